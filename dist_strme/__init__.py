@@ -1,0 +1,1 @@
+"""Stochastic trust-region training for PyTorch."""

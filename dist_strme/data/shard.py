@@ -1,0 +1,77 @@
+"""What the data layer is asked for, and what it hands to one worker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+Gather: TypeAlias = Callable[[Any], list[Any]]
+"""Exchanges one small picklable value between all ranks; returns them in rank order."""
+
+Task: TypeAlias = Literal["auto", "classification", "regression", "counts", "raw"]
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """How to read and encode a data set.
+
+    Attributes:
+        task: ``counts`` is regression on non-negative targets. ``raw`` leaves the targets as they are,
+            for a loss of the user's own.
+        keep_class_indices: Labels that are all non-negative integers are class indices already, as a
+            user's own module expects; ``classes`` is then 0 to the largest.
+        dtype: Of floating-point features and regression targets. Integer arrays keep their type when
+            ``keep_integer_features`` is set, for embeddings.
+    """
+
+    task: Task = "auto"
+    holdout: float = 0.0
+    seed: int = 0
+    dtype: Literal["float32", "float64"] = "float32"
+    keep_class_indices: bool = False
+    keep_integer_features: bool = False
+    target: str | int | None = None
+    drop: tuple[str | int, ...] = ()
+    format: str | None = None
+    header: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    categorical: tuple[str | int, ...] = ()
+    index_base: int | None = None
+
+
+@runtime_checkable
+class LazyRows(Protocol):
+    """Rows that are read when asked for: a map-style ``Dataset`` or a folder of images."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, rows: NDArray[np.int64]) -> tuple[Any, Any]:
+        """The collated inputs and encoded targets of these local rows, as tensors."""
+
+
+Features: TypeAlias = NDArray[Any] | scipy.sparse.csr_array | LazyRows
+
+
+@dataclass
+class Shard:
+    """One worker's rows in the order of the source: rows ``first`` onwards of ``total``. May be empty.
+
+    Attributes:
+        features: A C-contiguous array (rows, ...), CSR with sorted, distinct indices, or lazy rows.
+        targets: int64 class indices, or floats; None for lazy rows, which bring their own.
+        weights: Row weights, scaled so that their mean over all shards is 1.
+    """
+
+    features: Features
+    targets: NDArray[Any] | None
+    first: int
+    total: int
+    weights: NDArray[np.float64] | None = None
+
+    def __len__(self) -> int:
+        return len(self.features) if isinstance(self.features, LazyRows) else self.features.shape[0]

@@ -1,0 +1,21 @@
+"""The errors that the package raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad data or settings; the command exits with code 2. The message names the cause and the cure."""
+
+
+class RunError(RuntimeError):
+    """A run with good input could not finish; the command exits with code 1."""
+
+
+def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
+    """The error for a name outside ``valid``, with the nearest valid one."""
+    names = sorted(valid)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.0)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    choices = f" The choices are: {', '.join(names)}." if len(names) <= 16 else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint}{choices}")

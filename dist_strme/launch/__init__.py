@@ -1,0 +1,1 @@
+"""Starts the ranks of a run: in this process, as Ray actors, or under torchrun."""

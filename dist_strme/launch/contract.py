@@ -1,0 +1,59 @@
+"""What a launcher and the work that it launches know of each other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+if TYPE_CHECKING:
+    from dist_strme.group import Group
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where to run.
+
+    Attributes:
+        workers: Ray actors; None for this process, or for the ranks of torchrun when launched by it.
+        device: ``auto``, ``cpu`` or ``cuda``.
+        threads: For each rank; None shares a node's cores among its ranks.
+        timeout: Seconds after which a silent worker counts as lost.
+    """
+
+    workers: int | None = None
+    address: str | None = None
+    device: str = "auto"
+    threads: int | None = None
+    timeout: float = 300.0
+    max_restarts: int = 3
+
+
+class Channel(Protocol):
+    """Rank 0's line to the driver. Events arrive in the order sent. Other ranks do not use it."""
+
+    def send(self, event: Any) -> None:
+        """Hand an event to ``Driver.receive`` without waiting for it."""
+
+    def wait(self) -> None:
+        """Return once the driver has received every event and ``stop_request`` is up to date."""
+
+    def stop_request(self) -> str | None:
+        """The latest known ``Driver.stop_request``. Does not block or communicate."""
+
+
+Program: TypeAlias = Callable[["Group", Channel], None]
+
+
+class Driver(Protocol):
+    """The side of a run that outlives its workers. Its methods are called in the launching thread."""
+
+    def program(self, rank: int, size: int) -> Program:
+        """The work of one rank, with only that rank's data. Asked for anew after every restart."""
+
+    def receive(self, event: Any) -> None:
+        """Take an event from rank 0."""
+
+    def stop_request(self) -> str | None:
+        """Why the run should checkpoint and stop now, if it should."""
+
+    def restarting(self, cause: str) -> None:
+        """The group was lost and is about to be replaced. No event of the old group follows."""
