@@ -1,0 +1,1 @@
+"""The methods, as mathematics on flat tensors. Nothing here knows of workers, files or the terminal."""

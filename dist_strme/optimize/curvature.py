@@ -1,0 +1,72 @@
+"""What the loop needs from B_k, and the first-order case B_k = 0."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from dist_strme.optimize.optimizer import Stateful, Stop
+from dist_strme.optimize.oracle import Estimate, Oracle, Sample, Trial
+
+
+@dataclass(frozen=True)
+class Step:
+    """A solution d of the subproblem, and the decrease −(gᵀd + ½·dᵀBd) that it predicts."""
+
+    direction: Tensor
+    predicted: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A step and how it fared. ``ratio`` is None if the trial was not finite or no decrease was predicted."""
+
+    estimate: Estimate
+    gradient_norm: float
+    radius: float
+    step: Step
+    trial: Trial
+    ratio: float | None
+
+
+class Curvature(Stateful):
+    """B_k with its subproblem solver. A subclass implements ``solve``, and the rest as it needs.
+
+    It runs on the coordinator alone and sees the data only through the oracle, so it works unchanged on
+    any number of workers. The attributes that it names in ``saved`` are checkpointed.
+
+    Attributes:
+        needs_pair: Have each trial bring the gradient at the trial point, on the estimate's sample.
+    """
+
+    needs_pair: ClassVar[bool] = False
+
+    def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
+        """Get the gradient at ``x``, with whatever B_k is built from."""
+        return oracle.gradient(x, sample)
+
+    def norm(self, gradient: Tensor) -> float:
+        """‖g‖, in the dual of the norm that measures the region."""
+        return float(torch.linalg.vector_norm(gradient))
+
+    def finished(self, estimate: Estimate, norm: float, tol: float) -> Stop | None:
+        """Whether an estimate on the full data set ends the run."""
+        if norm > tol:
+            return None
+        return Stop("converged", f"the full gradient's norm {norm:.3g} is within the tolerance {tol:.3g}")
+
+    def solve(self, gradient: Tensor, radius: float) -> Step:
+        """A step within ``radius`` that gives at least the Cauchy decrease. The gradient is not zero."""
+        raise NotImplementedError
+
+    def update(self, outcome: Outcome, accepted: bool) -> None:
+        """Learn from a step."""
+
+
+class FirstOrder(Curvature):
+    """B = 0: the step goes down the gradient to the boundary."""
+
+    def solve(self, gradient: Tensor, radius: float) -> Step:
+        norm = self.norm(gradient)
+        return Step(gradient * (-radius / norm), radius * norm)

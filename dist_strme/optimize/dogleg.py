@@ -1,0 +1,61 @@
+"""The sampled Hessian, with the dogleg step (Nocedal and Wright, section 4.1)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dist_strme.optimize.curvature import Curvature, Step
+from dist_strme.optimize.oracle import Estimate, Oracle, Sample
+
+# Lets a singular Hessian be factored, as with l2 = 0 or softmax intercepts.
+_JITTER = 1e-7
+
+
+class Dogleg(Curvature):
+    """B is the Hessian on the gradient's sample."""
+
+    hessian: Tensor
+
+    def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
+        estimate = oracle.gradient(x, sample, curvature="hessian")
+        self.hessian = oracle.hessian(estimate)
+        return estimate
+
+    def solve(self, gradient: Tensor, radius: float) -> Step:
+        step = dogleg(self.hessian, gradient.double(), radius)
+        return Step(step.direction.to(gradient.dtype), step.predicted)
+
+
+def dogleg(hessian: Tensor, g: Tensor, radius: float) -> Step:
+    """The dogleg step, or the Cauchy point where the Hessian is indefinite."""
+    norm = float(g.norm())
+    unit = g / norm
+    bend = float(unit @ hessian @ unit)
+    length = min(norm / bend, radius) if bend > 0 else radius
+    cauchy = Step(unit * -length, length * (norm - 0.5 * length * bend))
+    if length == radius or (newton := _newton_point(hessian, g)) is None:
+        return cauchy
+    if float(newton.norm()) > radius:
+        leg = newton - cauchy.direction
+        t = to_boundary(length**2, float(cauchy.direction @ leg), float(leg @ leg), radius)
+        newton = cauchy.direction + t * leg
+    predicted = -float(newton @ (g + 0.5 * (hessian @ newton)))
+    return Step(newton, predicted) if predicted >= cauchy.predicted else cauchy
+
+
+def to_boundary(pp: float, pd: float, dd: float, radius: float) -> float:
+    """The t ≥ 0 with ‖p + t·d‖ = radius, from the inner products of p, which is inside, and d."""
+    room = max(radius * radius - pp, 0.0)
+    root = math.sqrt(pd * pd + dd * room)
+    return room / (pd + root) if pd > 0 else (root - pd) / dd
+
+
+def _newton_point(hessian: Tensor, g: Tensor) -> Tensor | None:
+    diagonal = hessian.diagonal()
+    factor, failed = torch.linalg.cholesky_ex(hessian)
+    # A pivot at rounding level passes or fails by chance, which would differ between numbers of workers.
+    if failed or bool((factor.diagonal() ** 2 < 1e-12 * diagonal).any()):
+        jitter = _JITTER * torch.where(diagonal > 0, diagonal, diagonal.max())
+        factor, failed = torch.linalg.cholesky_ex(hessian + torch.diag(jitter))
+    return None if failed else -torch.cholesky_solve(g[:, None], factor)[:, 0]

@@ -1,0 +1,117 @@
+"""Algorithm 1 of Wang and Yuan: the one trust-region loop."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from dist_strme.errors import InputError
+from dist_strme.optimize.curvature import Curvature, Outcome, Step
+from dist_strme.optimize.optimizer import Iteration, Optimizer, Stop
+from dist_strme.optimize.oracle import Estimate, Oracle, Trial
+from dist_strme.optimize.radius import Control, RadiusRule
+from dist_strme.optimize.sampling import Progress, Sampler, SizeRule
+from dist_strme.optimize.stagnation import Stagnation
+
+_ROUNDING_UNITS = 4
+
+
+class TrustRegion(Optimizer):
+    """STRME, STORM and their relatives, told apart by the parts given.
+
+    Args:
+        tol: The paper's ε: a smaller gradient is convergence on the full data set, and is drawn again on
+            a sample twice the size below it.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ("x", "k", "radius", "size", "curvature", "control", "sampler", "watch")
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        x: Tensor,
+        *,
+        curvature: Curvature,
+        radius_rule: RadiusRule,
+        size_rule: SizeRule,
+        control: Control,
+        sampler: Sampler,
+        tol: float,
+    ) -> None:
+        super().__init__(oracle, x)
+        self.curvature = curvature
+        self.radius_rule = radius_rule
+        self.size_rule = size_rule
+        self.control = control
+        self.sampler = sampler
+        self.tol = tol
+        self.watch = Stagnation()
+        self.k = 0
+        self.radius: float | None = None
+        self.size = 0
+
+    def step(self) -> Iteration | Stop:
+        if stop := self.watch.verdict(self.radius):
+            return stop
+        estimate, norm = self._estimate()
+        full = self.oracle.is_full(estimate.sample)
+        if stop := self._finished(estimate, norm, full):
+            return stop
+
+        mu = self.control.mu
+        radius = self._radius(mu, norm)
+        step = self.curvature.solve(estimate.gradient, radius)
+        point = self.x + step.direction
+        before, after = (estimate.sample,) * 2 if full else self.sampler.for_losses(estimate.sample)
+        trial = self.oracle.trial(point, before, after, gradient=self.curvature.needs_pair)
+
+        rounding = _ROUNDING_UNITS * torch.finfo(point.dtype).eps * abs(estimate.loss)
+        outcome = Outcome(estimate, norm, radius, step, trial, _ratio(trial, step, rounding))
+        accepted = self.control.accepts(outcome)
+        if accepted:
+            self.x = point
+        self.control.update(outcome, accepted)
+        self.curvature.update(outcome, accepted)
+        self.watch.update(outcome, accepted, rounding if full else None)
+
+        self.k, self.radius, self.size = self.k + 1, radius, estimate.sample.size
+        return Iteration(self.size, estimate.loss, norm, accepted, radius, mu, outcome.ratio)
+
+    def _estimate(self) -> tuple[Estimate, float]:
+        wanted = self.size_rule(Progress(self.k, self.oracle.rows, self.radius, self.size))
+        while True:
+            sample = self.sampler.draw(wanted)
+            estimate = self.curvature.estimate(self.oracle, self.x, sample)
+            norm = self.curvature.norm(estimate.gradient) if math.isfinite(estimate.loss) else math.nan
+            if not norm <= self.tol or sample.size >= self.sampler.limit:
+                return estimate, norm
+            wanted = 2 * sample.size
+
+    def _finished(self, estimate: Estimate, norm: float, full: bool) -> Stop | None:
+        if not math.isfinite(norm):
+            what = "gradient" if math.isfinite(estimate.loss) else f"loss ({estimate.loss})"
+            if self.k == 0:
+                raise InputError(
+                    f"The {what} is not finite at the starting point. "
+                    "Check the model's initial weights, the loss and the scale of the data."
+                )
+            return Stop("diverged", f"the {what} is not finite on the sample of iteration {self.k + 1}")
+        if full:
+            return self.curvature.finished(estimate, norm, self.tol)
+        if norm == 0:
+            return Stop("stalled", f"the gradient is 0 on the largest sample, {estimate.sample.size} rows")
+        return None
+
+    def _radius(self, mu: float, norm: float) -> float:
+        radius = float(self.radius_rule(mu, norm))
+        if not 0 <= radius < math.inf:
+            raise InputError(f"The radius rule gave {radius} for μ = {mu:g} and ‖g‖ = {norm:g}.")
+        return radius
+
+
+def _ratio(trial: Trial, step: Step, rounding: float) -> float | None:
+    """ρ, which tends to 1 and not to noise once both decreases sink to the objective's rounding error."""
+    if not (math.isfinite(trial.decrease) and 0 < step.predicted < math.inf):
+        return None
+    return (trial.decrease + rounding) / (step.predicted + rounding)

@@ -1,0 +1,115 @@
+"""Limited-memory SR1 in compact form, B = τI + ΨMΨᵀ with Ψ = Y − τS, solved by OBS."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dist_strme.optimize.curvature import Curvature, Outcome, Step
+from dist_strme.optimize.obs import solve_diagonal
+
+_SKIP = 1e-8
+_RANK = 1e-11
+_SINGULAR = 1e-13
+
+
+class LSR1(Curvature):
+    """An iteration costs O(nm): one product with the stored rows each to project, to step and to update.
+
+    τ is fixed by the first pair at the latest, so S and Y need not be kept. The lower triangle of M⁻¹ is
+    that of SᵀΨ, whose new row needs only the new s. Each pair is scaled to ‖ψ‖ = 1, which leaves B as it
+    is. The rows of ``psi`` are a ring; the order of the pairs matters only when an entry of M⁻¹ is made.
+
+    Args:
+        memory: m.
+        initial: B0 = τI, with τ = ``tau`` (``constant``), s₀ᵀy₀/s₀ᵀs₀ (``sy/ss``) or y₀ᵀy₀/s₀ᵀy₀ (``yy/sy``).
+    """
+
+    needs_pair = True
+    saved = ("tau", "initial", "pairs", "psi", "gram", "middle")
+
+    def __init__(self, memory: int = 30, tau: float = 1.0, initial: str = "constant") -> None:
+        self.memory = memory
+        self.tau = tau
+        self.initial = initial
+        self.pairs = 0
+        self.psi = torch.empty(0, 0)
+        self.gram = np.zeros((memory, memory))
+        self.middle = np.zeros((memory, memory))
+        self.sigma = 0.0
+
+    def solve(self, gradient: Tensor, radius: float) -> Step:
+        g = gradient.double()
+        norm = float(g.norm())
+        if self.pairs == 0:
+            length = min(radius, norm / self.tau)
+            self.sigma = norm / length - self.tau if length else 0.0
+            return Step(gradient * (-length / norm), length * (norm - 0.5 * self.tau * length))
+
+        psi = self.psi[: self.pairs]
+        basis, eigenvalues = self._spectrum(len(psi))
+        a = basis.T @ (psi @ g).cpu().numpy()
+        rank = len(a)
+        if rank < len(g):
+            # The rest of the space is one more eigenvector, the part of g outside the range of Ψ.
+            eigenvalues = np.append(eigenvalues, self.tau)
+            a = np.append(a, math.sqrt(max(norm * norm - float(a @ a), 0.0)))
+        p, self.sigma = solve_diagonal(eigenvalues, a, radius)
+
+        outside = 1 / (self.tau + self.sigma) if rank < len(g) else 0.0
+        weights = torch.from_numpy(basis @ (p[:rank] + outside * a[:rank])).to(g.device)
+        direction = torch.addmv(g, psi.T, weights, beta=-outside)
+        length = float(direction.norm())
+        if length > radius:
+            direction *= radius / length
+        return Step(direction.to(gradient.dtype), -float(p @ (a + 0.5 * eigenvalues * p)))
+
+    def update(self, outcome: Outcome, accepted: bool) -> None:
+        if outcome.ratio is None or outcome.trial.gradient is None:
+            return
+        s, g = outcome.step.direction.double(), outcome.estimate.gradient.double()
+        slope = outcome.trial.gradient.double()
+        y = slope - g
+        if self.initial != "constant":
+            self._choose_tau(s, y)
+        # Bs = −g − σs at the subproblem's solution, so y − Bs needs no product with B.
+        residual = torch.add(slope, s, alpha=self.sigma) if self.pairs else y - self.tau * s
+        overlap, length, miss = torch.stack([s @ residual, s.norm(), residual.norm()]).tolist()
+        if abs(overlap) > _SKIP * length * miss and miss > 1e-12 * outcome.gradient_norm:
+            self.add_pair(s, y)
+
+    def add_pair(self, s: Tensor, y: Tensor) -> None:
+        """Store a float64 pair in place of the oldest."""
+        row = torch.add(y, s, alpha=-self.tau)
+        scale = float(row.norm())
+        if not 0 < scale < math.inf:
+            return
+        if self.pairs == 0:
+            self.psi = s.new_zeros(self.memory, len(s))
+        slot = self.pairs % self.memory
+        self.pairs += 1
+        torch.div(row, scale, out=self.psi[slot])
+        psi = self.psi[: self.pairs]
+        with_psi, with_s = torch.stack([psi @ row, psi @ s]).cpu().numpy() / scale
+        self.gram[slot, : len(psi)] = self.gram[: len(psi), slot] = with_psi
+        self.middle[slot, : len(psi)] = self.middle[: len(psi), slot] = with_s
+
+    def _choose_tau(self, s: Tensor, y: Tensor) -> None:
+        sy = float(s @ y)
+        if 0 < sy < math.inf:
+            self.tau = sy / float(s @ s) if self.initial == "sy/ss" else float(y @ y) / sy
+        self.initial = "constant"
+
+    def _spectrum(self, count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """C and λ such that the columns of ΨC are orthonormal eigenvectors of B with eigenvalues λ."""
+        squares, vectors = np.linalg.eigh(self.gram[:count, :count])
+        kept = squares > _RANK * squares[-1]
+        lengths, vectors = np.sqrt(squares[kept]), vectors[:, kept]
+        # Dropping an old pair can leave M⁻¹ singular; those directions then add no curvature.
+        pivots, axes = np.linalg.eigh(self.middle[:count, :count])
+        regular = np.abs(pivots) > _SINGULAR * np.abs(pivots).max()
+        half = (vectors * lengths).T @ axes[:, regular]
+        shifts, rotation = np.linalg.eigh((half / pivots[regular]) @ half.T)
+        return (vectors / lengths) @ rotation, shifts + self.tau

@@ -1,0 +1,105 @@
+"""Which rows an iteration uses, and how many."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from dist_strme.errors import InputError
+from dist_strme.optimize.optimizer import Stateful
+from dist_strme.optimize.oracle import Sample
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a sample-size rule may look at.
+
+    Attributes:
+        iteration: k, from 0.
+        rows: N, or None in the online setting.
+        radius: Of the iteration before, since this one's needs this one's gradient. None at first.
+        size: Of the iteration before. 0 at first.
+    """
+
+    iteration: int
+    rows: int | None
+    radius: float | None
+    size: int
+
+
+SizeRule: TypeAlias = Callable[[Progress], float]
+"""The rows wanted. The sampler rounds up and keeps the answer between 1 and its limit."""
+
+
+@dataclass(frozen=True)
+class LinearGrowth:
+    """b = t0·k + b0."""
+
+    b0: int
+    t0: float
+
+    def __call__(self, progress: Progress) -> float:
+        return self.t0 * progress.iteration + self.b0
+
+
+@dataclass(frozen=True)
+class ExponentialGrowth:
+    """b = b0·a^k."""
+
+    b0: int
+    a: float
+
+    def __call__(self, progress: Progress) -> float:
+        try:
+            return self.b0 * self.a**progress.iteration
+        except OverflowError:
+            return math.inf
+
+
+@dataclass(frozen=True)
+class RadiusFloor:
+    """At least 1/δ² rows, which the paper's analysis needs for an accurate enough gradient."""
+
+    growth: SizeRule
+
+    def __call__(self, progress: Progress) -> float:
+        if progress.radius is None:
+            return self.growth(progress)
+        square = progress.radius * progress.radius
+        return max(self.growth(progress), 1 / square if square else math.inf)
+
+
+class Sampler(Stateful):
+    """Hands out consecutive windows of the shuffled rows, so a pass uses every row once.
+
+    Args:
+        limit: The largest sample.
+        sharing: Of the three cases in section 4.3 of the paper: ``independent`` draws fresh samples for
+            f0 and for fd, ``losses`` one fresh sample for both, and ``all`` uses the gradient's.
+        nested: Start every gradient sample at position 0, so that it contains the smaller ones.
+    """
+
+    saved = ("position",)
+
+    def __init__(self, limit: int, sharing: str = "all", nested: bool = False) -> None:
+        self.limit = limit
+        self.sharing = sharing
+        self.nested = nested
+        self.position = 0
+
+    def draw(self, wanted: float) -> Sample:
+        if math.isnan(wanted):
+            raise InputError("The sample-size rule returned NaN; it must return a number of rows.")
+        size = math.ceil(min(max(wanted, 1), self.limit))
+        return Sample(0, size) if self.nested else self._next(size)
+
+    def for_losses(self, sample: Sample) -> tuple[Sample, Sample]:
+        """The samples of f0 and fd."""
+        if self.sharing == "all":
+            return sample, sample
+        before = self._next(sample.size)
+        return before, before if self.sharing == "losses" else self._next(sample.size)
+
+    def _next(self, size: int) -> Sample:
+        self.position += size
+        return Sample(self.position - size, size)

@@ -1,0 +1,210 @@
+"""Every setting of a run, once: the flags, the keywords of ``fit`` and the keys of a TOML file."""
+
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from dist_strme.errors import InputError, unknown_name
+
+LOSSES = ("auto", "logistic", "cross-entropy", "squared", "poisson")
+HOOKS = ("radius_rule", "sample_rule", "curvature")
+
+MODEL, DATA, STOPPING, MACHINES, OUTPUT, METHOD = "Model", "Data", "Stopping", "Machines", "Output", "Method"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """How a setting is shown and checked. ``many`` is a list, written with commas on the command line."""
+
+    group: str
+    kind: type
+    help: str
+    least: float | None = None
+    above: float | None = None
+    below: float | None = None
+    choices: tuple[str, ...] = ()
+    many: bool = False
+
+
+def _setting(default: Any, group: str, kind: type, help: str, **limits: Any) -> Any:
+    return field(default=default, metadata={"spec": Spec(group, kind, help, **limits)})
+
+
+# fmt: off
+@dataclass(frozen=True)
+class Settings:
+    """A checked set of settings. None leaves a choice to the method or to the data."""
+
+    hidden: tuple[int, ...] = _setting(
+        (128, 64), MODEL, int, "Widths of the hidden layers of mlp.", least=1, many=True)
+    activation: str = _setting(
+        "relu", MODEL, str, "Of mlp and cnn.", choices=("relu", "sigmoid", "tanh", "gelu", "silu"))
+    loss: Any = _setting("auto", MODEL, str, "auto picks by the labels.", choices=LOSSES)
+    l2: float = _setting(1e-4, MODEL, float, "The objective is mean loss + (l2 / 2)·‖x‖².", least=0)
+    intercept: bool = _setting(True, MODEL, bool, "Whether a linear model has one. It is not penalised.")
+    method: str = _setting(
+        "auto", MODEL, str, "auto is strme-newton for linear models and strme-kron for networks.")
+    dtype: str = _setting(
+        "auto", MODEL, str, "auto is float64 for linear models, else the model's own.",
+        choices=("auto", "float32", "float64"))
+    seed: int = _setting(0, MODEL, int, "Of the samples, the holdout and built-in models.", least=0)
+
+    holdout: float = _setting(0.0, DATA, float, "Fraction of the rows kept for testing.", least=0, below=1)
+    target: str | int | None = _setting(
+        None, DATA, object, "Label column of a table, by name or number. Default: the last.")
+    drop: tuple[str | int, ...] = _setting((), DATA, object, "Columns to leave out.", many=True)
+    categorical: tuple[str | int, ...] = _setting(
+        (), DATA, object, "Columns to one-hot encode although they hold numbers.", many=True)
+    format: str | None = _setting(None, DATA, str, "The file format, where it cannot be told.")
+    header: bool | None = _setting(None, DATA, bool, "Whether a table's first row names its columns.")
+    delimiter: str | None = _setting(None, DATA, str, "Between a table's cells.")
+    decimal: str | None = _setting(None, DATA, str, "The decimal mark of a table.", choices=(".", ","))
+    encoding: str | None = _setting(None, DATA, str, "Text encoding, such as cp1252.")
+    index_base: int | None = _setting(None, DATA, int, "First feature index in LIBSVM.", least=0, below=2)
+
+    passes: float | None = _setting(
+        None, STOPPING, float,
+        "Budget, in units of N row gradients. Default: 1000 for linear models, which converge sooner; "
+        "for networks 10, or enough for 300,000 rows, up to 100.", above=0)
+    tol: float | None = _setting(None, STOPPING, float, "Convergence tolerance; see the method.", least=0)
+    max_time: float | None = _setting(None, STOPPING, float, "Budget in training seconds.", above=0)
+    max_iterations: int | None = _setting(None, STOPPING, int, "Budget in iterations.", least=1)
+    max_rows: int | None = _setting(None, STOPPING, int, "Budget in row gradients.", least=1)
+
+    workers: int | None = _setting(
+        None, MACHINES, int, "Ray actors. Default: one process, or the ranks of torchrun.", least=1)
+    address: str | None = _setting(None, MACHINES, str, "Of a Ray cluster. Default: a private local Ray.")
+    device: str = _setting("auto", MACHINES, str, "auto uses GPUs if found.", choices=("auto", "cpu", "cuda"))
+    threads: int | None = _setting(None, MACHINES, int, "For each worker.", least=1)
+    micro_batch: int | None = _setting(None, MACHINES, int, "Most rows that are evaluated at once.", least=1)
+    timeout: float = _setting(300.0, MACHINES, float, "Seconds until a silent worker is lost.", above=0)
+    max_restarts: int = _setting(3, MACHINES, int, "Times that lost workers are replaced.", least=0)
+
+    checkpoint_every: float = _setting(30.0, OUTPUT, float, "Seconds between checkpoints.", least=0)
+    monitor_every: float | None = _setting(
+        None, OUTPUT, float,
+        "Passes between evaluations on all rows; 0 for none. Default: as often as adds 10% to the time.",
+        least=0)
+    tensorboard: bool = _setting(False, OUTPUT, bool, "Write event files into the run folder.")
+
+    mu0: float | None = _setting(None, METHOD, float, "First μ; STORM's δ0.", above=0)
+    mu_max: float | None = _setting(None, METHOD, float, "Largest μ; STORM's δmax.", above=0)
+    gamma: float | None = _setting(None, METHOD, float, "Factor by which μ changes.", above=1)
+    eta1: float | None = _setting(None, METHOD, float, "Least ratio that accepts a step.", above=0, below=1)
+    eta2: float | None = _setting(None, METHOD, float, "A step also needs ‖g‖ ≥ eta2·δ.", least=0)
+    r1: float | None = _setting(None, METHOD, float, "The radius is μ^r1·‖g‖^r2.", above=0)
+    r2: float | None = _setting(None, METHOD, float, "See r1.", least=0)
+    b0: int | None = _setting(None, METHOD, int, "First sample size; the baselines' batch.", least=1)
+    growth: str | None = _setting(
+        None, METHOD, str, "t0·k + b0, or b0·growth_factor^k.", choices=("linear", "exponential"))
+    t0: float | None = _setting(None, METHOD, float, "Rows added an iteration.", least=0)
+    growth_factor: float | None = _setting(None, METHOD, float, "Of exponential growth.", least=1)
+    radius_floor: bool | None = _setting(None, METHOD, bool, "Whether a sample has at least 1/δ² rows.")
+    max_batch: int | None = _setting(None, METHOD, int, "Largest sample. Default: all rows.", least=1)
+    sharing: str | None = _setting(
+        None, METHOD, str, "Which of g, f0 and fd share a sample.", choices=("all", "losses", "independent"))
+    memory: int | None = _setting(None, METHOD, int, "Pairs kept by L-SR1 and SdLBFGS.", least=1)
+    initial_curvature: str | None = _setting(
+        None, METHOD, str, "B0 = τI of L-SR1: tau, or a quotient of the first pair.",
+        choices=("constant", "sy/ss", "yy/sy"))
+    tau: float | None = _setting(None, METHOD, float, "See initial_curvature.", above=0)
+    curvature_dtype: str | None = _setting(
+        None, METHOD, str, "Of strme-newton's Hessian. Default: float32 unless dtype is given.",
+        choices=("float32", "float64"))
+    step_size: float | None = _setting(None, METHOD, float, "Of adagrad and sdlbfgs.", above=0)
+    gamma_floor: float | None = _setting(None, METHOD, float, "Least γ of sdlbfgs.", above=0)
+    warmup: float | None = _setting(None, METHOD, float, "Passes of SGD before the method.", least=0)
+    warmup_step: float = _setting(0.5, METHOD, float, "Step size of the warm-up.", above=0)
+    warmup_batch: int = _setting(128, METHOD, int, "Batch of the warm-up.", least=1)
+
+    radius_rule: Any = None
+    sample_rule: Any = None
+    curvature: Any = None
+    # fmt: on
+
+    def __post_init__(self) -> None:
+        for name, (default, spec) in SPECS.items():
+            value = getattr(self, name)
+            if value is not default and not (name == "loss" and callable(value)):
+                object.__setattr__(self, name, default if value is None else _checked(name, spec, value))
+        if self.mu0 is not None and self.mu_max is not None and self.mu0 > self.mu_max:
+            raise InputError(f"mu0 ({self.mu0:g}) must not exceed mu_max ({self.mu_max:g}).")
+        for name in ("radius_rule", "sample_rule"):
+            if getattr(self, name) is not None and not callable(getattr(self, name)):
+                raise InputError(f"{name} must be a function, not {getattr(self, name)!r}.")
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> "Settings":
+        """Settings from keywords or the keys of a file, where ``-`` may stand for ``_``."""
+        known = {}
+        for key, value in values.items():
+            name = key.replace("-", "_")
+            if name == "no_intercept":
+                name, value = "intercept", not _checked(name, SPECS["intercept"][1], value)
+            if name not in SPECS and name not in HOOKS:
+                raise unknown_name("setting", key, [*SPECS, *HOOKS])
+            known[name] = value
+        return cls(**known)
+
+    def to_json(self) -> dict[str, Any]:
+        """The values, with the word ``custom`` for the user's code."""
+        values = {name: getattr(self, name) for name in SPECS}
+        values |= {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
+        return values | dict.fromkeys(self.code(), CUSTOM)
+
+    def code(self) -> list[str]:
+        """The names of the settings that hold the user's code."""
+        hooks = [name for name in HOOKS if getattr(self, name) is not None]
+        return [*hooks, "loss"] if callable(self.loss) else hooks
+
+
+CUSTOM = "custom"
+_FIELDS: tuple[Field[Any], ...] = fields(Settings)
+SPECS: dict[str, tuple[Any, Spec]] = {f.name: (f.default, f.metadata["spec"]) for f in _FIELDS if f.metadata}
+
+
+def _checked(name: str, spec: Spec, value: Any) -> Any:
+    if not spec.many:
+        return _checked_one(name, spec, value)
+    if isinstance(value, str):
+        items: Any = [item.strip() for item in value.split(",") if item.strip()]
+        if spec.kind is int:
+            items = [int(item) if item.lstrip("-").isdecimal() else item for item in items]
+    else:
+        items = value if hasattr(value, "__iter__") else [value]
+    return tuple(_checked_one(name, spec, item) for item in items)
+
+
+def _checked_one(name: str, spec: Spec, value: Any) -> Any:
+    if spec.kind in (int, float):
+        return _checked_number(name, spec, value)
+    if spec.kind is bool:
+        if value not in (True, False):
+            raise InputError(f"{name} must be true or false, not {value!r}.")
+        return bool(value)
+    if spec.kind is object:
+        return int(value) if isinstance(value, numbers.Integral) else str(value)
+    # torch.float64, numpy.float64 and torch.device("cpu") stand for their names.
+    text = os.fspath(value) if isinstance(value, os.PathLike) else str(getattr(value, "__name__", value))
+    text = text.removeprefix("torch.")
+    if spec.choices and text not in spec.choices:
+        raise unknown_name(name, text, spec.choices)
+    return text
+
+
+def _checked_number(name: str, spec: Spec, value: Any) -> int | float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if spec.kind is int and value != math.floor(value):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    number = spec.kind(value)
+    if spec.least is not None and number < spec.least:
+        raise InputError(f"{name} must be at least {spec.least:g}, not {number:g}.")
+    if spec.above is not None and number <= spec.above:
+        raise InputError(f"{name} must be above {spec.above:g}, not {number:g}.")
+    if spec.below is not None and number >= spec.below:
+        raise InputError(f"{name} must be below {spec.below:g}, not {number:g}.")
+    return number

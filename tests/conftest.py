@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+pytest_plugins = ["tests.ray_fixtures"]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of the large public data sets."""
+    folder = os.environ.get("DIST_STRME_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("DIST_STRME_DATA does not name the folder of real data sets")
+    return Path(folder)
