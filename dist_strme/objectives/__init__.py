@@ -1,0 +1,1 @@
+"""What one shard computes: sums over its rows of a sample. Nothing here communicates."""
