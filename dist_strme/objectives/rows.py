@@ -13,6 +13,15 @@ from dist_strme.optimize.oracle import Sample
 
 
 @dataclass(frozen=True)
+class Layout:
+    """How an objective wants its rows. A ``linear`` model takes flat rows, and sparse ones as they are."""
+
+    device: torch.device
+    dtype: torch.dtype
+    linear: bool
+
+
+@dataclass(frozen=True)
 class Batch:
     """Some rows, on the device. They may be views of the shard, so they must not be changed.
 

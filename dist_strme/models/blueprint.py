@@ -1,0 +1,84 @@
+"""Which model a run trains, in a form that every rank can build."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from dist_strme.data import Encoding
+from dist_strme.errors import InputError, unknown_name
+from dist_strme.models import builtin
+from dist_strme.models.factory import call_factory, import_factory, is_factory
+from dist_strme.settings import CUSTOM, Settings
+
+_OWN = ("linear", "mlp", "cnn")
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """
+    Attributes:
+        name: What the run folder records: a built-in name, ``file.py:factory``, or ``custom``.
+        module: The user's own, which is trained in place. A plain ``nn.Linear`` has the name ``linear``.
+    """
+
+    name: str
+    module: nn.Module | None = None
+    factory: Callable[..., Any] | None = None
+
+    @classmethod
+    def of(cls, model: Any) -> "Blueprint":
+        """This runs the file of a ``file.py:factory``, so never give it a name that a run folder holds."""
+        if isinstance(model, nn.Module):
+            return cls("linear" if _is_plain_linear(model) else CUSTOM, module=model)
+        if not isinstance(model, str | os.PathLike):
+            raise InputError(f"model must be a torch.nn.Module or a name, not {type(model).__name__}.")
+        name = os.fspath(model)
+        return cls(name, factory=import_factory(name)) if is_factory(name) else cls.built_in(name)
+
+    @classmethod
+    def built_in(cls, name: str) -> "Blueprint":
+        if name not in _OWN and name not in (others := builtin.torchvision_names()):
+            raise unknown_name("model", name, [*_OWN, *others])
+        return cls(name)
+
+    @property
+    def is_users(self) -> bool:
+        return self.module is not None or self.factory is not None
+
+    def is_linear(self, settings: Settings) -> bool:
+        """Whether it is fitted in closed form. Otherwise even a linear layer goes through autograd."""
+        return self.name == "linear" and not callable(settings.loss) and settings.method != "strme-kron"
+
+    def outputs(self, loss: Any, encoding: Encoding) -> int:
+        if self.name == "linear" and isinstance(self.module, nn.Linear):
+            return self.module.out_features
+        return 1 if loss == "logistic" else encoding.outputs
+
+    def build(self, settings: Settings, encoding: Encoding, outputs: int) -> nn.Module:
+        """The user's module, or a new one that is the same on every rank."""
+        if self.module is not None:
+            return self.module
+        if self.name == "linear":
+            dtype = torch.float32 if settings.dtype == "float32" else torch.float64
+            return builtin.Linear(encoding.features, outputs, settings.intercept, dtype=dtype)
+        shape = tuple(encoding.input_shape)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(settings.seed)
+            if self.factory is not None:
+                known = {"input_shape": shape, "features": encoding.features, "outputs": outputs}
+                return call_factory(self.factory, self.name, **known)
+            if self.name == "mlp":
+                return builtin.mlp(encoding.features, settings.hidden, outputs, settings.activation)
+            if self.name == "cnn":
+                return builtin.cnn(shape, outputs, settings.activation)
+            return builtin.torchvision_model(self.name, shape, outputs)
+
+
+def _is_plain_linear(module: nn.Module) -> bool:
+    hooked = module._forward_hooks or module._forward_pre_hooks
+    trainable = all(parameter.requires_grad for parameter in module.parameters())
+    return type(module) in (nn.Linear, builtin.Linear) and trainable and not hooked

@@ -1,0 +1,116 @@
+"""The losses of linear models, as functions of the margins m, of shape (rows, outputs)."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+class Loss:
+    """A loss keeps one array, ``fitted``, from which its derivatives follow without another exponential.
+
+    The second derivative in the margins is diag(fitted) − fitted·fittedᵀ if ``coupled``, else diagonal.
+    """
+
+    coupled = False
+    classifies = False
+
+    def evaluate(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss of each row, and ``fitted``. The margins are overwritten."""
+        raise NotImplementedError
+
+    def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        """The derivative in the margins. It may be ``fitted`` itself."""
+        raise NotImplementedError
+
+    def bends(self, fitted: Tensor) -> Tensor:
+        """The diagonal of the second derivative: a column for each output, or one for all."""
+        raise NotImplementedError
+
+    def correct(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        """Whether each row is classified rightly."""
+        raise NotImplementedError
+
+    def least(self, targets: Tensor) -> Tensor:
+        """The lowest loss that each row can have."""
+        return targets.new_zeros(len(targets))
+
+
+class Logistic(Loss):
+    """``fitted`` is the residual, which keeps its digits where the probability would round to 1."""
+
+    classifies = True
+
+    def evaluate(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        signs = targets.to(margins.dtype).mul_(-2).add_(1)[:, None]
+        wrongness = margins.mul_(signs)
+        return F.softplus(wrongness[:, 0], threshold=40), wrongness.sigmoid_().mul_(signs)
+
+    def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        return fitted
+
+    def bends(self, fitted: Tensor) -> Tensor:
+        return fitted.abs().addcmul_(fitted, fitted, value=-1)
+
+    def correct(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        return (fitted[:, 0] > -0.5) & (fitted[:, 0] <= 0.5)
+
+
+class Softmax(Loss):
+    """``fitted`` holds the probabilities."""
+
+    coupled = True
+    classifies = True
+
+    def evaluate(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        margins -= margins.amax(1, keepdim=True)
+        own = margins.gather(1, targets[:, None])
+        totals = margins.exp_().sum(1, keepdim=True)
+        return (totals.log() - own)[:, 0], margins.div_(totals)
+
+    def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        return fitted.scatter_add(1, targets[:, None], fitted.new_full((len(targets), 1), -1))
+
+    def bends(self, fitted: Tensor) -> Tensor:
+        return torch.addcmul(fitted, fitted, fitted, value=-1)
+
+    def correct(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        return fitted.argmax(1) == targets
+
+
+class Squared(Loss):
+    """½·‖m − y‖². ``fitted`` is the residual."""
+
+    def evaluate(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        margins -= targets.reshape(margins.shape)
+        return margins.square().sum(1).mul_(0.5), margins
+
+    def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        return fitted
+
+    def bends(self, fitted: Tensor) -> Tensor:
+        return fitted.new_ones(len(fitted), 1)
+
+
+class Poisson(Loss):
+    """exp(m) − y·m. ``fitted`` holds the means."""
+
+    def evaluate(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        means = margins.exp()
+        return (means - margins.mul_(targets.reshape(margins.shape))).sum(1), means
+
+    def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        return fitted - targets.reshape(fitted.shape)
+
+    def bends(self, fitted: Tensor) -> Tensor:
+        return fitted
+
+    def least(self, targets: Tensor) -> Tensor:
+        return (targets - torch.xlogy(targets, targets)).reshape(len(targets), -1).sum(1)
+
+
+LOSSES: dict[str, Loss] = {
+    "logistic": Logistic(),
+    "cross-entropy": Softmax(),
+    "squared": Squared(),
+    "poisson": Poisson(),
+}

@@ -1,0 +1,102 @@
+"""Rows that are held in memory."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+
+from dist_strme.data.shard import Shard
+from dist_strme.objectives.matrices import Dense, HostSparse, Matrix, Selection, as_tensor, select
+from dist_strme.objectives.rows import Batch, Layout
+from dist_strme.objectives.windows import Windows, count_of, pieces
+from dist_strme.optimize.oracle import Sample
+
+# From here on BLAS beats the sparse kernels, and the dense copy is at most 1.7 times the CSR.
+_DENSE_FROM = 0.4
+_KEPT_BYTES = 64 << 20
+# Leaves room for the model, its activations and a sparse transpose.
+_DEVICE_SHARE = 0.35
+
+
+class StoredRows:
+    """A shard on the device if it fits there, else streamed from the host a batch at a time.
+
+    Args:
+        shuffle: Copy the rows into the order of their positions, so that every sample is a slice. Without
+            it the shard is not copied, and the rows of a sample are gathered.
+
+    Attributes:
+        row_values: The mean number of stored values in a row.
+    """
+
+    def __init__(self, shard: Shard, layout: Layout, seed: int, shuffle: bool = False) -> None:
+        assert shard.targets is not None
+        self.total: int | None = shard.total
+        self.device = layout.device
+        self._layout = layout
+        self._windows = Windows(shard.first, len(shard), shard.total, seed)
+        self._shuffled = shuffle
+        self._kept: tuple[Any, list[Batch]] = (None, [])
+
+        matrix = _matrix(shard.features, layout)
+        targets = as_tensor(shard.targets)
+        weights = None if shard.weights is None else as_tensor(shard.weights).to(layout.dtype)
+        self._numbers: NDArray[np.int64] = np.arange(shard.first, shard.first + len(shard))
+        if shuffle:
+            order = self._windows.order
+            matrix, targets, self._numbers = matrix.take(order), select(targets, order), order + shard.first
+            weights = None if weights is None else select(weights, order)
+        self.resident = _fits(matrix.nbytes, self.device)
+        home = self.device if self.resident else torch.device("cpu")
+        self._matrix, self._targets = matrix.to(home), targets.to(home)
+        self._weights = None if weights is None else weights.to(home)
+        self.row_values = matrix.size / max(matrix.rows, 1)
+
+    def batches(self, sample: Sample, most: int) -> Iterator[Batch]:
+        # An iteration goes over its sample more than once, so the last one is kept where that is cheap.
+        full = sample.size == self.total
+        key = (None if full else sample, most)
+        if self._kept[0] == key:
+            return iter(self._kept[1])
+        rows = self._windows.in_order(sample) if self._shuffled else self._windows.in_source(sample)
+        batches = map(self._batch, pieces(rows, most))
+        small = count_of(rows) * self.row_values * self._layout.dtype.itemsize <= _KEPT_BYTES
+        views = self.resident and isinstance(rows, slice) and (self._layout.linear or self._is_dense)
+        if not (views or (small and (self._layout.linear or self._is_dense))):
+            return batches
+        self._kept = (None, [])
+        self._kept = (key, list(batches))
+        return iter(self._kept[1])
+
+    def everything(self, most: int) -> Iterator[Batch]:
+        if self._kept[0] == (None, most):
+            return iter(self._kept[1])
+        return map(self._batch, pieces(slice(0, self._matrix.rows), most))
+
+    @property
+    def _is_dense(self) -> bool:
+        return isinstance(self._matrix, Dense)
+
+    def _batch(self, rows: Selection) -> Batch:
+        matrix = self._matrix.take(rows).to(self.device)
+        weights = None if self._weights is None else select(self._weights, rows).to(self.device)
+        inputs = matrix if self._layout.linear else matrix.dense()
+        return Batch(inputs, select(self._targets, rows).to(self.device), weights, self._numbers[rows])
+
+
+def _matrix(features: Any, layout: Layout) -> Matrix:
+    if scipy.sparse.issparse(features):
+        if features.nnz <= _DENSE_FROM * features.shape[0] * features.shape[1]:
+            return HostSparse(features)
+        features = features.toarray()
+    values = as_tensor(features)
+    return Dense(values.flatten(1).to(layout.dtype) if layout.linear else values)
+
+
+def _fits(nbytes: int, device: torch.device) -> bool:
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return True
+    return nbytes <= _DEVICE_SHARE * torch.cuda.mem_get_info(device)[0]

@@ -1,0 +1,65 @@
+"""Which of a shard's rows fall in a sample."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dist_strme.objectives.matrices import Selection
+from dist_strme.optimize.oracle import Sample
+from dist_strme.permutation import Permutation
+
+
+class Windows:
+    """For the ``count`` rows from ``first`` of ``total``. A sample of b rows is found in O(b)."""
+
+    def __init__(self, first: int, count: int, total: int, seed: int) -> None:
+        self.first, self.count, self.total, self.seed = first, count, total, seed
+
+    @cached_property
+    def _permutation(self) -> Permutation:
+        return Permutation(self.total, self.seed)
+
+    @cached_property
+    def _sorted(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        positions = self._permutation.positions(np.arange(self.first, self.first + self.count))
+        order = np.argsort(positions)
+        return positions[order], order
+
+    @property
+    def order(self) -> NDArray[np.int64]:
+        """The local rows, sorted by position."""
+        return self._sorted[1]
+
+    def in_order(self, sample: Sample) -> Selection:
+        """The sample's places in ``order``: a slice unless it wraps."""
+        if sample.size >= self.total:
+            return slice(0, self.count)
+        start = sample.start % self.total
+        end = start + sample.size
+        low, high, wrapped = self._sorted[0].searchsorted([start, end, end - self.total]).tolist()
+        return np.r_[low:high, :wrapped] if wrapped else slice(low, high)
+
+    def in_source(self, sample: Sample) -> Selection:
+        """The sample's local rows."""
+        if sample.size >= self.total:
+            return slice(0, self.count)
+        if sample.start or sample.size > self.count:
+            return self.order[self.in_order(sample)]
+        # Nested samples are few and small, and do not repay sorting the whole shard.
+        rows = self._permutation.rows(np.arange(sample.size)) - self.first
+        return np.sort(rows[(rows >= 0) & (rows < self.count)])
+
+
+def count_of(rows: Selection) -> int:
+    return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+
+
+def pieces(rows: Selection, most: int) -> Iterator[Selection]:
+    """Even pieces, since a last batch of one row would break BatchNorm."""
+    count = count_of(rows)
+    number = -(-count // most)
+    for index in range(number):
+        low, high = index * count // number, (index + 1) * count // number
+        yield slice(rows.start + low, rows.start + high) if isinstance(rows, slice) else rows[low:high]

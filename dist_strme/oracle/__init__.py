@@ -1,0 +1,1 @@
+"""Carries the coordinator's requests to the shards, and their sums back."""
