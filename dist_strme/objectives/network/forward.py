@@ -1,0 +1,109 @@
+"""Calls the user's module on a batch, repeatably and without lasting effects."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from dist_strme.objectives.network import nested
+from dist_strme.objectives.network.buffers import Buffers
+from dist_strme.objectives.rows import Batch
+from dist_strme.permutation import mix
+
+
+def call(module: nn.Module, inputs: Any) -> Any:
+    """Spread a tuple or a dict over the arguments of ``forward`` if it takes them so."""
+    if not isinstance(inputs, Mapping | tuple | list):
+        return module(inputs)
+    args, keywords = ((), inputs) if isinstance(inputs, Mapping) else (inputs, {})
+    try:
+        inspect.signature(module.forward).bind(*args, **keywords)
+    except (TypeError, ValueError):
+        return module(inputs)
+    return module(*args, **keywords)
+
+
+class Forward:
+    """Holds the module in training mode until ``release``.
+
+    Parts that the user put in evaluation mode inside a module in training mode stay so, as a frozen
+    backbone needs.
+
+    Attributes:
+        batch_norms: The layers that normalise by the batch, by name. Their running statistics stand still.
+        changed: What the last call did to the buffers, before that was undone.
+    """
+
+    def __init__(self, module: nn.Module, device: torch.device, seed: int) -> None:
+        self.module = module
+        self._seed = seed
+        self._undo = ExitStack()
+        self._generators = [torch.default_generator]
+        if device.type == "cuda" and torch.cuda.is_available():
+            torch.cuda.init()
+            index = torch.cuda.current_device() if device.index is None else device.index
+            self._generators.append(torch.cuda.default_generators[index])
+            # TF32 keeps three digits, which would turn the ratio test into noise.
+            for backend in (torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn):  # type: ignore[attr-defined]
+                self._set(backend, "fp32_precision", "ieee")
+        for generator in self._generators:
+            self._undo.callback(generator.set_state, generator.get_state())
+
+        self._undo.enter_context(modes_kept(module))
+        if not module.training:
+            module.train()
+        self.batch_norms = {
+            name: part
+            for name, part in module.named_modules()
+            if isinstance(part, _BatchNorm) and part.training
+        }
+        for layer in self.batch_norms.values():
+            self._set(layer, "track_running_stats", False)
+        self.buffers = Buffers(module)
+        self._undo.callback(self.buffers.release)
+        self.changed: dict[str, torch.Tensor] = {}
+        self._writes_inputs: dict[bool, bool] = {}
+
+    def __call__(self, batch: Batch, start: int) -> Any:
+        """The outputs. Their randomness is a function of the seed, ``start`` and the batch's first row."""
+        for generator in self._generators:
+            generator.manual_seed(mix(self._seed, start, batch.numbers[0]))
+        # The inputs may be views of the shard. The first call in each mode shows whether they need copying.
+        mode = self.module.training
+        if self._writes_inputs.get(mode, True):
+            inputs = nested.mapped(torch.clone, batch.inputs)
+            copies = [(copy, copy._version) for copy in nested.tensors(inputs)]
+            outputs = call(self.module, inputs)
+            self._writes_inputs.setdefault(mode, any(copy._version != version for copy, version in copies))
+        else:
+            outputs = call(self.module, batch.inputs)
+        self.changed = self.buffers.undo()
+        return outputs
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        with modes_kept(self.module), torch.no_grad():
+            self.module.eval()
+            yield
+
+    def release(self) -> None:
+        self._undo.close()
+
+    def _set(self, owner: Any, name: str, value: Any) -> None:
+        self._undo.callback(setattr, owner, name, getattr(owner, name))
+        setattr(owner, name, value)
+
+
+@contextmanager
+def modes_kept(module: nn.Module) -> Iterator[None]:
+    """Give every part of the module its own training flag back afterwards."""
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training

@@ -1,0 +1,220 @@
+"""Losses of a network's outputs, by name or from the user's own function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from dist_strme.errors import InputError, unknown_name
+from dist_strme.objectives.network import nested
+from dist_strme.objectives.rows import Batch
+
+LossSpec = str | Callable[[Any, Any], Tensor]
+
+
+class Loss:
+    """
+    Args:
+        classes: Their number, or None where the targets are not class indices.
+    """
+
+    def __init__(self, classes: int | None) -> None:
+        self.classes = classes
+
+    def terms(self, outputs: Any, batch: Batch) -> Tensor:
+        """A vector that sums to the batch's weighted loss: a term for each row, where the loss has them."""
+        values = self.rows(outputs, batch.targets, len(batch))
+        return values if batch.weights is None else values * batch.weights
+
+    def rows(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        """The loss of each of the ``count`` rows."""
+        raise NotImplementedError
+
+    def correct(self, outputs: Any, batch: Batch) -> Tensor | None:
+        """How many rows are classified correctly; None if the outputs are not scores of classes."""
+        found, targets = nested.tensors(outputs), batch.targets
+        if not found or not isinstance(targets, Tensor):
+            return None
+        scores = found[0]
+        if scores.numel() == targets.numel():
+            hits = (scores.reshape(targets.shape) > self._threshold()) == (targets > 0)
+        elif (arranged := _classes_second(scores, targets)) is not None:
+            hits = arranged[0].argmax(1) == arranged[1]
+        else:
+            return None
+        return hits.reshape(len(batch), -1).double().mean(1).sum()
+
+    def _threshold(self) -> float:
+        return 0.0
+
+
+class _Elementwise(Loss):
+    """A sum over a row's outputs, each with a target of its own."""
+
+    def rows(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        scores = _scores(outputs, targets, count)
+        if self.classes is not None and scores.shape == (count, self.classes) and targets.numel() == count:
+            targets = F.one_hot(targets.reshape(count), self.classes)
+        elif (self.classes or 0) > 2 or _squeezed(scores) != _squeezed(targets):
+            wanted = "one output for each target" if self.classes is None else "one output for each class"
+            raise _misfit(scores, targets, f"This loss needs {wanted}.")
+        values = self._values(scores.reshape(count, -1), targets.reshape(count, -1).to(scores.dtype))
+        return values.sum(1)
+
+    def _values(self, scores: Tensor, targets: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class Squared(_Elementwise):
+    def _values(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return 0.5 * (scores - targets).square()
+
+    def _threshold(self) -> float:
+        return 0.5
+
+
+class Logistic(_Elementwise):
+    def _values(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return F.binary_cross_entropy_with_logits(scores, targets, reduction="none")
+
+
+class Poisson(_Elementwise):
+    def _values(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return scores.exp() - targets * scores
+
+
+class CrossEntropy(Loss):
+    """Of logits. A row with several labels, such as a sequence or an image, has their mean loss."""
+
+    def rows(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        scores = _scores(outputs, targets, count)
+        if scores.numel() == targets.numel() and self.classes == 2:
+            return Logistic(None).rows(scores, targets, count)
+        if targets.is_floating_point() and targets.shape == scores.shape and scores.ndim > 1:
+            arranged: tuple[Tensor, Tensor] | None = scores, targets
+        else:
+            arranged = _classes_second(scores, targets.long())
+        if arranged is None or arranged[0].shape[1] < (self.classes or 2):
+            known = "" if self.classes is None else f", and the labels have {self.classes} classes"
+            raise _misfit(scores, targets, f"Cross-entropy needs one output for each class{known}.")
+        values = F.cross_entropy(*arranged, reduction="none")
+        return values if values.ndim == 1 else values.flatten(1).mean(1)
+
+
+class Custom(Loss):
+    """The user's ``function(outputs, targets)``: a mean, a sum, or values for each row."""
+
+    def __init__(self, function: Callable[[Any, Any], Tensor], classes: int | None) -> None:
+        super().__init__(classes)
+        self._function = function
+        reduction = getattr(function, "reduction", None)
+        self._sums = {"mean": False, "sum": True}.get(reduction) if isinstance(reduction, str) else None
+
+    def terms(self, outputs: Any, batch: Batch) -> Tensor:
+        count = len(batch)
+        value = self._value(outputs, batch.targets)
+        if value.ndim and value.numel() % count == 0:
+            values = value.reshape(count, -1).mean(1)
+        elif batch.weights is None:
+            return (value.mean() * (1 if self._is_sum(value, outputs, batch.targets) else count))[None]
+        else:
+            values = self.rows(outputs, batch.targets, count)
+        return values if batch.weights is None else values * batch.weights
+
+    def rows(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        def one(row: int) -> Tensor:
+            return self._value(*nested.mapped(lambda t: t[row : row + 1], (outputs, targets))).mean()
+
+        try:
+            return torch.vmap(lambda *row: self._value(*nested.mapped(lambda t: t[None], row)).mean())(
+                outputs, targets
+            )
+        except (RuntimeError, ValueError):
+            # vmap cannot follow a function that branches on its data.
+            return torch.stack([one(row) for row in range(count)])
+
+    def _threshold(self) -> float:
+        return 0.5 if isinstance(self._function, torch.nn.BCELoss | torch.nn.MSELoss) else 0.0
+
+    def _value(self, outputs: Any, targets: Any) -> Tensor:
+        if isinstance(outputs, Tensor) and isinstance(targets, Tensor) and targets.is_floating_point():
+            # (b, 1) against (b,) would broadcast to (b, b) and quietly fit the mean.
+            column = outputs.numel() == targets.numel() == len(targets)
+            targets = targets.reshape(outputs.shape) if column else targets
+        try:
+            value = self._function(outputs, targets)
+        except (RuntimeError, ValueError):
+            # BCELoss and torch.distributions raise on NaN, where a trial step must only be rejected.
+            broken = [t for t in nested.tensors(outputs) if not bool(t.isfinite().all())]
+            if not broken:
+                raise
+            return broken[0].sum() * torch.nan
+        if not isinstance(value, Tensor):
+            raise InputError(f"The loss must return a tensor, not {type(value).__name__}.")
+        return value
+
+    def _is_sum(self, value: Tensor, outputs: Any, targets: Any) -> bool:
+        """Found once, by giving the function every row twice: a mean stays and a sum doubles."""
+        if self._sums is None and 0 < abs(once := float(value.detach().mean())) < torch.inf:
+            with torch.no_grad():
+                pair = (outputs, targets)
+                try:
+                    self._sums = abs(float(self._value(*nested.joined(pair, pair)).mean()) / once - 2) < 1e-2
+                except (RuntimeError, ValueError, IndexError):
+                    self._sums = False
+        return bool(self._sums)
+
+
+_NAMED: dict[str, type[Loss]] = {
+    "cross-entropy": CrossEntropy,
+    "logistic": Logistic,
+    "squared": Squared,
+    "poisson": Poisson,
+}
+
+
+def make_loss(loss: LossSpec, classes: int | None) -> Loss:
+    if callable(loss):
+        return Custom(loss, classes)
+    if loss not in _NAMED:
+        raise unknown_name("loss", loss, _NAMED)
+    return _NAMED[loss](classes)
+
+
+def _scores(outputs: Any, targets: Any, count: int) -> Tensor:
+    scores = getattr(outputs, "logits", outputs)
+    if not isinstance(scores, Tensor) or not isinstance(targets, Tensor):
+        raise InputError(
+            f"A named loss needs one tensor of outputs and one of targets, not {type(outputs).__name__} "
+            f"and {type(targets).__name__}. Pass a function as the loss."
+        )
+    if count == 1 and (scores.ndim == 0 or len(scores) != 1):
+        # The model ends in squeeze(), which also drops a batch dimension of one.
+        scores = scores[None]
+    if scores.ndim == 0 or len(scores) != count:
+        raise _misfit(scores, targets, "The first dimension of the output must be the rows.")
+    return scores
+
+
+def _classes_second(scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Scores as (rows, classes, ...) and labels as (rows, ...), if the shapes allow it."""
+    if scores.ndim < 2:
+        return None
+    if targets.numel() == len(scores) and max(scores.shape[1:]) == scores[0].numel():
+        return scores.flatten(1), targets.reshape(-1)
+    if scores.shape[:1] + scores.shape[2:] == targets.shape:
+        return scores, targets
+    return (scores.movedim(-1, 1), targets) if scores.shape[:-1] == targets.shape else None
+
+
+def _squeezed(tensor: Tensor) -> list[int]:
+    return [size for size in tensor.shape if size != 1]
+
+
+def _misfit(scores: Tensor, targets: Tensor, advice: str) -> InputError:
+    return InputError(
+        f"The model's output of shape {tuple(scores.shape)} does not fit the labels of shape "
+        f"{tuple(targets.shape)}. {advice}"
+    )

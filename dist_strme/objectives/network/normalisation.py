@@ -1,0 +1,52 @@
+"""BatchNorm's running statistics, measured afresh for the parameters that are returned."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from dist_strme.objectives.network.forward import Forward
+from dist_strme.objectives.rows import Batch
+from dist_strme.optimize.oracle import Sums
+
+
+def tracked(forward: Forward) -> dict[str, Tensor]:
+    """The running mean of each layer that needs one, by the layer's name."""
+    means = {name: layer.running_mean for name, layer in forward.batch_norms.items()}
+    return {name: mean for name, mean in means.items() if mean is not None}
+
+
+def moments(forward: Forward, batches: Iterable[Batch]) -> Sums:
+    """For each layer (3, channels): the count, sum and sum of squares of its inputs, with dropout off."""
+    sums = {
+        name: mean.new_zeros((3, len(mean)), dtype=torch.float64) for name, mean in tracked(forward).items()
+    }
+
+    def measure(total: Tensor, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        values = inputs[0]
+        count = values.numel() // values.shape[1]
+        variance, mean = torch.var_mean(values, [0, *range(2, values.ndim)], correction=0)
+        mean = mean.double()
+        total += count * torch.stack([torch.ones_like(mean), mean, variance + mean * mean])
+
+    with ExitStack() as hooks, forward.evaluating():
+        for name, total in sums.items():
+            layer = forward.batch_norms[name]
+            layer.training = True
+            hooks.enter_context(layer.register_forward_pre_hook(partial(measure, total)))
+        for batch in batches:
+            forward(batch, 0)
+    return sums
+
+
+def adopt(forward: Forward, sums: Sums) -> None:
+    """Make the moments over all ranks the running statistics. A layer that was never called keeps its own."""
+    for name, like in tracked(forward).items():
+        count, total, squares = sums[name]
+        mean = total / count
+        variance = (squares / count - mean * mean).clamp_min(0)
+        for kind, value in (("running_mean", mean), ("running_var", variance)):
+            kept = torch.where(count > 0, value.to(like.dtype), getattr(forward.batch_norms[name], kind))
+            forward.buffers.commit({f"{name}.{kind}".lstrip("."): kept})

@@ -1,0 +1,223 @@
+"""Sums of a network's losses and their derivatives over one shard."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from dist_strme.objectives.base import Objective, scalar
+from dist_strme.objectives.network import normalisation
+from dist_strme.objectives.network.batching import micro_batch_size, without_stragglers
+from dist_strme.objectives.network.checks import check_model
+from dist_strme.objectives.network.forward import Forward
+from dist_strme.objectives.network.losses import LossSpec, make_loss
+from dist_strme.objectives.network.parameters import FlatParameters
+from dist_strme.objectives.rows import Batch, Rows
+from dist_strme.optimize.oracle import Ask, Request, Sample, Sums
+
+# Enough to know a BatchNorm mean to 1% of its deviation.
+_NORMALISATION_ROWS = 10_000
+_HESSIAN_COLUMNS = 32
+
+
+@dataclass(frozen=True)
+class _Base:
+    point: Tensor
+    sample: Sample
+    terms: Tensor
+
+
+class NetworkObjective(Objective):
+    """Any module, by autograd. It has the use of the module until ``close``.
+
+    Args:
+        module: On the rows' device, in the run's type.
+        loss: A name, or ``function(outputs, targets)`` that returns a mean, a sum or values for each row.
+        classes: Their number; None unless the targets are class indices.
+        micro_batch: The most rows that are evaluated at once. None chooses by the size of the activations.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        loss: LossSpec,
+        train: Rows,
+        test: Rows | None,
+        *,
+        classes: int | None,
+        seed: int,
+        micro_batch: int | None,
+    ) -> None:
+        if (first := next(iter(train.everything(2)), None)) is not None:
+            check_model(module, loss, first.inputs, first.targets, classes)
+        self._loss = make_loss(loss, classes)
+        self._train, self._test = train, test
+        self._parameters = FlatParameters(module)
+        self._forward = Forward(module, train.device, seed)
+        self._base: _Base | None = None
+        self._last_point: Tensor | None = None
+        self.start = self._parameters.flat.clone()
+        self.penalised = len(self.start)
+        self.structure = None
+        self.micro_batch = micro_batch or micro_batch_size(self._forward, train)
+
+    def gradient(self, x: Tensor, sample: Sample, curvature: str | None = None, **options: Any) -> Sums:
+        buffers = self._forward.buffers
+        if buffers.pending and self._last_point is not None and not torch.equal(x, self._last_point):
+            buffers.commit(buffers.pending)
+        terms, gradient = self._differentiate(x, sample)
+        buffers.pending = self._forward.changed
+        self._base, self._last_point = _Base(x, sample, terms), x
+        sums = {"loss": terms.sum(), "gradient": gradient}
+        if curvature == "hessian":
+            sums["hessian"] = self._hessian(sample)
+            sums["curvature_rows"] = scalar(self._held(sample), x.device)
+        return sums
+
+    def trial(self, point: Tensor, sample: Sample, before: int, gradient: bool, **options: Any) -> Sums:
+        base, earlier = self._base_point(), Sample(before, sample.size)
+        old = base.terms if earlier == base.sample else self._terms(base.point, earlier)
+        sums = {}
+        if gradient:
+            new, sums["gradient"] = self._differentiate(point, base.sample)
+        if not gradient or sample != base.sample:
+            new = self._terms(point, sample)
+        sums["decrease"] = (old - new).sum() if earlier == sample else old.sum() - new.sum()
+        return sums
+
+    def product(self, vector: Tensor, sample: Sample) -> Sums:
+        """``product``: the Hessian at the base point times ``vector``."""
+        self._parameters.load(self._base_point().point)
+        total = torch.zeros_like(vector)
+        with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
+            for batch in self._batches(sample):
+                total += self._derivative(self._slope(batch, sample) @ vector)
+        return {"product": total, "curvature_rows": scalar(self._held(sample), vector.device)}
+
+    def evaluate(self, x: Tensor, sample: Sample) -> Sums:
+        self._parameters.load(x)
+        sums: Sums = {}
+        with self._forward.evaluating():
+            for name, rows in (("train", self._train), ("test", self._test)):
+                if rows is not None:
+                    sums |= {f"{name}_{key}": value for key, value in self._score(rows).items()}
+        return sums
+
+    def settle(self, ask: Ask, x: Tensor) -> None:
+        if normalisation.tracked(self._forward):
+            rows = min(self._train.total or _NORMALISATION_ROWS, _NORMALISATION_ROWS)
+            ask(Request("normalise", Sample(0, rows)), x)
+
+    def normalise(self, x: Tensor, sample: Sample) -> Sums:
+        """The moments of each BatchNorm layer's input, which ``reduced`` makes its running statistics."""
+        self._parameters.load(x)
+        return normalisation.moments(self._forward, self._batches(sample))
+
+    def reduced(self, request: Request, sums: Sums) -> None:
+        if request.operation == "normalise":
+            normalisation.adopt(self._forward, sums)
+
+    def weights(self, x: Tensor) -> dict[str, Tensor]:
+        self._parameters.load(x)
+        return {
+            name: value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
+            for name, value in self._forward.module.state_dict().items()
+        }
+
+    def state(self) -> dict[str, Any]:
+        buffers = self._forward.buffers
+        point = self._last_point if buffers.pending else None
+        return {"committed": dict(buffers.committed), "pending": dict(buffers.pending), "point": point}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._forward.buffers.commit(state["committed"])
+        self._forward.buffers.pending = dict(state["pending"])
+        self._last_point = None if state["point"] is None else state["point"].to(self.start.device)
+
+    def close(self) -> None:
+        self._forward.release()
+        self._parameters.release()
+
+    def _base_point(self) -> _Base:
+        if self._base is None:
+            raise RuntimeError("Ask for a gradient first: it sets the base point.")
+        return self._base
+
+    def _batches(self, sample: Sample) -> Iterator[Batch]:
+        batches = self._train.batches(sample, self.micro_batch)
+        return without_stragglers(batches, self.micro_batch) if self._forward.batch_norms else batches
+
+    def _held(self, sample: Sample) -> int:
+        return sum(len(batch) for batch in self._train.batches(sample, self.micro_batch))
+
+    def _batch_terms(self, batch: Batch, sample: Sample) -> Tensor:
+        return self._loss.terms(self._forward(batch, sample.start), batch)
+
+    def _terms(self, x: Tensor, sample: Sample) -> Tensor:
+        self._parameters.load(x)
+        with torch.no_grad():
+            return self._joined([self._batch_terms(batch, sample) for batch in self._batches(sample)])
+
+    def _differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+        self._parameters.load(x)
+        parts, total = [], None
+        with torch.enable_grad():
+            for batch in self._batches(sample):
+                terms = self._batch_terms(batch, sample)
+                gradient = self._derivative(terms.sum())
+                total = gradient if total is None else total.add_(gradient)
+                parts.append(terms.detach())
+        return self._joined(parts), torch.zeros_like(x) if total is None else total
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        return (torch.cat(parts) if parts else self.start[:0]).double()
+
+    def _derivative(self, value: Tensor, **options: Any) -> Tensor:
+        if not value.requires_grad:
+            return torch.zeros_like(self.start)
+        parameters = self._parameters
+        return parameters.flatten(
+            torch.autograd.grad(value, parameters.parameters, allow_unused=True, **options)
+        )
+
+    def _slope(self, batch: Batch, sample: Sample) -> Tensor:
+        """The batch's gradient, which can be differentiated again."""
+        return self._derivative(self._batch_terms(batch, sample).sum(), create_graph=True)
+
+    def _hessian(self, sample: Sample) -> Tensor:
+        identity = torch.eye(len(self.start), dtype=self.start.dtype, device=self.start.device)
+        total = torch.zeros_like(identity)
+        # The fused attention kernels have no second derivative.
+        with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
+            for batch in self._batches(sample):
+                slope = self._slope(batch, sample)
+                if not slope.requires_grad:
+                    continue
+                for rows, units in zip(
+                    total.split(_HESSIAN_COLUMNS), identity.split(_HESSIAN_COLUMNS), strict=True
+                ):
+                    parameters = self._parameters.parameters
+                    blocks = torch.autograd.grad(
+                        slope, parameters, units, retain_graph=True, allow_unused=True, is_grads_batched=True
+                    )
+                    for block, part in zip(
+                        blocks, rows.split([p.numel() for p in parameters], 1), strict=True
+                    ):
+                        if block is not None:
+                            part += block.reshape(len(units), -1)
+        return total
+
+    def _score(self, rows: Rows) -> Sums:
+        classifies = self._loss.classes is not None
+        sums = {key: scalar(0.0, rows.device) for key in ("loss", "rows", "correct")[: 2 + classifies]}
+        for batch in rows.everything(self.micro_batch):
+            outputs = self._forward(batch, 0)
+            sums["loss"] += self._loss.terms(outputs, batch).sum(dtype=torch.float64)
+            sums["rows"] += len(batch)
+            if classifies and (correct := self._loss.correct(outputs, batch)) is not None:
+                sums["correct"] += correct
+        return sums

@@ -1,0 +1,81 @@
+"""Ranks in one process: rows split over several objectives, whose answers are summed."""
+
+import copy
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from dist_strme.objectives.network import NetworkObjective, nested
+from dist_strme.objectives.rows import Batch
+from dist_strme.optimize import methods
+from dist_strme.optimize.oracle import Oracle
+from dist_strme.optimize.problem import Problem
+from dist_strme.permutation import Permutation
+from dist_strme.settings import Settings
+
+
+class PlainRows:
+    """Rows ``first`` to ``last`` of tensors that hold the whole data set."""
+
+    def __init__(self, inputs, targets, weights=None, first=0, last=None):
+        self.data = inputs, targets, weights
+        self.total = len(targets)
+        self.device = targets.device
+        self.first, self.last = first, self.total if last is None else last
+        self.order = Permutation(self.total, 0).rows(np.arange(self.total))
+
+    def batches(self, sample, most):
+        numbers = self.order[np.arange(sample.start, sample.start + sample.size) % self.total]
+        return self._cut(numbers[(self.first <= numbers) & (numbers < self.last)], most)
+
+    def everything(self, most):
+        return self._cut(np.arange(self.first, self.last), most)
+
+    def _cut(self, numbers, most):
+        for at in range(0, len(numbers), most):
+            part = numbers[at : at + most]
+            index = torch.from_numpy(part)
+            yield Batch(*nested.mapped(lambda tensor, index=index: tensor[index], self.data), part)
+
+
+class Ranks:
+    """Copies of a module on the shards between ``cuts``."""
+
+    def __init__(
+        self, module, loss, inputs, targets, *, cuts=(), classes=None, weights=None, micro_batch=None
+    ):
+        self.rows = len(targets)
+        self.objectives = [
+            NetworkObjective(
+                copy.deepcopy(module),
+                loss,
+                PlainRows(inputs, targets, weights, first, last),
+                None,
+                classes=classes,
+                seed=0,
+                micro_batch=micro_batch,
+            )
+            for first, last in pairwise([0, *cuts, self.rows])
+        ]
+        self.first = self.objectives[0]
+        self.start = self.first.start
+        self.requests = []
+
+    def ask(self, request, vector):
+        self.requests.append(request)
+        answers = [objective.answer(request, vector) for objective in self.objectives]
+        layouts = [[(key, value.shape, value.dtype) for key, value in answer.items()] for answer in answers]
+        assert all(layout == layouts[0] for layout in layouts)
+        sums = {key: sum(answer[key] for answer in answers) for key in answers[0]}
+        for objective in self.objectives:
+            objective.reduced(request, sums)
+        return sums
+
+    def oracle(self, l2=0.0):
+        return Oracle(self.ask, self.rows, l2, len(self.start))
+
+    def optimizer(self, **settings):
+        problem = Problem(self.rows, 10, len(self.start), self.first.structure)
+        complete = methods.complete(Settings(**settings), problem)
+        return methods.build(complete, problem, self.oracle(complete.l2), self.start)
