@@ -1,0 +1,73 @@
+"""The process that owns a private Ray, and ends all of it when the driver is done or dead.
+
+It runs as a script in a session of its own, so that signals meant for the driver's process group do not
+reach Ray. It writes the cluster's address to standard output, then waits for anything on standard input.
+"""
+
+import ctypes
+import os
+import select
+import shutil
+import sys
+import threading
+import time
+import traceback
+from contextlib import suppress
+
+import psutil
+
+# Programs arrive in pieces, so the store only has to hold a few of those and some checkpoints.
+OBJECT_STORE_BYTES = 256 * 2**20
+PR_SET_CHILD_SUBREAPER = 36
+
+
+def main(folder: str, driver: int, cpus: int, gpus: int) -> None:
+    if sys.platform == "linux":
+        # Orphans then become this process's children, where they can still be found.
+        ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    answer = os.dup(1)
+    os.dup2(2, 1)
+    watcher = threading.Thread(target=_end_with_driver, args=(folder, driver))
+    watcher.start()
+    try:
+        import ray
+
+        context = ray.init(
+            address="local",
+            num_cpus=cpus,
+            num_gpus=gpus,
+            include_dashboard=False,
+            log_to_driver=False,
+            object_store_memory=OBJECT_STORE_BYTES,
+            _temp_dir=folder,
+        )
+        os.write(answer, context.address_info["gcs_address"].encode())
+    except Exception:
+        traceback.print_exc()
+    os.close(answer)
+    watcher.join()
+
+
+def _end_with_driver(folder: str, driver: int) -> None:
+    # A process forked from the driver may keep the pipe open, hence the second test.
+    while not select.select([sys.stdin], [], [], 0.5)[0] and os.getppid() == driver:
+        pass
+    _kill_descendants()
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+def _kill_descendants() -> None:
+    deadline = time.monotonic() + 10
+    while (descendants := psutil.Process().children(recursive=True)) and time.monotonic() < deadline:
+        for process in descendants:
+            with suppress(psutil.Error):
+                process.kill()
+        time.sleep(0.01)
+        with suppress(ChildProcessError):
+            while os.waitpid(-1, os.WNOHANG)[0]:
+                pass
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], *map(int, sys.argv[2:]))

@@ -1,0 +1,90 @@
+"""What this machine offers a rank: cores, network interfaces and GPUs."""
+
+import ipaddress
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+from dist_strme.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+
+
+def cores() -> int:
+    """The physical cores that this process may use, within its container's quota."""
+    limits = [psutil.cpu_count(logical=False) or os.cpu_count() or 1]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        limits.append(math.ceil(int(quota) / int(period)))
+    return min(limits)
+
+
+def is_loopback(address: str) -> bool:
+    try:
+        return ipaddress.ip_address(address).is_loopback
+    except ValueError:
+        return address == "localhost"
+
+
+def interface_settings(address: str) -> dict[str, str]:
+    """The variables that make gloo and NCCL use the interface with this IP address, if there is one.
+
+    Left alone, gloo binds whatever the host name resolves to, which is often a loopback address.
+    """
+    wanted = LOOPBACK if is_loopback(address) else address
+    for name, entries in psutil.net_if_addrs().items():
+        if any(entry.address.partition("%")[0] == wanted for entry in entries):
+            return {"GLOO_SOCKET_IFNAME": name, "NCCL_SOCKET_IFNAME": name}
+    return {}
+
+
+def require_gpus(needed: int, found: int, where: str) -> None:
+    if found < needed:
+        cure = f"Use at most {found} workers, or device cpu." if found else "Use device cpu or auto."
+        plural = "s" if needed > 1 else ""
+        raise InputError(f"device cuda needs {needed} GPU{plural}, but {where} has {found or 'none'}. {cure}")
+
+
+def gpus_for(ranks: int, device: str) -> bool:
+    """Whether ``ranks`` ranks on this machine get a GPU each. ``auto`` takes GPUs if there are enough."""
+    if device == "cpu":
+        return False
+    found = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if device == "cuda":
+        require_gpus(ranks, found, "this machine")
+    return found >= ranks
+
+
+@contextmanager
+def threads(count: int | None) -> Iterator[None]:
+    """Compute with ``count`` threads for a while; None changes nothing."""
+    if count is None or count == (before := torch.get_num_threads()):
+        yield
+        return
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def environment(values: Mapping[str, str], also_restore: Iterable[str] = ()) -> Iterator[None]:
+    """Set environment variables for a while."""
+    before = {name: os.environ.get(name) for name in (*values, *also_restore)}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
