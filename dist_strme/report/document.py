@@ -1,0 +1,87 @@
+"""The HTML page, which holds no script and fetches nothing."""
+
+from collections.abc import Sequence
+from html import escape
+from importlib.resources import files
+
+from dist_strme.report import tables
+from dist_strme.report.panels import panels, phases
+from dist_strme.report.svg import chart
+from dist_strme.report.view import RunView, colour, printable
+from dist_strme.version import __version__
+
+
+def page(views: Sequence[RunView]) -> str:
+    """One self-contained page, with the runs overlaid. Its size does not grow with their length."""
+    names = [printable(view.name) for view in views]
+    badges = [f"{_swatch(index)}{_text(name)}" for index, name in enumerate(names)]
+    title = _text(names[0]) if len(names) == 1 else f"{len(names)} runs"
+    charts = "\n".join(chart(panel, names) for panel in panels(views))
+    legend = "".join(f"<span>{badge}</span>" for badge in badges)
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>{title} · dist-strme</title>
+<style>{files(__package__).joinpath("page.css").read_text("utf-8")}</style>
+</head>
+<body>
+<h1>{title}</h1>
+{_outcomes(views, badges)}
+<section><nav>{legend if len(views) > 1 else ""}</nav>
+<div class="charts">{charts or "<p>There is nothing to plot yet.</p>"}{_time_by_phase(views)}</div>
+</section>
+<div class="columns">
+<div><h2>Settings</h2>{_by_run(tables.settings(views), badges, mark=True)}</div>
+<div><h2>Size and work</h2>{_by_run(tables.details(views), badges, mark=False)}</div>
+</div>
+<footer>dist-strme {__version__}. A pass is one gradient for each training row.</footer>
+</body>
+</html>
+"""
+
+
+def _outcomes(views: Sequence[RunView], badges: list[str]) -> str:
+    columns = tables.outcomes(views)
+    rows = ["<tr>" + "".join(f"<th>{label}</th>" for label in ("Run", *columns, "Stop reason")) + "</tr>"]
+    for index, view in enumerate(views):
+        cells = "".join(f'<td class="figure">{_text(column[index])}</td>' for column in columns.values())
+        reason, message = map(_text, tables.stop(view))
+        rows.append(f"<tr><td>{badges[index]}</td>{cells}<td><b>{reason}</b>: {message}</td></tr>")
+    return f'<div class="scroll"><table>{"".join(rows)}</table></div>'
+
+
+def _by_run(table: dict[str, list[str]], badges: list[str], mark: bool) -> str:
+    """A column a run. ``mark`` picks out the rows in which the runs differ."""
+    head = "".join(f"<th>{badge}</th>" for badge in badges)
+    rows = [f"<tr><th></th>{head}</tr>"] if len(badges) > 1 else []
+    for label, cells in table.items():
+        opening = '<tr class="differs">' if mark and len(set(cells)) > 1 else "<tr>"
+        rows.append(f"{opening}<th>{_text(label)}</th>{''.join(f'<td>{_text(c)}</td>' for c in cells)}</tr>")
+    return f'<div class="scroll"><table>{"".join(rows)}</table></div>'
+
+
+def _time_by_phase(views: Sequence[RunView]) -> str:
+    timings = [phases(view) for view in views]
+    longest = max((seconds for timing in timings for seconds in timing.values()), default=0.0)
+    rows = []
+    for name in dict.fromkeys(name for timing in timings for name in timing):
+        bars = "".join(
+            f'<div><i style="width:{80 * timing[name] / longest:.1f}%;background:{colour(index)}"></i>'
+            f"{timing[name]:,.{2 if timing[name] >= 0.1 else 3}f}</div>"
+            for index, timing in enumerate(timings)
+            if name in timing
+        )
+        rows.append(f"<dt>{_text(name)}</dt><dd>{bars}</dd>")
+    caption = "<figcaption><b>Time by phase, seconds</b></figcaption>"
+    return f"<figure>{caption}<dl>{''.join(rows)}</dl></figure>" if rows else ""
+
+
+def _swatch(index: int) -> str:
+    return f'<i class="swatch" style="background:{colour(index)}"></i>'
+
+
+def _text(value: object) -> str:
+    return escape(printable(value))

@@ -1,0 +1,140 @@
+"""What is plotted, whichever way it is then drawn."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dist_strme.report.view import RunView
+
+Column: TypeAlias = NDArray[np.float64]
+
+SOLID, DASHED, FAINT = "solid", "dashed", "faint"
+
+# About as many as a panel has pixels across.
+_BUCKETS = 400
+# A diverging run's last values would overflow the arithmetic of an axis.
+_LARGEST = 1e100
+
+_SCORES = ("objective", "test_loss", "train_accuracy", "test_accuracy")
+_TOTALS = ("iteration", "passes", "gradient_rows", "seconds")
+_STEPS = ("loss", "gradient_norm", "sample_size", "radius", "mu", "accepted")
+_X_LABELS = {
+    "passes": "passes",
+    "gradient_rows": "row gradients",
+    "seconds": "training seconds",
+    "iteration": "iteration",
+}
+_PHASES = {"gradient": "gradients", "trial": "trial points", "product": "Hessian products"}
+_BESIDES = {"load_seconds": "loading", "monitor_seconds": "monitoring", "checkpoint_seconds": "checkpoints"}
+
+
+@dataclass(frozen=True)
+class Line:
+    """At least one finite point of the run in place ``run``."""
+
+    run: int
+    label: str
+    style: str
+    x: Column
+    y: Column
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    x_label: str
+    log: bool
+    lines: list[Line]
+
+    def key(self) -> dict[str, str]:
+        """The style of each kind of line that needs explaining."""
+        return {line.label: line.style for line in self.lines if line.label}
+
+
+def panels(views: Sequence[RunView]) -> list[Panel]:
+    """Those that have anything to show. One online run among ``views`` puts rows in place of passes."""
+    tables = [_columns(view) for view in views]
+    online = any(record.passes is None for view in views for record in view.history[:1])
+    budgets = ("gradient_rows" if online else "passes", "seconds")
+    losses = [("loss", "on the sample", FAINT), ("objective", "on all rows", SOLID)]
+    accuracies = [("train_accuracy", "train", DASHED), ("test_accuracy", "test", SOLID)]
+    steps = [("accepted_steps", "accepted", SOLID), ("rejected_steps", "rejected", DASHED)]
+    scored = [_panel("Accuracy, %", x, accuracies, tables, log=False) for x in budgets]
+    if not scored[0].lines:
+        scored = [_panel("Test loss", x, [("test_loss", "", SOLID)], tables) for x in budgets]
+    every = [
+        *(_panel("Training loss", x, losses, tables) for x in budgets),
+        *scored,
+        _panel("Radius δ", "iteration", [("radius", "", SOLID)], tables, log=True),
+        _panel("μ", "iteration", [("mu", "", SOLID)], tables, log=True),
+        _panel("Sample size", "iteration", [("sample_size", "", SOLID)], tables),
+        _panel("Gradient norm", "iteration", [("gradient_norm", "", SOLID)], tables, log=True),
+        _panel("Accepted and rejected steps", "iteration", steps, tables, log=False),
+    ]
+    return [panel for panel in every if panel.lines]
+
+
+def phases(view: RunView) -> dict[str, float]:
+    """Seconds by phase: those of training, then those off its clock. Empty for an unfinished run."""
+    summary = view.summary or {}
+    training = summary.get("phase_seconds")
+    seconds = {_PHASES.get(k, k): v for k, v in training.items()} if isinstance(training, dict) else {}
+    seconds |= {label: summary.get(key) for key, label in _BESIDES.items()}
+    return {name: float(value) for name, value in seconds.items() if 0 < _number(value) < _LARGEST}
+
+
+def thinned(x: Column, y: Column) -> tuple[Column, Column]:
+    """The ends, and the least and greatest ``y`` of each of ``_BUCKETS`` stretches: no spike is lost."""
+    if len(y) <= 2 * _BUCKETS:
+        return x, y
+    width = math.ceil(len(y) / _BUCKETS)
+    buckets = np.pad(y, (0, -len(y) % width), mode="edge").reshape(-1, width)
+    starts = np.arange(0, len(y), width)
+    kept = np.unique(np.r_[0, starts + buckets.argmin(1), starts + buckets.argmax(1), len(y) - 1])
+    return x[kept], y[kept]
+
+
+def _columns(view: RunView) -> dict[str, Column]:
+    """A row for each iteration and one for the summary, whose scores the last iteration may lack."""
+    summary = view.summary or {}
+    last = {name: summary.get(name) for name in (*_SCORES, "passes", "gradient_rows")}
+    last["seconds"] = summary.get("train_seconds")
+    columns = {}
+    for name in (*_TOTALS, *_SCORES, *_STEPS):
+        values = [*(getattr(record, name) for record in view.history), last.get(name)]
+        columns[name] = np.array([_number(value) for value in values], dtype=np.float64)
+    for name in ("train_accuracy", "test_accuracy"):
+        columns[name] *= 100
+    has_region = np.isfinite(columns["radius"])
+    for name, flag in (("accepted_steps", 1), ("rejected_steps", 0)):
+        columns[name] = np.where(has_region, np.cumsum(columns["accepted"] == flag), np.nan)
+    return columns
+
+
+def _panel(
+    title: str,
+    x_name: str,
+    kinds: list[tuple[str, str, str]],
+    tables: list[dict[str, Column]],
+    log: bool | None = None,
+) -> Panel:
+    """``kinds`` are column, label and style. With ``log`` None, positive values of wide range get one."""
+    lines = []
+    for name, label, style in kinds:
+        for run, table in enumerate(tables):
+            x, y = table[x_name], table[name]
+            shown = (np.abs(x) < _LARGEST) & (np.abs(y) < _LARGEST) & ((y > 1 / _LARGEST) | (not log))
+            if shown.any():
+                lines.append(Line(run, label, style, *thinned(x[shown], y[shown])))
+    if log is None and lines:
+        least, most = min(line.y.min() for line in lines), max(line.y.max() for line in lines)
+        log = least > 1 / _LARGEST and most > 5 * least
+    return Panel(title, _X_LABELS[x_name], bool(log), lines)
+
+
+def _number(value: Any) -> float:
+    return value if isinstance(value, int | float) else math.nan
