@@ -53,7 +53,8 @@ def _line(line: Line, name: str, x: Axis, y: Axis, left: int) -> str:
     markers = "".join(f'<circle cx="{a}" cy="{d}" r="2.2"/>' for a, d in points) if marked else ""
     title = escape(f"{name}, {line.label}" if line.label else name)
     dense = " dense" if len(points) > 200 else ""
+    path = " ".join(map(",".join, points))
     return (
         f'<g color="{colour(line.run)}"><title>{title}</title>'
-        f'<polyline class="line {line.style}{dense}" points="{" ".join(map(",".join, points))}"/>{markers}</g>'
+        f'<polyline class="line {line.style}{dense}" points="{path}"/>{markers}</g>'
     )
