@@ -25,6 +25,8 @@ class DataOptions:
             user's own module expects; ``classes`` is then 0 to the largest.
         dtype: Of floating-point features and regression targets. Integer arrays keep their type when
             ``keep_integer_features`` is set, for embeddings.
+        check_finite: Whether features that come as arrays are searched for NaN and infinity. Labels,
+            weights and text files always are.
     """
 
     task: Task = "auto"
@@ -42,6 +44,7 @@ class DataOptions:
     encoding: str | None = None
     categorical: tuple[str | int, ...] = ()
     index_base: int | None = None
+    check_finite: bool = True
 
 
 @runtime_checkable
@@ -50,8 +53,12 @@ class LazyRows(Protocol):
 
     def __len__(self) -> int: ...
 
-    def take(self, rows: NDArray[np.int64]) -> tuple[Any, Any]:
-        """The collated inputs and encoded targets of these local rows, as tensors."""
+    def take(self, rows: NDArray[np.int64], seeds: NDArray[np.int64] | None = None) -> tuple[Any, Any]:
+        """The collated inputs and encoded targets of these local rows, as tensors.
+
+        With one seed a row, random augmentation repeats exactly and the global generators are left as
+        they were.
+        """
 
 
 Features: TypeAlias = NDArray[Any] | scipy.sparse.csr_array | LazyRows
@@ -63,7 +70,8 @@ class Shard:
 
     Attributes:
         features: A C-contiguous array (rows, ...), CSR with sorted, distinct indices, or lazy rows.
-        targets: int64 class indices, or floats; None for lazy rows, which bring their own.
+        targets: int64 class indices, or floats; None for lazy rows, which bring their own. In a test
+            shard, a label that no training row has is -1.
         weights: Row weights, scaled so that their mean over all shards is 1.
     """
 
@@ -74,4 +82,7 @@ class Shard:
     weights: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
-        return len(self.features) if isinstance(self.features, LazyRows) else self.features.shape[0]
+        features = self.features
+        return (
+            features.shape[0] if isinstance(features, np.ndarray | scipy.sparse.csr_array) else len(features)
+        )

@@ -1,0 +1,30 @@
+"""Readers that turn files, arrays and data sets into shards, and the encoding stored with a model."""
+
+from dist_strme.data.encoding import Column, Encoding
+from dist_strme.data.loading import Loaded, load
+from dist_strme.data.named import NAMES
+from dist_strme.data.opening import FORMATS, open_source
+from dist_strme.data.predictions import write_predictions
+from dist_strme.data.shard import DataOptions, Features, Gather, LazyRows, Shard, Task
+from dist_strme.data.source import Source
+from dist_strme.data.streaming import Batch, stream
+
+__all__ = [
+    "FORMATS",
+    "NAMES",
+    "Batch",
+    "Column",
+    "DataOptions",
+    "Encoding",
+    "Features",
+    "Gather",
+    "LazyRows",
+    "Loaded",
+    "Shard",
+    "Source",
+    "Task",
+    "load",
+    "open_source",
+    "stream",
+    "write_predictions",
+]

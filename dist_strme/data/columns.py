@@ -1,0 +1,188 @@
+"""A table's columns as features: numbers standardised and filled, text one-hot encoded."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from dist_strme.data import limits
+from dist_strme.data.blocks import Cells, Texts
+from dist_strme.data.encoding import Column, Layout
+from dist_strme.data.ranks import Ranks
+from dist_strme.data.source import Reading
+from dist_strme.data.spelling import folded, merged_spellings
+from dist_strme.errors import InputError
+
+_IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uuid)|index|row|unnamed: 0)|.*[a-z](Id|ID)")
+_LIMB = 30
+# Features are stored as CSR if there are more than this many, and under an eighth of them can be non-zero.
+_WIDE = 512
+
+
+def fit_layout(parts: list[Cells], reading: Reading) -> Layout:
+    """The layout with its means, scales and categories, which are the same bits on any number of ranks."""
+    layout = parts[0].layout
+    _, rows = reading.ranks.place(sum(map(len, parts)))
+    numbers = iter(_fit_numbers(layout.having("number"), [part.numbers for part in parts], rows, reading))
+    categories = (
+        _fit_categories(column, [part.texts[at] for part in parts], rows, reading)
+        for at, column in enumerate(layout.having("category"))
+    )
+    fitted = {"number": numbers, "category": categories}
+    layout = replace(
+        layout, columns=tuple(next(fitted[c.role]) if c.role in fitted else c for c in layout.columns)
+    )
+    if count := len(layout.having("number")):
+        reading.note(f"Numeric columns, which are standardised: {count}.")
+    if texts := layout.having("category"):
+        width = sum(column.width for column in texts)
+        reading.note(f"One-hot encoded, as {width:,} features: {_listed(c.name for c in texts)}.")
+    return layout
+
+
+def encode_cells(
+    cells: Cells, layout: Layout | None, dtype: str
+) -> tuple[NDArray[Any] | scipy.sparse.csr_array, int]:
+    """The features and the count of unseen categories, which set no feature.
+
+    Without a layout the model was trained on arrays, and the numbers stay as they are.
+    """
+    if layout is None:
+        return cells.numbers, 0
+    columns, numeric = layout.having("number", "category"), layout.having("number")
+    is_number = np.array([column.role == "number" for column in columns])
+    widths = np.array([column.width for column in columns], np.int32)
+    starts, width = np.cumsum(widths, dtype=np.int32) - widths, int(widths.sum())
+
+    with np.errstate(over="ignore"):
+        numbers = cells.numbers - [column.mean for column in numeric]
+        numbers /= [column.scale for column in numeric]
+        numbers = numbers.astype(dtype, copy=False)
+    numbers[np.isnan(numbers)] = 0
+    if not cells.texts:
+        return numbers, 0
+
+    values = np.ones((len(cells), len(columns)), dtype)
+    values[:, is_number] = numbers
+    indices = np.tile(starts, (len(cells), 1))
+    unseen = 0
+    for at, texts in zip(np.flatnonzero(~is_number), cells.texts, strict=True):
+        codes = _category_indices(texts, columns[at])
+        unseen += int(np.count_nonzero(codes < 0))
+        values[:, at] = codes >= 0
+        indices[:, at] += codes.clip(0)
+    if width > max(_WIDE, 8 * len(columns)):
+        pointers = np.arange(0, values.size + 1, len(columns), dtype=np.int32)
+        return scipy.sparse.csr_array(
+            (values.ravel(), indices.ravel(), pointers), (len(cells), width)
+        ), unseen
+    dense = np.zeros((len(cells), width), dtype)
+    np.put_along_axis(dense, indices, values, axis=1)
+    return dense, unseen
+
+
+def _fit_numbers(
+    columns: list[Column], parts: list[NDArray[np.float64]], rows: int, reading: Reading
+) -> list[Column]:
+    ranks = reading.ranks
+
+    def overall(reduce: np.ufunc, each: Callable[[NDArray[np.float64]], Any], start: float) -> Any:
+        local = reduce.reduce([reduce.reduce(each(part), axis=0, initial=start) for part in parts])
+        return reduce.reduce(ranks.gather(local))
+
+    low = overall(np.fmin, lambda part: part, math.inf) + 0.0
+    high = overall(np.fmax, lambda part: part, -math.inf) + 0.0
+    missing = overall(np.add, np.isnan, 0)
+    whole = overall(np.add, lambda part: np.floor(part) < part, 0) == 0
+    present = np.maximum(rows - missing, 1)
+    varies = low < high
+
+    # In units of a power of two above each column's largest value, no square overflows.
+    power = np.frexp(np.where(varies, np.maximum(-low, high), 1))[1]
+    mean = _exact_sums((np.ldexp(part, -power) * varies for part in parts), ranks) / present
+    spread = np.frexp(np.where(varies, np.ldexp(high, -power) - np.ldexp(low, -power), 1))[1]
+    squares = (np.ldexp((np.ldexp(part, -power) - mean) * varies, -spread) ** 2 for part in parts)
+    scale = np.ldexp(np.sqrt(_exact_sums(squares, ranks) / present), power + spread)
+    scale = np.where(varies & (scale > 0), scale, 1)
+    mean = np.where(varies, np.ldexp(mean, power), np.where(missing < rows, low, 0))
+
+    if missing.any():
+        names = _listed(column.name for column, count in zip(columns, missing, strict=True) if count)
+        reading.note(f"Missing numbers, which are filled with the mean: {missing.sum():,} in {names}.")
+    fitted = []
+    for at, column in enumerate(columns):
+        if whole[at] and varies[at]:
+            # Row numbers are spread evenly, over as many values as there are rows.
+            span = float(high[at]) - float(low[at]) + 1
+            counts_rows = 20 <= rows <= span <= rows / (1 - reading.options.holdout) * 1.02 + 2
+            even = abs(scale[at] * math.sqrt(12) / span - 1) < 0.03
+            if (counts_rows and even) or (_IDENTIFIER.fullmatch(column.name) and span >= rows):
+                _warn_of_identifier(column, reading)
+        fitted.append(replace(column, mean=float(mean[at]), scale=float(scale[at])))
+    return fitted
+
+
+def _exact_sums(parts: Iterable[NDArray[np.float64]], ranks: Ranks) -> NDArray[np.float64]:
+    """Column sums of values within ±1, leaving out NaN. They are added as integers, so order is nothing."""
+    total: Any = 0
+    for part in parts:
+        scaled = np.nan_to_num(part * 2.0**_LIMB, copy=False)
+        upper = np.rint(scaled)
+        lower = np.rint((scaled - upper) * 2.0**_LIMB)
+        limbs = [limb.sum(axis=0, dtype=np.int64).astype(object) for limb in (upper, lower)]
+        total = total + limbs[0] * 2**_LIMB + limbs[1]
+    return (sum(ranks.gather(total)) / 4**_LIMB).astype(np.float64)
+
+
+def _fit_categories(column: Column, parts: list[Texts], rows: int, reading: Reading) -> Column:
+    local: Counter[str] = Counter()
+    for texts in parts:
+        local.update(texts.counts())
+        _check_count(column, local)
+    counts: Counter[str] = Counter()
+    for other in reading.ranks.gather(local):
+        counts.update(other)
+    _check_count(column, counts)
+    values = list(counts) if column.verbatim else merged_spellings(counts, f"Column {column.name!r}", reading)
+    if len(values) >= 20 and len(values) > 0.9 * counts.total():
+        _warn_of_identifier(column, reading)
+    if counts.total() < rows:
+        values.append("")
+        reading.note("A missing value in a text column is a category of its own.")
+    return replace(column, categories=tuple(sorted(values, key=lambda value: (folded(value), value))))
+
+
+def _check_count(column: Column, counts: Counter[str]) -> None:
+    if len(counts) > limits.CATEGORIES:
+        raise InputError(
+            f"Column {column.name!r} has more than {limits.CATEGORIES:,} different values, which is the "
+            f"limit for categories. Leave it out with --drop {column.name!r}."
+        )
+
+
+def _category_indices(texts: Texts, column: Column) -> NDArray[np.int32]:
+    index = {category: at for at, category in enumerate(column.categories)}
+    names = [*texts.names, ""]
+    if not column.verbatim and not all(name in index for name in texts.names):
+        index = {folded(category): at for category, at in index.items()}
+        names = [folded(name) for name in names]
+    return np.array([index.get(name, -1) for name in names], np.int32)[texts.codes]
+
+
+def _warn_of_identifier(column: Column, reading: Reading) -> None:
+    reading.warn(
+        f"Column {column.name!r} looks like an identifier, from which a model learns nothing that lasts. "
+        f"Leave it out with --drop {column.name!r}."
+    )
+
+
+def _listed(names: Iterable[str]) -> str:
+    shown = [repr(name) for name in names]
+    more = f" and {len(shown) - 10} more" if len(shown) > 10 else ""
+    return f"column{'s' * (len(shown) > 1)} {', '.join(shown[:10])}{more}"

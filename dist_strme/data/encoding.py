@@ -1,0 +1,186 @@
+"""How rows and labels become a model's inputs and targets. It is stored with the model."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, TypeAlias
+
+from dist_strme.errors import InputError
+
+VERSION = 1
+TASKS = ("classification", "regression", "counts", "raw")
+ROLES = ("number", "category", "target", "dropped")
+
+Role: TypeAlias = Literal["number", "category", "target", "dropped"]
+Label: TypeAlias = bool | int | float | str
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of a table.
+
+    Attributes:
+        mean: A number becomes (x - mean) / scale, and a missing one 0.
+        categories: One feature each, in this order. The empty string stands for a missing value.
+        verbatim: Letter case tells values apart, and only an empty cell is missing.
+    """
+
+    name: str
+    role: Role
+    mean: float = 0.0
+    scale: float = 1.0
+    categories: tuple[str, ...] = ()
+    verbatim: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of features that it becomes."""
+        return 1 if self.role == "number" else len(self.categories)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All columns of the training table, in its order, which is also the order of the features.
+
+    Attributes:
+        named: Whether the names come from a header. Otherwise they are the columns' numbers, from 1.
+        decimal: The mark in the training table, which settles later files that could have either.
+    """
+
+    columns: tuple[Column, ...]
+    named: bool
+    decimal: str = "."
+
+    def having(self, *roles: Role) -> list[Column]:
+        return [column for column in self.columns if column.role in roles]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Everything that was fitted to the training rows.
+
+    Attributes:
+        classes: The user's labels, sorted; a target is an index into them. None but for classification.
+        input_shape: Of one row. Empty where an item of a ``Dataset`` is not a single array.
+        outputs: The number of classes, or of target columns.
+        names: Of the columns of a data frame that was used as it is.
+        index_base: Of a LIBSVM training file.
+        layout: Of a table.
+    """
+
+    task: str
+    classes: list[Any] | None
+    input_shape: tuple[int, ...]
+    outputs: int
+    names: tuple[str, ...] | None = None
+    index_base: int | None = None
+    layout: Layout | None = None
+
+    @property
+    def features(self) -> int:
+        return math.prod(self.input_shape)
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        """One name a feature; a category's is ``column=value``."""
+        if self.layout is None:
+            return None if self.names is None else list(self.names)
+        names = []
+        for column in self.layout.having("number", "category"):
+            values = [f"{column.name}={category}" for category in column.categories]
+            names += [column.name] if column.role == "number" else values
+        return names
+
+    def to_json(self) -> dict[str, Any]:
+        layout = None
+        if self.layout is not None:
+            columns = [asdict(c) | {"categories": list(c.categories)} for c in self.layout.columns]
+            layout = {"columns": columns, "named": self.layout.named, "decimal": self.layout.decimal}
+        return {
+            "version": VERSION,
+            "task": self.task,
+            "classes": None if self.classes is None else list(self.classes),
+            "input_shape": list(self.input_shape),
+            "outputs": self.outputs,
+            "names": None if self.names is None else list(self.names),
+            "index_base": self.index_base,
+            "layout": layout,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "Encoding":
+        """The inverse of ``to_json``. Raises ``InputError`` for anything that it cannot have written."""
+        version = _field(stored, "version", int)
+        if version > VERSION:
+            raise InputError(
+                f"The stored encoding has version {version}, and this release reads up to {VERSION}. "
+                "Upgrade dist-strme."
+            )
+        names = _items(stored, "names", str, optional=True)
+        layout = _field(stored, "layout", dict, optional=True)
+        encoding = cls(
+            task=_field(stored, "task", str),
+            classes=_items(stored, "classes", bool, int, float, str, optional=True),
+            input_shape=tuple(_items(stored, "input_shape", int)),
+            outputs=_field(stored, "outputs", int),
+            names=None if names is None else tuple(names),
+            index_base=_field(stored, "index_base", int, optional=True),
+            layout=None if layout is None else _layout(layout),
+        )
+        encoding._validate()
+        return encoding
+
+    def _validate(self) -> None:
+        _require(self.task in TASKS, "task")
+        _require(self.outputs > 0, "outputs")
+        _require(all(side > 0 for side in self.input_shape), "input_shape")
+        _require(self.index_base in (None, 0, 1), "index_base")
+        _require(self.names is None or len(self.names) == self.features, "names")
+        _require((self.classes is not None) == (self.task == "classification"), "classes")
+        if self.classes is not None:
+            _require(len({isinstance(label, str) for label in self.classes}) == 1, "classes")
+            _require(self.classes == sorted(set(self.classes)), "classes")
+            _require(len(self.classes) == self.outputs, "classes")
+        if self.layout is not None:
+            _require(self.input_shape == (sum(column.width for column in self.layout.columns),), "columns")
+
+
+def _layout(stored: dict[str, Any]) -> Layout:
+    columns = tuple(_column(column) for column in _items(stored, "columns", dict))
+    layout = Layout(columns, _field(stored, "named", bool), _field(stored, "decimal", str))
+    _require(layout.decimal in (".", ","), "decimal")
+    _require(len(layout.having("target")) <= 1, "columns")
+    return layout
+
+
+def _column(stored: dict[str, Any]) -> Column:
+    column = Column(
+        name=_field(stored, "name", str),
+        role=_field(stored, "role", str),
+        mean=_field(stored, "mean", int, float),
+        scale=_field(stored, "scale", int, float),
+        categories=tuple(_items(stored, "categories", str)),
+        verbatim=_field(stored, "verbatim", bool),
+    )
+    _require(column.role in ROLES, "role")
+    _require(math.isfinite(column.mean), "mean")
+    _require(0 < column.scale < math.inf, "scale")
+    _require(bool(column.categories) == (column.role == "category"), "categories")
+    return column
+
+
+def _field(stored: Any, key: str, *kinds: type, optional: bool = False) -> Any:
+    _require(isinstance(stored, dict), key)
+    value = stored.get(key)
+    _require(type(value) in kinds or (optional and value is None), key)
+    return value
+
+
+def _items(stored: Any, key: str, *kinds: type, optional: bool = False) -> Any:
+    values = _field(stored, key, list, optional=optional)
+    _require(all(type(value) in kinds for value in values or ()), key)
+    return values
+
+
+def _require(holds: bool, key: str) -> None:
+    if not holds:
+        raise InputError(f"The stored encoding is damaged: {key!r} is missing or not valid.")

@@ -1,0 +1,185 @@
+"""Local and remote files: finding them, and reading them through their compression."""
+
+import bz2
+import glob
+import gzip
+import lzma
+import os
+import re
+import stat
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+from dist_strme.data import limits
+from dist_strme.errors import InputError
+
+_ARCHIVES: list[tuple[re.Pattern[bytes], Any]] = [
+    (re.compile(rb"\x1f\x8b"), gzip.open),
+    (re.compile(rb"BZh[1-9](1AY|\x17rE)"), bz2.open),
+    (re.compile(rb"\xfd7zXZ\x00"), lzma.open),
+]
+_STEP = 2**20
+
+
+class Stream:
+    """The content of a file. Given the ``archive`` beneath, it refuses to expand beyond the limit."""
+
+    def __init__(
+        self, name: str, content: IO[bytes], compressed: bool = False, archive: IO[bytes] | None = None
+    ) -> None:
+        self._name = name
+        self._content = content
+        self._archive = archive
+        self.compressed = compressed
+
+    def read(self, count: int) -> bytes:
+        """``count`` bytes; fewer only at the end."""
+        data = self._content.read(count)
+        if self._archive is not None and self._content.tell() > limits.INFLATED_BYTES:
+            check_inflation(self._name, self._content.tell(), self._archive.tell())
+        return data
+
+    def advance(self, position: int) -> None:
+        """Go forward to ``position``."""
+        if not self.compressed:
+            self._content.seek(position)
+        while (left := position - self._content.tell()) > 0 and self.read(min(left, _STEP)):
+            pass
+
+    def fill(self, buffer: memoryview) -> None:
+        """Read exactly as many bytes as ``buffer`` holds."""
+        for start in range(0, len(buffer), _STEP):
+            count = min(_STEP, len(buffer) - start)
+            data = self.read(count)
+            if len(data) < count:
+                raise InputError(f"{self._name} is truncated: it holds less than its header states.")
+            buffer[start : start + count] = data
+
+
+def check_inflation(name: str, inflated: int, compressed: int) -> None:
+    if inflated > max(limits.INFLATED_BYTES, limits.INFLATION * compressed):
+        raise InputError(
+            f"{name} expands to more than {limits.INFLATION} times its size, which is the limit for an "
+            "archive. If it really is data, decompress it first."
+        )
+
+
+@dataclass(frozen=True)
+class File:
+    """An absolute path or a URL, and the size that it had when it was found."""
+
+    path: str
+    size: int
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(self.path)
+
+    @property
+    def suffix(self) -> str:
+        """In lower case, and without that of the compression."""
+        return os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower()))[1]
+
+    @contextmanager
+    def raw(self) -> Iterator[IO[bytes]]:
+        """The bytes as they are stored. Failures to read or decompress them become ``InputError``."""
+        try:
+            with _open(self.path) as handle:
+                yield handle
+        except FileNotFoundError:
+            raise InputError(
+                f"{self.path} does not exist on {os.uname().nodename}. Every worker must see the data at "
+                "the same path: use a shared file system or a URL."
+            ) from None
+        except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as error:
+            raise InputError(f"{self.path} is a truncated or damaged archive: {error}.") from None
+        except OSError as error:
+            cause = error.strerror or f"it is truncated or damaged ({error})"
+            raise InputError(f"Cannot read {self.path}: {cause}.") from None
+
+    @contextmanager
+    def open(self) -> Iterator[Stream]:
+        """The content, decompressed if it begins as gzip, bzip2 or xz do."""
+        with self.raw() as handle:
+            magic = handle.read(8)
+            handle.seek(0)
+            for pattern, opener in _ARCHIVES:
+                if pattern.match(magic):
+                    with opener(handle) as content:
+                        yield Stream(self.path, content, compressed=True, archive=handle)
+                    return
+            yield Stream(self.path, handle)
+
+    def head(self, count: int) -> bytes:
+        with self.open() as stream:
+            return stream.read(count)
+
+
+def is_remote(path: str) -> bool:
+    return "://" in path
+
+
+def absolute(path: str) -> str:
+    path = path.removeprefix("file://")
+    return path if is_remote(path) else os.path.abspath(os.path.expanduser(path))
+
+
+def is_folder(path: str) -> bool:
+    if not is_remote(path):
+        return os.path.isdir(path)
+    with _remote(path) as (system, inner):
+        return not path.startswith("http") and bool(system.isdir(inner))
+
+
+def find(path: str) -> File | None:
+    """The file at exactly this path, if there is one."""
+    if is_remote(path):
+        with _remote(path) as (system, inner):
+            return File(path, system.size(inner) or 0) if system.isfile(inner) else None
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if not stat.S_ISREG(status.st_mode) and not stat.S_ISDIR(status.st_mode):
+        raise InputError(f"{path} is a pipe or a device. Data is read more than once: save it to a file.")
+    return File(path, status.st_size) if stat.S_ISREG(status.st_mode) else None
+
+
+def matching(pattern: str) -> list[File]:
+    """The files that a glob matches, sorted by path."""
+    if not is_remote(pattern):
+        return [file for path in sorted(glob.glob(pattern, recursive=True)) if (file := find(path))]
+    with _remote(pattern) as (system, inner):
+        found = sorted(system.glob(inner, detail=True).items())
+        return [File(system.unstrip_protocol(p), info["size"]) for p, info in found if info["type"] == "file"]
+
+
+def below(folder: str) -> list[File]:
+    """All files under a folder but the hidden ones, and markers such as ``_SUCCESS``."""
+    files = matching(f"{folder.rstrip('/') if is_remote(folder) else glob.escape(folder)}/**")
+    return [file for file in files if not re.match(r"\.|_(SUCCESS|(common_)?metadata)$", file.name)]
+
+
+def _open(path: str) -> IO[bytes]:
+    if not is_remote(path):
+        return open(path, "rb")
+    with _remote(path) as (system, inner):
+        return system.open(inner, "rb")
+
+
+@contextmanager
+def _remote(url: str) -> Iterator[tuple[Any, str]]:
+    import fsspec
+
+    try:
+        yield fsspec.core.url_to_fs(url)
+    except FileNotFoundError:
+        raise InputError(f"{url} does not exist.") from None
+    except Exception as error:  # Each file system has its own errors for a refusal or a missing package.
+        raise InputError(f"Cannot open {url}: {error}") from error

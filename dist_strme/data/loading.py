@@ -1,0 +1,184 @@
+"""From a source to this rank's shards: read, hold out, agree on the encoding, encode."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dist_strme.data.blocks import Block, Items
+from dist_strme.data.encoding import Encoding
+from dist_strme.data.fingerprint import fingerprint_of
+from dist_strme.data.inputs import encode_inputs, fit_inputs, joined
+from dist_strme.data.labels import check_labels, encode_labels, fit_labels
+from dist_strme.data.ranks import Ranks
+from dist_strme.data.shard import DataOptions, Features, Gather, Shard
+from dist_strme.data.source import Reading, Source
+from dist_strme.errors import InputError
+from dist_strme.permutation import Permutation, mix
+
+_HOLDOUT_STREAM = 0x686F6C64
+
+
+@dataclass
+class Loaded:
+    """What one rank holds. All but the shards is the same on every rank.
+
+    Attributes:
+        fingerprint: Of the training rows, if it was asked for.
+        notes: What was decided on the user's behalf.
+    """
+
+    train: Shard
+    test: Shard | None
+    encoding: Encoding
+    fingerprint: str | None
+    notes: list[str]
+    warnings: list[str]
+
+
+def load(
+    source: Source,
+    test: Source | None,
+    options: DataOptions,
+    rank: int = 0,
+    size: int = 1,
+    gather: Gather | None = None,
+    encoding: Encoding | None = None,
+    fingerprint: bool = True,
+) -> Loaded:
+    """Read this rank's rows. Every rank calls it, with its ``part`` of each source.
+
+    A given ``encoding`` is used as it is. An ``InputError`` on any rank is raised on all.
+    """
+    with Ranks(rank, size, gather) as ranks:
+        if test is not None and options.holdout:
+            raise InputError("Pass --test or --holdout, not both.")
+        reading = Reading(options, ranks, encoding)
+        train, held = _hold_out(_read(source, reading), reading)
+        encoding = reading.encoding = encoding or _fit(train, held, source, reading)
+
+        shard = _shard(train, encoding, reading, training=True)
+        digest = fingerprint_of(shard, shard.weights, encoding, ranks) if fingerprint else None
+        if test is not None:
+            # The test rows follow the training rows' layout, so nothing is decided about them.
+            held = _read(test, replace(reading, notes=[]))
+        test_shard = _shard(held, encoding, reading, training=False) if held else None
+        for each in (shard, test_shard):
+            if each is not None and each.weights is not None:
+                each.weights = _with_mean_one(each.weights, each.total, ranks)
+
+        said = ranks.gather((reading.notes, reading.warnings))
+        notes, warnings = (
+            [*dict.fromkeys(text for part in side for text in part)] for side in zip(*said, strict=True)
+        )
+        return Loaded(shard, test_shard, encoding, digest, notes, warnings)
+
+
+def _read(source: Source, reading: Reading) -> list[Block]:
+    blocks = list(source.blocks(reading))
+    for block in blocks:
+        if block.labels is None:
+            raise InputError(f"{source.name} has no labels. Pass (X, y), or a file that holds both.")
+        check_labels(block.labels, block.where)
+        if (
+            block.weights is not None
+            and not (valid := np.isfinite(block.weights) & (block.weights >= 0)).all()
+        ):
+            row = int(valid.argmin())
+            raise InputError(
+                f"{block.where(row)}: the weight is {block.weights[row]:g}. Weights must be finite and not negative."
+            )
+    if reading.ranks.place(sum(map(len, blocks)))[1] == 0:
+        raise InputError(f"{source.name} is empty: it has no rows.")
+    return [block for block in blocks if len(block)] or blocks[:1]
+
+
+def _hold_out(blocks: list[Block], reading: Reading) -> tuple[list[Block], list[Block]]:
+    options = reading.options
+    if not options.holdout:
+        return blocks, []
+    first, total = reading.ranks.place(sum(map(len, blocks)))
+    count = max(round(options.holdout * total), 1)
+    if count >= total:
+        raise InputError(f"--holdout {options.holdout:g} leaves none of the {total} rows to train on.")
+    order = Permutation(total, mix(options.seed, _HOLDOUT_STREAM))
+    train, held = [], []
+    blocks.reverse()
+    while blocks:
+        block = blocks.pop()
+        chosen = order.positions(np.arange(first, first + len(block))) < count
+        train.append(block.select(~chosen))
+        held.append(block.select(chosen))
+        first += len(block)
+    reading.note(f"{count:,} of {total:,} rows are held out for testing.")
+    return train, held
+
+
+def _fit(train: list[Block], held: list[Block], source: Source, reading: Reading) -> Encoding:
+    inputs = fit_inputs(train, held, reading)
+    labels = [block.labels for block in train if block.labels is not None]
+    task, classes, outputs = fit_labels(labels, reading, inputs.layout, keep_floats=source.location is None)
+    return Encoding(
+        task, classes, inputs.input_shape, outputs, inputs.names, inputs.index_base, inputs.layout
+    )
+
+
+def _shard(blocks: list[Block], encoding: Encoding, reading: Reading, training: bool) -> Shard:
+    """Empties ``blocks``, so that the rows are not held twice."""
+    options = reading.options
+    rows = sum(map(len, blocks))
+    targets = [_targets(block, encoding, options, training) for block in blocks]
+    strangers = 0 if training or encoding.classes is None else sum(int((part < 0).sum()) for part in targets)
+    weighted = [block.weights for block in blocks if block.weights is not None]
+    weights = np.concatenate(weighted) if weighted else None
+
+    features: Features
+    unseen, inputs = 0, blocks[0].inputs
+    if isinstance(inputs, Items):
+        from dist_strme.data.lazy import DatasetRows
+
+        features, labels = DatasetRows(inputs, encoding, options, targets[0]), None
+    else:
+        del inputs
+        parts = []
+        blocks.reverse()
+        while blocks:
+            part, count = encode_inputs(blocks.pop(), encoding, options)
+            parts.append(part)
+            unseen += count
+        features, labels = joined(parts), joined(targets)
+
+    counts = reading.ranks.gather((rows, unseen, strangers))
+    total, unseen, strangers = map(sum, zip(*counts, strict=True))
+    part_name = "training" if training else "test"
+    if unseen:
+        kind = "categories" if encoding.layout else "feature indices"
+        reading.warn(f"Values in the {part_name} rows that are ignored, as their {kind} are new: {unseen:,}.")
+    if strangers:
+        reading.warn(f"Test rows that count as wrong, as no training row has their label: {strangers:,}.")
+    first = sum(count for count, _, _ in counts[: reading.ranks.rank])
+    return Shard(features, labels, first, total, weights)
+
+
+def _targets(block: Block, encoding: Encoding, options: DataOptions, training: bool) -> NDArray[Any]:
+    assert block.labels is not None
+    if not len(block) and encoding.task != "raw":
+        shape = (0, encoding.outputs) if encoding.classes is None and encoding.outputs > 1 else (0,)
+        return np.empty(shape, options.dtype if encoding.classes is None else np.int64)
+    targets = encode_labels(block.labels, encoding, options.dtype, block.where)
+    if training and encoding.classes is not None and targets.min(initial=0) < 0:
+        raise InputError(
+            f"{block.where(int(targets.argmin()))}: the label is not one of the model's classes, "
+            "so the data has changed since the run began."
+        )
+    return targets
+
+
+def _with_mean_one(weights: NDArray[np.float64], rows: int, ranks: Ranks) -> NDArray[np.float64]:
+    largest = max(ranks.gather(float(weights.max(initial=0))))
+    if largest == 0:
+        raise InputError("All weights are zero; at least one must be positive.")
+    weights = weights / largest
+    return weights * (rows / math.fsum(ranks.gather(float(weights.sum()))))

@@ -1,0 +1,169 @@
+"""Data that the caller holds: arrays, tensors, sparse matrices, lists and data frames."""
+
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from dist_strme.data.blocks import Block, Labels, numbered
+from dist_strme.data.labels import as_labels
+from dist_strme.data.source import Reading, Source
+from dist_strme.errors import InputError
+
+
+class MemorySource(Source):
+    """Rows ``first`` onwards of the caller's data, which is never changed and is copied only if need be.
+
+    Attributes:
+        inputs: An array, CSR, or an Arrow table for a frame that needs encoding.
+        names: Of the columns of an array that came from a frame.
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        labels: Labels | None = None,
+        weights: NDArray[np.float64] | None = None,
+        names: tuple[str, ...] | None = None,
+        first: int = 0,
+    ) -> None:
+        self.inputs, self.labels, self.weights, self.names, self.first = inputs, labels, weights, names, first
+        sparse = isinstance(inputs, scipy.sparse.csr_array)
+        self.nbytes = inputs.data.nbytes + inputs.indices.nbytes if sparse else inputs.nbytes
+
+    def part(self, rank: int, size: int) -> Source:
+        if size == 1:
+            return self
+        rows = self.inputs.shape[0]
+        part = self._rows(rows * rank // size, rows * (rank + 1) // size)
+        if is_frame(part.inputs):
+            # A pickled slice of an Arrow table brings all of its buffers along.
+            part.inputs = part.inputs.take(np.arange(len(part.inputs)))
+        return part
+
+    def blocks(self, reading: Reading) -> Iterator[Block]:
+        tabular = reading.encoding is not None and reading.encoding.layout is not None
+        if tabular or not isinstance(self.inputs, np.ndarray | scipy.sparse.csr_array):
+            from dist_strme.data.frames import frame_blocks
+
+            yield from frame_blocks(self._block(), reading)
+            return
+        rows, *shape = self.inputs.shape
+        width = math.prod(shape) if isinstance(self.inputs, np.ndarray) else self.inputs.nnz // max(rows, 1)
+        for start, stop in reading.spans(0, rows, width):
+            yield (self if stop - start == rows else self._rows(start, stop))._block()
+
+    def _block(self) -> Block:
+        return Block(self.inputs, self.labels, numbered(self.name, self.first), self.weights, self.names)
+
+    def _rows(self, start: int, stop: int) -> "MemorySource":
+        labels = None if self.labels is None else self.labels[start:stop]
+        weights = None if self.weights is None else self.weights[start:stop]
+        part = MemorySource(self.inputs[start:stop], labels, weights, self.names, self.first + start)
+        part.location = self.location
+        return part
+
+
+def in_memory(features: Any, labels: Any = None, weights: Any = None) -> MemorySource:
+    inputs, names = _inputs(features, alone=labels is None)
+    rows = inputs.shape[0]
+    if labels is not None:
+        labels = _array(labels.toarray() if scipy.sparse.issparse(labels) else labels, "y")
+        if labels.ndim == 0 or len(labels) != rows or 0 in labels.shape[1:]:
+            raise InputError(f"X has {rows} rows, but y has shape {labels.shape}.")
+        labels = as_labels(labels, numbered("y", 0))
+    if weights is not None:
+        weights = _numbers(_array(weights, "weights"), "weights").astype(np.float64, copy=False)
+        if weights.shape != (rows,):
+            raise InputError(f"X has {rows} rows, but the weights have shape {weights.shape}.")
+    return MemorySource(inputs, labels, weights, names)
+
+
+def is_frame(data: object) -> bool:
+    """Whether it is a table of pandas, Polars or Arrow. None of them is imported to find out."""
+    return not isinstance(data, np.ndarray) and hasattr(type(data), "columns")
+
+
+def _inputs(features: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
+    if is_frame(features):
+        return _frame(features, alone)
+    if _is_tensor(features) and "sparse" in str(features.layout) and features.ndim == 2:
+        entries = features.detach().to_sparse_coo().coalesce()
+        values, places = _array(entries.values(), "X"), _array(entries.indices(), "X")
+        features = scipy.sparse.coo_array((values, tuple(places)), shape=tuple(features.shape))
+    if scipy.sparse.issparse(features):
+        if features.ndim != 2 or features.dtype.kind not in "biuf":
+            raise InputError(f"A sparse X must be a real matrix, not {features.dtype} {features.shape}.")
+        matrix = scipy.sparse.csr_array(features)
+        if features.format == "csr":
+            # The caller's matrix remembers the answer, which costs a pass over the indices.
+            matrix.has_canonical_format = features.has_canonical_format
+        return matrix, None
+    array = _array(features, "X")
+    if array.ndim < 2:
+        raise InputError(
+            f"X must have one row an example, but its shape is {array.shape}. Reshape it with "
+            "reshape(-1, 1) if it is one feature, or reshape(1, -1) if it is one example."
+        )
+    if array.ndim == 2 and array.dtype.kind in "OSUT":
+        try:
+            return array.astype(np.float64), None
+        except (TypeError, ValueError):
+            from dist_strme.data.frames import as_table
+
+            return as_table(np.array(features, dtype=object), None), None
+    return _numbers(array, "X"), None
+
+
+def _frame(frame: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
+    """A frame of numbers beside its labels is an array. Any other is a table, which may hold its labels."""
+    given = list(getattr(frame, "column_names", frame.columns))
+    names = tuple(given) if all(isinstance(name, str) for name in given) else None
+    if names is not None and len(set(names)) < len(names):
+        raise InputError(f"X has two columns named {max(names, key=names.count)!r}. Rename one.")
+    kinds = frame.dtypes if hasattr(frame, "dtypes") else frame.schema.types
+    if not alone and all(str(kind).lower().startswith(_NUMERIC) for kind in kinds):
+        array = np.asarray(frame)
+        if array.dtype.kind == "O" and hasattr(frame, "iloc"):
+            array = frame.to_numpy(np.float64, na_value=np.nan)
+        return _numbers(array, "X"), names
+    from dist_strme.data.frames import as_table
+
+    return as_table(frame, names), names
+
+
+_NUMERIC = ("float", "double", "int8", "int16", "int32", "int64", "uint", "bool", "sparse[")
+
+
+def _is_tensor(data: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(data, torch.Tensor)
+
+
+def _array(data: Any, name: str) -> NDArray[Any]:
+    if _is_tensor(data):
+        data = data.float() if data.is_floating_point() and data.element_size() < 4 else data
+        return data.numpy(force=True)
+    if isinstance(data, np.ma.MaskedArray) and data.mask.any():
+        raise InputError(f"{name} has masked values. Fill them in or remove their rows.")
+    try:
+        array = np.asarray(data)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array with rows of one length: {error}") from None
+    # NumPy turns a list of text and NaN into text alone.
+    return np.array(data, dtype=object) if array.dtype.kind == "U" and isinstance(data, list) else array
+
+
+def _numbers(array: NDArray[Any], name: str) -> NDArray[Any]:
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind == "O":
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must hold numbers: {error}") from None
+    raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
