@@ -1,7 +1,7 @@
 """Runs of rows as a reader yields them: parsed, but not yet encoded."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -88,6 +88,7 @@ class Block:
         labels: None where the source has none. For items whose labels are arrays, or are left raw, it has
             no rows and only shows their type and shape.
         names: Of an array's columns, where it came from a data frame.
+        label_column: Where the labels were, if they were cut out of a matrix.
     """
 
     inputs: Inputs
@@ -95,6 +96,7 @@ class Block:
     where: Where
     weights: NDArray[np.float64] | None = None
     names: tuple[str, ...] | None = None
+    label_column: int | None = None
 
     def __len__(self) -> int:
         inputs = self.inputs
@@ -105,9 +107,11 @@ class Block:
         rows, where = np.flatnonzero(chosen), self.where
         labels = self.labels[rows] if self.labels is not None and len(self.labels) else self.labels
         weights = None if self.weights is None else self.weights[rows]
-        return Block(
-            self.inputs[rows], labels, lambda row: where(np.flatnonzero(chosen)[row]), weights, self.names
-        )
+
+        def origin(row: int) -> str:
+            return where(int(np.flatnonzero(chosen)[row]))
+
+        return replace(self, inputs=self.inputs[rows], labels=labels, where=origin, weights=weights)
 
 
 def numbered(name: str, first: int) -> Where:

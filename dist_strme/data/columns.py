@@ -144,11 +144,11 @@ def _fit_categories(column: Column, parts: list[Texts], rows: int, reading: Read
     local: Counter[str] = Counter()
     for texts in parts:
         local.update(texts.counts())
-        _check_count(column, local)
     counts: Counter[str] = Counter()
     for other in reading.ranks.gather(local):
         counts.update(other)
-    _check_count(column, counts)
+    if len(counts) > limits.CATEGORIES:
+        raise too_many_categories(column)
     values = list(counts) if column.verbatim else merged_spellings(counts, f"Column {column.name!r}", reading)
     if len(values) >= 20 and len(values) > 0.9 * counts.total():
         _warn_of_identifier(column, reading)
@@ -158,12 +158,12 @@ def _fit_categories(column: Column, parts: list[Texts], rows: int, reading: Read
     return replace(column, categories=tuple(sorted(values, key=lambda value: (folded(value), value))))
 
 
-def _check_count(column: Column, counts: Counter[str]) -> None:
-    if len(counts) > limits.CATEGORIES:
-        raise InputError(
-            f"Column {column.name!r} has more than {limits.CATEGORIES:,} different values, which is the "
-            f"limit for categories. Leave it out with --drop {column.name!r}."
-        )
+def too_many_categories(column: Column) -> InputError:
+    cure = "Check --target." if column.role == "target" else f"Leave it out with --drop {column.name!r}."
+    return InputError(
+        f"Column {column.name!r} has more than {limits.CATEGORIES:,} different values, which is the limit "
+        f"for categories. {cure}"
+    )
 
 
 def _category_indices(texts: Texts, column: Column) -> NDArray[np.int32]:

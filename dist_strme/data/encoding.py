@@ -65,6 +65,7 @@ class Encoding:
         names: Of the columns of a data frame that was used as it is.
         index_base: Of a LIBSVM training file.
         layout: Of a table.
+        label_column: The index of the labels in a stored matrix that held them among its features.
     """
 
     task: str
@@ -74,6 +75,7 @@ class Encoding:
     names: tuple[str, ...] | None = None
     index_base: int | None = None
     layout: Layout | None = None
+    label_column: int | None = None
 
     @property
     def features(self) -> int:
@@ -104,6 +106,7 @@ class Encoding:
             "names": None if self.names is None else list(self.names),
             "index_base": self.index_base,
             "layout": layout,
+            "label_column": self.label_column,
         }
 
     @classmethod
@@ -125,6 +128,7 @@ class Encoding:
             names=None if names is None else tuple(names),
             index_base=_field(stored, "index_base", int, optional=True),
             layout=None if layout is None else _layout(layout),
+            label_column=_field(stored, "label_column", int, optional=True),
         )
         encoding._validate()
         return encoding
@@ -134,6 +138,7 @@ class Encoding:
         _require(self.outputs > 0, "outputs")
         _require(all(side > 0 for side in self.input_shape), "input_shape")
         _require(self.index_base in (None, 0, 1), "index_base")
+        _require(0 <= (self.label_column or 0) <= self.features, "label_column")
         _require(self.names is None or len(self.names) == self.features, "names")
         _require((self.classes is not None) == (self.task == "classification"), "classes")
         if self.classes is not None:

@@ -84,6 +84,13 @@ class File:
         """In lower case, and without that of the compression."""
         return os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower()))[1]
 
+    def below(self, folder: str) -> list[str]:
+        """The steps of its path under a folder that it is in."""
+        # A remote file system may spell the protocol otherwise than the user did.
+        root = folder.rpartition("://")[2].strip("/")
+        path = self.path.rpartition("://")[2].lstrip("/")
+        return path.removeprefix(root).lstrip("/").split("/")
+
     @contextmanager
     def raw(self) -> Iterator[IO[bytes]]:
         """The bytes as they are stored. Failures to read or decompress them become ``InputError``."""

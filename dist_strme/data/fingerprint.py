@@ -6,7 +6,7 @@ Each row is hashed together with its number and the hashes are added. It detects
 import hashlib
 import json
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -16,20 +16,21 @@ from dist_strme.data.encoding import Encoding
 from dist_strme.data.ranks import Ranks
 from dist_strme.data.shard import Shard
 
+if TYPE_CHECKING:
+    from dist_strme.data.lazy import DatasetRows
+
 _STEP = 2**17
 
 
-def fingerprint_of(
-    shard: Shard, weights: NDArray[np.float64] | None, encoding: Encoding, ranks: Ranks
-) -> str:
-    """``weights`` are the shard's as they were given, before any rounding."""
-    features, arrays = shard.features, [shard.targets, weights]
+def fingerprint_of(shard: Shard, encoding: Encoding, ranks: Ranks) -> str:
+    """The shard's weights must be as they were given, since their scaling rounds."""
+    features, arrays = shard.features, [shard.targets, shard.weights]
     if isinstance(features, np.ndarray):
         hashes = _dense(features)
     elif isinstance(features, scipy.sparse.csr_array):
         hashes = _sparse(features)
     else:
-        hashes = features.hashes(shard.first, shard.total)  # type: ignore[attr-defined]
+        hashes = cast("DatasetRows", features).hashes(shard.first, shard.total)
     for array in arrays:
         if array is not None:
             hashes = _mixed(hashes) + _dense(array)

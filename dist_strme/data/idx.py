@@ -38,15 +38,13 @@ class IdxSource(Source):
         if labels is not None and labels.dtype.kind in "iu":
             labels = labels.astype(np.int64)
         shape = self.images.shape[1:]
-        pixels = np.empty((stop - start, *((1, *shape) if len(shape) == 2 else shape)), reading.options.dtype)
-        divisor, at = 255 if self.images.dtype == np.uint8 else 1, 0
+        shape = (1, *shape) if len(shape) == 2 else shape
+        divisor, first = 255 if self.images.dtype == np.uint8 else 1, 0
         for piece in self.images.pieces(start, stop):
-            into = pixels[at : at + len(piece)]
-            np.divide(piece.reshape(into.shape), divisor, out=into, dtype=pixels.dtype)
-            at += len(piece)
-        for first, last in reading.spans(0, len(pixels), self.images.width):
-            where = numbered(self.name, start + first)
-            yield Block(pixels[first:last], None if labels is None else labels[first:last], where)
+            pixels = np.divide(piece.reshape(len(piece), *shape), divisor, dtype=reading.options.dtype)
+            own = None if labels is None else labels[first : first + len(piece)]
+            yield Block(pixels, own, numbered(self.name, start + first))
+            first += len(piece)
 
 
 def is_idx(head: bytes) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
@@ -17,7 +17,7 @@ from dist_strme.data.shard import DataOptions
 from dist_strme.data.source import Reading
 from dist_strme.errors import InputError
 
-Matrix = NDArray[Any] | scipy.sparse.csr_array
+Matrix: TypeAlias = NDArray[Any] | scipy.sparse.csr_array
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def load(
         encoding = reading.encoding = encoding or _fit(train, held, source, reading)
 
         shard = _shard(train, encoding, reading, training=True)
-        digest = fingerprint_of(shard, shard.weights, encoding, ranks) if fingerprint else None
+        digest = fingerprint_of(shard, encoding, ranks) if fingerprint else None
         if test is not None:
             # The test rows follow the training rows' layout, so nothing is decided about them.
             held = _read(test, replace(reading, notes=[]))
@@ -88,7 +88,8 @@ def _read(source: Source, reading: Reading) -> list[Block]:
         ):
             row = int(valid.argmin())
             raise InputError(
-                f"{block.where(row)}: the weight is {block.weights[row]:g}. Weights must be finite and not negative."
+                f"{block.where(row)}: the weight is {block.weights[row]:g}. "
+                "Weights must be finite and not negative."
             )
     if reading.ranks.place(sum(map(len, blocks)))[1] == 0:
         raise InputError(f"{source.name} is empty: it has no rows.")
@@ -121,7 +122,14 @@ def _fit(train: list[Block], held: list[Block], source: Source, reading: Reading
     labels = [block.labels for block in train if block.labels is not None]
     task, classes, outputs = fit_labels(labels, reading, inputs.layout, keep_floats=source.location is None)
     return Encoding(
-        task, classes, inputs.input_shape, outputs, inputs.names, inputs.index_base, inputs.layout
+        task,
+        classes,
+        inputs.input_shape,
+        outputs,
+        inputs.names,
+        inputs.index_base,
+        inputs.layout,
+        train[0].label_column,
     )
 
 
@@ -139,7 +147,8 @@ def _shard(blocks: list[Block], encoding: Encoding, reading: Reading, training: 
     if isinstance(inputs, Items):
         from dist_strme.data.lazy import DatasetRows
 
-        features, labels = DatasetRows(inputs, encoding, options, targets[0]), None
+        classes = None if encoding.classes is None else targets[0]
+        features, labels = DatasetRows(inputs, encoding, options, classes), None
     else:
         del inputs
         parts = []

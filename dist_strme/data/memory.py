@@ -46,7 +46,10 @@ class MemorySource(Source):
         return part
 
     def blocks(self, reading: Reading) -> Iterator[Block]:
-        tabular = reading.encoding is not None and reading.encoding.layout is not None
+        options = reading.options
+        if options.target is not None and self.labels is not None:
+            raise InputError("target names a column of labels, but the labels are given apart, as y.")
+        tabular = reading.encoding.layout if reading.encoding else options.drop or options.categorical
         if tabular or not isinstance(self.inputs, np.ndarray | scipy.sparse.csr_array):
             from dist_strme.data.frames import frame_blocks
 
@@ -115,7 +118,7 @@ def _inputs(features: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
         except (TypeError, ValueError):
             from dist_strme.data.frames import as_table
 
-            return as_table(np.array(features, dtype=object), None), None
+            return as_table(np.array(features, dtype=object)), None
     return _numbers(array, "X"), None
 
 
@@ -133,7 +136,7 @@ def _frame(frame: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
         return _numbers(array, "X"), names
     from dist_strme.data.frames import as_table
 
-    return as_table(frame, names), names
+    return as_table(frame), names
 
 
 _NUMERIC = ("float", "double", "int8", "int16", "int32", "int64", "uint", "bool", "sparse[")

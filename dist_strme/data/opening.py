@@ -3,11 +3,13 @@
 import glob
 import os
 import re
+from dataclasses import replace
 from typing import Any
 
 import scipy.sparse
 
 from dist_strme.data import files
+from dist_strme.data.arrays import open_arrays
 from dist_strme.data.files import File
 from dist_strme.data.idx import IdxSource, idx_folder, is_idx
 from dist_strme.data.libsvm import LibsvmSource
@@ -22,6 +24,7 @@ FORMATS = ("libsvm", "csv", "tsv", "parquet", "npy", "npz", "idx", "images")
 
 _IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".tiff", ".webp")
 _PAPERWORK = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*\.md|thumbs\.db|desktop\.ini", re.IGNORECASE)
+_PART = re.compile(r"(?<![a-z])(train|test|val)(ing|id|idation)?(?![a-z])")
 _LIBSVM_ROW = re.compile(r"\s*([^\s:;]+\s+)?(qid|\d+):[^\s:,;]+(\s+\S+:\S*)*\s*")
 
 
@@ -49,7 +52,8 @@ def open_source(data: Any, options: DataOptions) -> Source:
     if not hasattr(data, "__getitem__") or not hasattr(data, "__len__") or isinstance(data, dict | bytes):
         hint = " Pass its .dataset." if hasattr(data, "dataset") else ""
         raise InputError(
-            f"The data must be (X, y), a map-style Dataset, a path or a name, not {type(data).__name__}.{hint}"
+            "The data must be (X, y), a map-style Dataset, a path or a name, "
+            f"not {type(data).__name__}.{hint}"
         )
     from dist_strme.data.datasets import open_dataset
 
@@ -68,7 +72,7 @@ def _open_path(given: str, options: DataOptions) -> Source:
         raise InputError("The path of the data is empty.")
     path = files.absolute(given)
     if file := files.find(path):
-        source = _open_files([file], options)
+        source = _open_files([file], options, os.path.dirname(path))
     elif files.is_folder(path):
         source = _open_folder(path, options)
     elif given in NAMES:
@@ -77,7 +81,7 @@ def _open_path(given: str, options: DataOptions) -> Source:
     elif glob.has_magic(given):
         if not (found := files.matching(path)):
             raise InputError(f"No file matches {given}.")
-        source = _open_files(found, options)
+        source = _open_files(found, options, os.path.dirname(re.split(r"[*?[]", path)[0]))
     else:
         names = "" if os.sep in given or "." in given else f" The built-in sets are: {', '.join(NAMES)}."
         raise InputError(f"{given} does not exist: no such file or folder.{names}")
@@ -93,28 +97,31 @@ def _open_folder(folder: str, options: DataOptions) -> Source:
         _refuse_table_options(folder, options)
         return source
     # train/ and test/, train.csv and test.csv, or X_train.npy and X_test.npy.
-    root = folder.rstrip("/").rpartition("://")[2].lstrip("/")
     parts: dict[str, list[File]] = {}
     for file in found:
-        top = file.path.partition(root)[2].lstrip("/").partition("/")[0].lower()
-        part = re.search(r"(?<![a-z])(train|test|val)(ing|id|idation)?(?![a-z])", top)
+        part = _PART.search(file.below(folder)[0].lower())
         parts.setdefault(part[1] if part else "", []).append(file)
-    if "train" not in parts or len(parts) == 1:
+    test = parts.get("test") or parts.get("val")
+    if "train" not in parts or test is None:
         return _open_files(found, options, folder)
     if "" in parts:
         raise InputError(
-            f"{folder} holds a training part, and also {parts[''][0].path}, which belongs to no part. "
+            f"{folder} holds a training and a test part, and also {parts[''][0].path}, which is in neither. "
             "Name the training data itself, and the test data with --test."
         )
-    source = _open_files(parts["train"], options, folder)
-    if test := parts.get("test") or parts.get("val"):
-        source.test = _open_files(test, options, folder)
-        source.test.location = os.path.commonprefix([file.path for file in test])
-        source.test.location += "" if len(test) == 1 or source.test.location.endswith("/") else "*"
+    source = _open_part(parts["train"], options, folder)
+    source.test = _open_part(test, options, folder)
     return source
 
 
-def _open_files(found: list[File], options: DataOptions, folder: str | None = None) -> Source:
+def _open_part(found: list[File], options: DataOptions, folder: str) -> Source:
+    location = f"{folder.rstrip('/')}/{found[0].below(folder)[0]}"
+    source = _open_files(found, options, location)
+    source.location = location
+    return source
+
+
+def _open_files(found: list[File], options: DataOptions, folder: str) -> Source:
     if not any(file.size for file in found):
         raise InputError(f"{found[0].path} is empty.")
     found = [file for file in found if file.size]
@@ -128,15 +135,14 @@ def _open_files(found: list[File], options: DataOptions, folder: str | None = No
     if name in ("csv", "tsv"):
         from dist_strme.data.delimited import DelimitedSource
 
-        return DelimitedSource(found, options)
+        return DelimitedSource(found)
     if name == "parquet":
         from dist_strme.data.parquet import ParquetSource
 
         return ParquetSource(found)
     if name in ("npy", "npz"):
-        from dist_strme.data.arrays import open_arrays
-
-        return open_arrays(found, options)
+        _refuse_table_options(found[0].path, replace(options, target=None))
+        return open_arrays(found)
     _refuse_table_options(f"{found[0].path} ({name})", options)
     if name == "images":
         from dist_strme.data.images import ImageSource

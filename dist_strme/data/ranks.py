@@ -32,6 +32,16 @@ class Ranks:
         """The start and stop of this rank's part of ``count`` things."""
         return count * self.rank // self.size, count * (self.rank + 1) // self.size
 
+    def shares(self, lengths: list[int]) -> list[tuple[int, int, int]]:
+        """This rank's part of several runs laid end to end: a run's index, and a start and stop in it."""
+        start, stop = self.share(sum(lengths))
+        shares = []
+        for at, length in enumerate(lengths):
+            if max(start, 0) < min(stop, length):
+                shares.append((at, max(start, 0), min(stop, length)))
+            start, stop = start - length, stop - length
+        return shares
+
     def place(self, rows: int) -> tuple[int, int]:
         """The number of this rank's first row, and the total, given how many rows it holds."""
         counts = self.gather(rows)

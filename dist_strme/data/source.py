@@ -8,6 +8,7 @@ from dist_strme.data.blocks import Block
 from dist_strme.data.encoding import Encoding
 from dist_strme.data.ranks import Ranks
 from dist_strme.data.shard import DataOptions
+from dist_strme.errors import InputError
 
 _STREAMED_VALUES = 2**21
 
@@ -69,3 +70,10 @@ class Source(ABC):
     def name(self) -> str:
         """For messages."""
         return self.location or "The data"
+
+
+def column_index(number: int, count: int, flag: str) -> int:
+    """The index of the column that a flag gives by number."""
+    if not 1 <= abs(number) <= count:
+        raise InputError(f"{flag} {number}: the columns are numbered from 1 to {count}, and -1 is the last.")
+    return number - 1 if number > 0 else count + number

@@ -84,10 +84,12 @@ class StoredArray:
             return np.asarray(np.memmap(handle, self.dtype, "c", self.offset, self.shape, order))
 
     def pieces(self, start: int, stop: int) -> Iterator[NDArray[Any]]:
-        """These rows, a few megabytes at a time where their order allows it."""
+        """These rows, a few megabytes at a time where their order allows it. There is always a piece."""
         row_bytes = self.width * self.dtype.itemsize
         with opened(self.file, self.member) as stream:
-            if self.fortran:
+            if start == stop:
+                yield np.empty((0, *self.shape[1:]), self.dtype)
+            elif self.fortran:
                 columns = np.empty((self.width, stop - start), self.dtype)
                 for at, column in enumerate(columns):
                     stream.advance(self.offset + (at * self.shape[0] + start) * self.dtype.itemsize)
@@ -104,5 +106,4 @@ class StoredArray:
                 stream.read(1)  # An archive's checksum is tested at its end.
 
     def rows(self, start: int, stop: int) -> NDArray[Any]:
-        empty = np.empty((0, *self.shape[1:]), self.dtype)
-        return np.concatenate([empty, *self.pieces(start, stop)])
+        return np.concatenate(list(self.pieces(start, stop)))

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dist_strme.data import limits
@@ -59,11 +59,13 @@ class Lines:
 
     Attributes:
         guessed: Some bytes were not UTF-8, and were taken to be Windows-1252.
+        last: These are what was left at the end, beyond the last place where a block could be cut.
     """
 
     data: bytes
     position: Position
     guessed: bool
+    last: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,17 @@ class TextFile:
         for chunk in self._transcoded(start) if self.wide else self._stored(start):
             yield chunk.replace(b"\r", b"\n") if self.carriage else chunk
 
+    def line_start(self, line: int) -> int:
+        """The offset of the line that has this many before it."""
+        offset = 0
+        for chunk in self.chunks(0) if line else ():
+            *passed, rest = chunk.split(b"\n", line)
+            line -= len(passed)
+            if not line:
+                return offset + len(chunk) - len(rest)
+            offset += len(chunk)
+        return offset
+
     def lines(
         self, start: int = 0, stop: int | None = None, cut: Callable[[bytes], int] = after_last_line
     ) -> Iterator[Lines]:
@@ -124,7 +137,7 @@ class TextFile:
                 count += data.count(b"\n")
         # DOS programs end a file with Ctrl-Z.
         if pending := pending.rstrip(b"\x1a"):
-            yield self._decoded(pending + b"\n", Position(self, offset, count))
+            yield replace(self._decoded(pending + b"\n", Position(self, offset, count)), last=True)
 
     def _covering(self, start: int, stop: int | None) -> Iterator[tuple[int, bytes]]:
         """Chunks and their offsets, from the first line start at or after ``start`` to that for ``stop``."""
@@ -186,13 +199,10 @@ def byte_ranges(
     mine = files[slice(*ranks.share(len(files)))]
     measured = ranks.gather([TextFile.inspect(file, encoding).length() for file in mine])
     lengths = [length for part in measured for length in part]
-    start, stop = ranks.share(sum(lengths))
-    ranges: list[tuple[TextFile, int, int | None]] = []
-    for file, length in zip(files, lengths, strict=True):
-        if max(start, 0) < min(stop, length):
-            ranges.append((TextFile.inspect(file, encoding), max(start, 0), min(stop, length)))
-        start, stop = start - length, stop - length
-    return ranges
+    return [
+        (TextFile.inspect(files[at], encoding), start, None if stop == lengths[at] else stop)
+        for at, start, stop in ranks.shares(lengths)
+    ]
 
 
 def _known(encoding: str | None) -> str | None:

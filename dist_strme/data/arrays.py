@@ -1,0 +1,185 @@
+"""NumPy's ``.npy`` and ``.npz`` files. Nothing in them is ever unpickled."""
+
+import glob
+import io
+import os
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dist_strme.data import files
+from dist_strme.data.blocks import Block, numbered
+from dist_strme.data.files import File
+from dist_strme.data.finite import first_not_finite
+from dist_strme.data.labels import as_labels
+from dist_strme.data.source import Reading, Source, column_index
+from dist_strme.data.stored import StoredArray, opened
+from dist_strme.errors import InputError
+
+_ROLE = re.compile(
+    r"(?<![a-z])(?:(?P<x>x|features|inputs|images|data|arr_0)|(?P<y>y|labels?|targets?|arr_1)"
+    r"|(?P<w>w|(?:sample_)?weights?))(?![a-z])"
+)
+
+
+@dataclass(frozen=True)
+class _Set:
+    """Features, and the labels and weights that go with them."""
+
+    x: StoredArray
+    y: StoredArray | None = None
+    w: StoredArray | None = None
+
+    def __post_init__(self) -> None:
+        x = self.x
+        if len(x.shape) < 2 or x.dtype.kind not in "biuf":
+            raise InputError(f"{x.name} must be numbers with one row an example, not {x.dtype} {x.shape}.")
+        for other in (self.y, self.w):
+            if other is not None and other.shape[:1] != x.shape[:1]:
+                raise InputError(f"{x.name} has {x.shape[0]} rows, but {other.name} has shape {other.shape}.")
+        if self.w is not None and (len(self.w.shape) > 1 or self.w.dtype.kind not in "biuf"):
+            raise InputError(f"{self.w.name} must be one number a row, not {self.w.dtype} {self.w.shape}.")
+
+
+class ArraySource(Source):
+    def __init__(self, sets: Sequence[_Set]) -> None:
+        self.sets = sets
+        self.nbytes = sum(each.x.nbytes for each in sets)
+        if len({(each.x.shape[1:], each.y is None, each.w is None) for each in sets}) > 1:
+            raise InputError(f"{sets[0].x.name} and the files after it differ in width, labels or weights.")
+
+    def blocks(self, reading: Reading) -> Iterator[Block]:
+        label_column = _label_column(self.sets[0], reading)
+        for at, start, stop in reading.ranks.shares([each.x.shape[0] for each in self.sets]) or [(0, 0, 0)]:
+            each, first = self.sets[at], 0
+            labels = (
+                None if each.y is None else as_labels(each.y.rows(start, stop), numbered(each.y.name, start))
+            )
+            weights = None if each.w is None else each.w.rows(start, stop).astype(np.float64)
+            for piece in _pieces(each.x, start, stop, reading, whole=label_column is None):
+                rows = slice(first, first + len(piece))
+                own = None if labels is None else labels[rows]
+                if label_column is not None:
+                    own, piece = piece[:, label_column].copy(), np.delete(piece, label_column, axis=1)
+                where = numbered(each.x.name, start + first)
+                weighted = None if weights is None else weights[rows]
+                yield Block(_narrowed(piece, reading), own, where, weighted, label_column=label_column)
+                first = rows.stop
+
+
+def open_arrays(found: Sequence[File]) -> Source:
+    """Arrays pair up by name: X with y and weights, X_train with y_train, features_3 with labels_3."""
+    loose = [file for file in found if not file.head(2).startswith(b"PK")]
+    if len(found) == len(loose) == 1 and _role(found[0].name)[0] == "x":
+        beside = files.matching(f"{glob.escape(os.path.dirname(found[0].path))}/*.npy*")
+        key = _role(found[0].name)[1]
+        loose += [file for file in beside if _role(file.name) in (("y", key), ("w", key))]
+    sets = list(_paired({file.path: _header(file, None) for file in loose}).values())
+    tests = []
+    for file in found:
+        if file not in loose:
+            train, test = _archive(file)
+            sets.append(train)
+            tests += [] if test is None else [test]
+    source = ArraySource(sets)
+    if tests:
+        source.test = ArraySource(tests)
+    return source
+
+
+def _role(name: str) -> tuple[str, str]:
+    """Whether an array is x, y or w, and the rest of its name; no role for a name that says nothing."""
+    stem = re.sub(r"\.npy(\.\w+)?$", "", name.lower())
+    matches = sorted(_ROLE.finditer(stem), key=lambda match: match[0] == "data")
+    if not matches:
+        return "", stem
+    return str(matches[0].lastgroup), (stem[: matches[0].start()] + stem[matches[0].end() :]).strip("_-. ")
+
+
+def _paired(arrays: dict[str, StoredArray]) -> dict[tuple[str, str], _Set]:
+    groups: dict[tuple[str, str], dict[str, StoredArray]] = {}
+    for path, array in arrays.items():
+        role, key = _role(os.path.basename(path))
+        group = groups.setdefault((os.path.dirname(path), key), {})
+        if (role := role or "x") in group:
+            raise InputError(f"{group[role].name} and {array.name} have the same part to play. Keep one.")
+        group[role] = array
+    for group in groups.values():
+        if "x" not in group:
+            raise InputError(f"{next(iter(group.values())).name} has no features to go with it. Name them X.")
+    return {key: _Set(**group) for key, group in groups.items()}
+
+
+def _archive(file: File) -> tuple[_Set, _Set | None]:
+    with file.raw() as handle, zipfile.ZipFile(handle) as archive:
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+    if "indptr.npy" in members or "format.npy" in members:
+        raise InputError(f"{file.path} is a SciPy sparse matrix. Pass it to fit as X, or save it as LIBSVM.")
+    if len(members) == 1:
+        return _Set(_header(file, members[0])), None
+    known = [name for name in members if _role(name)[0] and _role(name)[1] in ("", "train", "test")]
+    sets = {key: each for (_, key), each in _paired({name: _header(file, name) for name in known}).items()}
+    train = sets.get("train") or sets.get("")
+    if train is None or (train.y is None and len(known) < len(members)):
+        names = ", ".join(name.removesuffix(".npy") for name in members)
+        raise InputError(f"{file.path} holds the arrays {names}. Name the features X and the labels y.")
+    return train, sets.get("test")
+
+
+def _header(file: File, member: str | None) -> StoredArray:
+    with opened(file, member) as stream:
+        head = io.BytesIO(stream.read(2**14))
+    try:
+        old = np.lib.format.read_magic(head) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, fortran, dtype = read(head)
+    except (ValueError, TokenError) as error:
+        raise InputError(f"{file.path} is truncated, damaged or not a NumPy array: {error}") from None
+    if dtype.hasobject or dtype.names:
+        raise InputError(
+            f"{file.path} holds {'records' if dtype.names else 'pickled objects'}, which are not read. "
+            "Save plain arrays of numbers or strings."
+        )
+    return StoredArray(file, member, head.tell(), shape, dtype, stream.compressed, fortran)
+
+
+def _label_column(each: _Set, reading: Reading) -> int | None:
+    """Where the labels are in a matrix that comes alone."""
+    x, encoding, target = each.x, reading.encoding, reading.options.target
+    if each.y is not None or len(x.shape) != 2:
+        if target is not None:
+            raise InputError(f"--target names a column of labels, but {x.name} has none.")
+        return None
+    if encoding is not None:
+        if x.width != encoding.features + 1:
+            return None
+        return encoding.features if encoding.label_column is None else encoding.label_column
+    if not re.fullmatch(r"-?\d+", str(-1 if target is None else target)):
+        raise InputError(f"--target {target}: the columns of {x.name} have only numbers.")
+    column = column_index(-1 if target is None else int(target), x.width, "--target")
+    reading.note(f"The labels are column {column + 1} of {x.width}; --target chooses another.")
+    return column
+
+
+def _pieces(x: StoredArray, start: int, stop: int, reading: Reading, whole: bool) -> Iterator[NDArray[Any]]:
+    # Rows that must be copied are read instead: mapped pages would count as memory beside the copy.
+    usable = whole and x.dtype == reading.options.dtype and not x.fortran and not reading.options.holdout
+    if usable and not reading.predicting and (mapped := x.mapped()) is not None:
+        yield mapped[start:stop]
+    else:
+        yield from x.pieces(start, stop)
+
+
+def _narrowed(piece: NDArray[Any], reading: Reading) -> NDArray[Any]:
+    """In the type that is trained on, if that is smaller. Bad values are kept for the message about them."""
+    if piece.dtype.kind != "f" or piece.itemsize <= np.dtype(reading.options.dtype).itemsize:
+        return piece
+    with np.errstate(over="ignore"):
+        narrow = np.ascontiguousarray(piece, reading.options.dtype)
+    return piece if first_not_finite(narrow) else narrow

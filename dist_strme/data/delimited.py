@@ -1,0 +1,186 @@
+"""CSV and its relatives, divided between ranks by byte ranges."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from dist_strme.data.blocks import Block
+from dist_strme.data.dialect import Dialect, records, sniff
+from dist_strme.data.encoding import Column, Layout
+from dist_strme.data.files import File
+from dist_strme.data.numerals import as_floats
+from dist_strme.data.source import Reading, Source
+from dist_strme.data.tables import Piece, table_blocks
+from dist_strme.data.text import Lines, TextFile, after_last_line, byte_ranges
+from dist_strme.errors import InputError
+
+_DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
+
+
+class _Records:
+    """Finds the ends of records, which are not all line ends when a quoted cell holds a line break."""
+
+    def __init__(self, delimiter: str) -> None:
+        mark = re.escape(delimiter.encode())
+        pad = b"" if delimiter == " " else b" *+"
+
+        def pattern(inside: bytes) -> re.Pattern[bytes]:
+            cell = b'(?>%b"%b*+(?:""%b*+)*+"|(?!%b"))[^%b\\n]*+' % (pad, inside, inside, pad, mark)
+            return re.compile(b"(?:\xef\xbb\xbf)?(?:%b(?:%b%b)*+\\n)*+" % (cell, mark, cell))
+
+        self._any, self._one_line = pattern(b'[^"]'), pattern(b'[^"\\n]')
+
+    def after_last(self, data: bytes) -> int:
+        """``data`` begins at the start of a record."""
+        match = self._any.match(data) if b'"' in data else None
+        return match.end() if match else after_last_line(data)
+
+    def are_lines(self, data: bytes) -> bool:
+        return b'"' not in data or self._one_line.fullmatch(data) is not None
+
+    def start_near(self, text: TextFile, offset: int) -> int:
+        """The last start of a record that is not beyond ``offset``, found by reading up to there."""
+        start, pending = 0, b""
+        for chunk in text.chunks(0):
+            pending += chunk[: offset - start - len(pending)]
+            end = self.after_last(pending)
+            start, pending = start + end, pending[end:]
+            if start + len(pending) >= offset:
+                break
+        return start
+
+
+@dataclass(frozen=True)
+class _Range:
+    text: TextFile
+    dialect: Dialect
+    start: int
+    stop: int | None
+
+
+class DelimitedSource(Source):
+    def __init__(self, files: Sequence[File]) -> None:
+        self.files = files
+        self.nbytes = sum(file.size for file in files)
+
+    def blocks(self, reading: Reading) -> Iterator[Block]:
+        options, encoding = reading.options, reading.encoding
+        expected = None if encoding is None else encoding.layout
+        if encoding is not None and encoding.names is not None:
+            expected = expected or Layout(tuple(Column(name, "number") for name in encoding.names), True)
+        first = sniff(TextFile.inspect(self.files[0], options.encoding), options, expected)
+        heading = first.heading
+        cells = _DELIMITER_NAMES.get(first.delimiter, repr(first.delimiter))
+        header = "a header" if heading.named else "no header"
+        commas = " and decimal commas" if heading.decimal == "," else ""
+        reading.note(f"The table has {len(heading.names)} columns separated by {cells}, {header}{commas}.")
+        columns = tuple(Column(name, "dropped") for name in heading.names)
+        expected = expected or Layout(columns, heading.named, heading.decimal)
+        ranges = [
+            _Range(text, first if text.file == self.files[0] else sniff(text, options, expected), start, stop)
+            for text, start, stop in byte_ranges(self.files, options.encoding, reading.ranks)
+        ]
+        if reading.ranks.size > 1:
+            ranges = _aligned(ranges, reading)
+        return table_blocks(
+            heading, lambda: (piece for r in ranges for piece in _pieces(r, reading)), reading
+        )
+
+
+def _aligned(ranges: list[_Range], reading: Reading) -> list[_Range]:
+    """Ranges that cut no record. Only a file with line breaks in its cells is read from its start."""
+    broken = set()
+    for part in ranges:
+        finder = _Records(part.dialect.delimiter)
+        if not all(finder.are_lines(lines.data) for lines in part.text.lines(part.start, part.stop)):
+            broken.add(part.text.file.path)
+    broken = broken.union(*reading.ranks.gather(broken))
+    aligned = []
+    for part in ranges:
+        if part.text.file.path in broken:
+            finder = _Records(part.dialect.delimiter)
+            stop = None if part.stop is None else finder.start_near(part.text, part.stop)
+            part = replace(part, start=finder.start_near(part.text, part.start), stop=stop)
+        aligned.append(part)
+    return aligned
+
+
+def _pieces(part: _Range, reading: Reading) -> Iterator[Piece]:
+    text, dialect = part.text, part.dialect
+    if dialect.title is not None:
+        reading.warn(f"{text.file.path}: text above the table is skipped: {dialect.title[:60]!r}.")
+    finder = _Records(dialect.delimiter)
+    for lines in text.lines(max(part.start, text.line_start(dialect.skipped)), part.stop, finder.after_last):
+        if lines.guessed:
+            reading.warn(
+                f"{text.file.path} is not UTF-8 and is read as Windows-1252; --encoding sets another."
+            )
+        # Any other block was cut at the end of a record.
+        if lines.last and (end := finder.after_last(lines.data)) < len(lines.data):
+            raise InputError(
+                f"{lines.position.where(lines.data.count(10, 0, end))}: a quote is never closed."
+            )
+        yield _piece(lines, dialect)
+
+
+def _piece(lines: Lines, dialect: Dialect) -> Piece:
+    columns, numbers = _regular(lines.data, dialect) or _irregular(lines, dialect)
+    position = lines.position
+    return Piece(dialect.heading, columns, lambda row: position.where(int(numbers[row])))
+
+
+def _regular(data: bytes, dialect: Dialect) -> tuple[list[pa.Array], NDArray[np.int32]] | None:
+    """The columns and each row's line, by Arrow; None unless each line is empty or a row of usual length."""
+    delimiter, width = dialect.delimiter.encode(), len(dialect.heading.names)
+    if delimiter == b" " and b'"' not in data:
+        data = b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
+    elif b' "' in data and (delimiter + b" " in data or b"\n " in data or data[:1] == b" "):
+        return None  # Arrow takes a quote after a space as part of the cell.
+    names = [str(at) for at in range(dialect.stored)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+            pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [
+        column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns
+    ]
+    if len(table) != data.count(b"\n") or not all(_blank(column).all() for column in columns[width:]):
+        return None
+    blank = np.ones(len(table), bool)
+    for column in columns:
+        blank &= _blank(column)
+        if not blank.any():
+            return columns[:width], np.arange(len(table), dtype=np.int32)
+    kept = np.flatnonzero(~blank).astype(np.int32)
+    rows = pa.Array.from_buffers(pa.int32(), len(kept), [None, pa.py_buffer(kept)])
+    return [column.take(rows) for column in columns[:width]], kept
+
+
+def _blank(column: pa.Array) -> NDArray[np.bool_]:
+    return as_floats(pc.binary_length(pc.utf8_trim_whitespace(column))) == 0
+
+
+def _irregular(lines: Lines, dialect: Dialect) -> tuple[list[pa.Array], NDArray[np.int32]]:
+    width = len(dialect.heading.names)
+    rows, numbers = [], []
+    for line, _, cells in records(lines.data.decode(), dialect.delimiter):
+        if len(cells) < width or any(cells[width:]):
+            raise InputError(
+                f"{lines.position.where(line)}: the table has {width} columns, but this row {len(cells)}. "
+                f"Check its quotes, and --delimiter (now {dialect.delimiter!r})."
+            )
+        rows.append(cells)
+        numbers.append(line)
+    columns = [pa.array([row[at] for row in rows], pa.string()) for at in range(width)]
+    return columns, np.array(numbers, np.int32)

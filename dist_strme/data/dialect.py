@@ -1,0 +1,216 @@
+"""Telling from its first lines how a delimited file is written."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from dist_strme.data import limits
+from dist_strme.data.encoding import Layout
+from dist_strme.data.heading import Heading
+from dist_strme.data.numerals import decimal_votes, is_missing, is_number
+from dist_strme.data.shard import DataOptions
+from dist_strme.data.spelling import folded
+from dist_strme.data.text import TextFile
+from dist_strme.errors import InputError
+
+# Where two fit equally well the earlier wins: the commas in "1,5;2,5" are decimal marks.
+_DELIMITERS = "\t;|,"
+_SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_SAMPLE_LINES = 300
+_SAMPLE_CELLS = 30_000
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How one file is written.
+
+    Attributes:
+        delimiter: A space stands for any run of spaces and tabs.
+        stored: The cells in a usual row, counting those after a delimiter that ends the line.
+        skipped: The lines before the first row of data.
+        title: The first of the lines above the table.
+    """
+
+    heading: Heading
+    delimiter: str
+    stored: int
+    skipped: int
+    title: str | None
+
+
+def records(text: str, delimiter: str) -> Iterator[tuple[int, int, Row]]:
+    """Each record that is not blank: the line where it starts, the line after it, and its trimmed cells."""
+    if csv.field_size_limit() < limits.LINE_BYTES:
+        csv.field_size_limit(limits.LINE_BYTES)
+    lines = (line.rstrip("\r\n").replace("\r", " ") + "\n" for line in io.StringIO(text, newline="\n"))
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    start = 0
+    for row in reader:
+        cells = [cell.strip() for cell in row]
+        if any(cells):
+            yield start, reader.line_num, cells
+        start = reader.line_num
+
+
+def sniff(text: TextFile, options: DataOptions, expected: Layout | None) -> Dialect:
+    """``expected`` is the table that this one should resemble, which settles what a short file cannot."""
+    path, sample = text.file.path, _sample(text)
+    announced = re.match(r'"?sep=(.)"?\r?\n', sample)
+    sample = "\n" + sample[announced.end() :] if announced else sample
+    delimiter = _given(options) or (announced[1] if announced else _delimiter(sample))
+    found = list(records(sample, delimiter))
+    if not found:
+        raise InputError(f"{path} is empty: it has no rows.")
+
+    stored = _usual([len(row) for _, _, row in found])
+    top = _titles([row for _, _, row in found], stored)
+    title = delimiter.join(_filled(found[0][2])) if top else None
+    start, end, first = found[top]
+    body = [row for _, _, row in found[top + 1 :] if len(row) == stored]
+    # R writes no name above its row names.
+    if len(first) == stored - 1 and all(row[-1] for row in body):
+        first = ["", *first]
+    named = options.header
+    if named is None:
+        named = _is_header(first, body, options, expected, f"{path}, line {start + 1}")
+    rows = body if named else [first, *body]
+
+    width = max(len(_filled(row)) for row in [first, *body])
+    if not named and expected is not None and width < stored <= len(expected.columns):
+        width = stored
+    names = [first[0].removeprefix("#"), *first[1:]] if named else None
+    decimal = options.decimal or _decimal(rows, delimiter, expected, path)
+    heading = Heading.of(path, names, width, decimal)
+    return Dialect(heading, delimiter, max(stored, width), end if named else start, title)
+
+
+def _sample(text: TextFile) -> str:
+    lines: list[bytes] = []
+    for block in text.lines():
+        lines += block.data.split(b"\n")[:-1]
+        if sum(bool(line.strip()) for line in lines) >= 20:
+            break
+    return b"\n".join([*lines[: _first_filled(lines) + _SAMPLE_LINES], b""]).decode()
+
+
+def _first_filled(lines: list[bytes]) -> int:
+    return next((at for at, line in enumerate(lines) if line.strip()), 0)
+
+
+def _given(options: DataOptions) -> str | None:
+    if options.delimiter is None:
+        return "\t" if options.format == "tsv" else None
+    delimiter = _SPELLED.get(options.delimiter, options.delimiter)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+        raise InputError(f"--delimiter must be one character, or the word tab, not {options.delimiter!r}.")
+    return delimiter
+
+
+def _delimiter(sample: str) -> str:
+    def regularity(delimiter: str) -> float:
+        if delimiter not in sample:
+            return 0
+        widths = [len(row) for _, _, row in itertools.islice(records(sample, delimiter), 100)]
+        return widths.count(_usual(widths)) / len(widths) if widths and _usual(widths) > 1 else 0
+
+    scores = {delimiter: regularity(delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best] == 0:
+        return " " if regularity(" ") > 0.8 else ","
+    return best
+
+
+def _usual(widths: list[int]) -> int:
+    """The commonest; in a tie the later one, since titles come first."""
+    return Counter(reversed(widths)).most_common(1)[0][0]
+
+
+def _filled(row: Row) -> Row:
+    """Without empty cells at the end."""
+    return row[: max((at + 1 for at, cell in enumerate(row) if cell), default=0)]
+
+
+def _titles(rows: Sequence[Row], stored: int) -> int:
+    """How many rows stand above the table. A spreadsheet pads them with delimiters."""
+    width = _usual([len(_filled(row)) for row in rows])
+    for at, row in enumerate(rows[:-1]):
+        cells = [cell for cell in row if cell]
+        short = len(cells) == 1 < width - (len(row) == stored and not row[0])
+        fits = len(row) == stored or len(_filled(row)) == width
+        row_names = len(row) == stored - 1 and len(cells) > 1 and any(map(is_number, rows[at + 1]))
+        prose = not is_number(cells[0]) and (short or not (fits or row_names))
+        # A first row of data with a cell too few or too many is an error, never a title.
+        if not prose or (
+            len(cells) > max(2, width // 2) and any(map(is_number, cells)) and row[0][:1] != "#"
+        ):
+            return at
+    return len(rows) - 1
+
+
+def _is_header(
+    first: Row, body: list[Row], options: DataOptions, expected: Layout | None, where: str
+) -> bool:
+    words = {folded(cell) for cell in first if not is_number(cell)}
+    flagged = [options.target, *options.drop, *options.categorical]
+    if any(isinstance(name, str) and folded(name) in words for name in flagged):
+        return True
+    if expected is not None:
+        names = {folded(column.name) for column in expected.columns} if expected.named else set()
+        if 2 * len(names.intersection(map(folded, first))) > len(_filled(first)):
+            return True
+        if not words.isdisjoint(folded(value) for c in expected.columns for value in c.categories if value):
+            return False
+    # pandas numbers the columns from 0 when they have no names.
+    counted = first[1:] if not first[0] else first
+    if len(counted) > 3 and counted[:-1] == [str(at) for at in range(len(counted) - 1)]:
+        return counted[-1] == str(len(counted) - 1) or not is_number(counted[-1])
+
+    for_header = for_data = strangers = familiar = 0
+    for cell, *below in zip(first, *body[: max(_SAMPLE_CELLS // len(first), 10)], strict=False):
+        values = [value for value in below if not is_missing(value)]
+        if is_missing(cell):
+            continue
+        if _mostly_numbers(values) or (not values and is_number(cell)):
+            for_data += is_number(cell)
+            for_header += not is_number(cell)
+        elif folded(cell) in (counts := Counter(map(folded, values))):
+            familiar += 1
+        else:
+            strangers += len(values) >= 30 and min(counts.values()) >= 10
+    if for_data and (for_header or (strangers and not familiar)):
+        raise InputError(
+            f"{where} ({', '.join(first)[:80]}) could be a header or a row of data with a bad value. "
+            "Pass --header or --no-header."
+        )
+    if for_header or for_data:
+        return bool(for_header)
+    return not familiar and (expected is None or not expected.having("category"))
+
+
+def _mostly_numbers(values: list[str]) -> bool:
+    return 2 * sum(map(is_number, values)) > len(values)
+
+
+def _decimal(rows: list[Row], delimiter: str, expected: Layout | None, path: str) -> str:
+    rows = rows[: max(_SAMPLE_CELLS // len(rows[0]), 10)] if rows else rows
+    columns = ([cell for cell in column if not is_missing(cell)] for column in zip(*rows, strict=False))
+    marked = (column for column in columns if re.search("[.,]", "".join(column)) and _mostly_numbers(column))
+    points, commas, undecided = decimal_votes(itertools.chain.from_iterable(marked))
+    if points or commas:
+        return "," if commas > points else "."
+    if undecided is None or expected is not None:
+        return expected.decimal if expected is not None and (undecided or delimiter != ",") else "."
+    if "," in undecided or delimiter == ";":
+        raise InputError(
+            f"{path}: the mark in {undecided!r} could set off decimals or thousands. "
+            "Pass --decimal . or --decimal , to name the decimal mark."
+        )
+    return "."
