@@ -1,1 +1,58 @@
-"""Stochastic trust-region training for PyTorch."""
+"""Train PyTorch models with stochastic trust-region methods, on one process or many."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dist_strme.errors import InputError, RunError
+from dist_strme.version import __version__
+
+if TYPE_CHECKING:
+    from dist_strme.api import fit, load, resume
+    from dist_strme.estimators.classifier import STRMEClassifier
+    from dist_strme.estimators.regressor import STRMERegressor
+    from dist_strme.optimize.curvature import Curvature, Outcome, Step
+    from dist_strme.optimize.sampling import Progress
+    from dist_strme.record import Record
+    from dist_strme.result import Result
+
+# Imported on first use, so that the command's help does not wait for torch.
+_HOMES = {
+    "fit": "api",
+    "load": "api",
+    "resume": "api",
+    "STRMEClassifier": "estimators.classifier",
+    "STRMERegressor": "estimators.regressor",
+    "Curvature": "optimize.curvature",
+    "Outcome": "optimize.curvature",
+    "Step": "optimize.curvature",
+    "Progress": "optimize.sampling",
+    "Record": "record",
+    "Result": "result",
+}
+
+__all__ = [
+    "Curvature",
+    "InputError",
+    "Outcome",
+    "Progress",
+    "Record",
+    "Result",
+    "RunError",
+    "STRMEClassifier",
+    "STRMERegressor",
+    "Step",
+    "__version__",
+    "fit",
+    "load",
+    "resume",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,8 +1,10 @@
 """Every setting of a run, once: the flags, the keywords of ``fit`` and the keys of a TOML file."""
 
+import codecs
 import math
 import numbers
 import os
+import tomllib
 from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
@@ -67,8 +69,8 @@ class Settings:
 
     passes: float | None = _setting(
         None, STOPPING, float,
-        "Budget, in units of N row gradients. Default: 1000 for linear models, which converge sooner; "
-        "for networks 10, or enough for 300,000 rows, up to 100.", above=0)
+        "Budget, in units of N row gradients. With no budget given: 1000 for linear models, which converge "
+        "sooner; for networks 10, or enough for 300,000 rows, up to 100.", above=0)
     tol: float | None = _setting(None, STOPPING, float, "Convergence tolerance; see the method.", least=0)
     max_time: float | None = _setting(None, STOPPING, float, "Budget in training seconds.", above=0)
     max_iterations: int | None = _setting(None, STOPPING, int, "Budget in iterations.", least=1)
@@ -164,6 +166,10 @@ class Settings:
 CUSTOM = "custom"
 _FIELDS: tuple[Field[Any], ...] = fields(Settings)
 SPECS: dict[str, tuple[Any, Spec]] = {f.name: (f.default, f.metadata["spec"]) for f in _FIELDS if f.metadata}
+CHANGEABLE = tuple(name for name, (_, spec) in SPECS.items() if spec.group in (STOPPING, MACHINES, OUTPUT))
+"""The settings that a resumed run may change."""
+READING = ("format", "header", "delimiter", "decimal", "encoding", "index_base")
+"""The settings that say how a file is written, and not what its columns mean."""
 
 
 def _checked(name: str, spec: Spec, value: Any) -> Any:
@@ -208,3 +214,26 @@ def _checked_number(name: str, spec: Spec, value: Any) -> int | float:
     if spec.below is not None and number >= spec.below:
         raise InputError(f"{name} must be below {spec.below:g}, not {number:g}.")
     return number
+
+
+def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The keys of a TOML file, with ``_`` for ``-``. Tables only group them."""
+    try:
+        with open(path, "rb") as file:
+            content = file.read()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        table = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"The settings file {path} is not valid TOML: {error}.") from error
+    values: dict[str, Any] = {}
+    for key, value in table.items():
+        for name, item in (value if isinstance(value, dict) else {key: value}).items():
+            name = name.replace("-", "_")
+            if name == "no_intercept":
+                name, item = "intercept", not _checked(name, SPECS["intercept"][1], item)
+            if name in values:
+                raise InputError(f"The settings file {path} sets {name} twice.")
+            values[name] = item
+    return values

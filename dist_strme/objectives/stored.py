@@ -1,5 +1,6 @@
 """Rows that are held in memory."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -64,8 +65,9 @@ class StoredRows:
         rows = self._windows.in_order(sample) if self._shuffled else self._windows.in_source(sample)
         batches = map(self._batch, pieces(rows, most))
         small = count_of(rows) * self.row_values * self._layout.dtype.itemsize <= _KEPT_BYTES
-        views = self.resident and isinstance(rows, slice) and (self._layout.linear or self._is_dense)
-        if not (views or (small and (self._layout.linear or self._is_dense))):
+        views = self.resident and isinstance(rows, slice)
+        expanded = not (self._layout.linear or isinstance(self._matrix, Dense))
+        if expanded or not (views or small):
             return batches
         self._kept = (None, [])
         self._kept = (key, list(batches))
@@ -76,10 +78,6 @@ class StoredRows:
             return iter(self._kept[1])
         return map(self._batch, pieces(slice(0, self._matrix.rows), most))
 
-    @property
-    def _is_dense(self) -> bool:
-        return isinstance(self._matrix, Dense)
-
     def _batch(self, rows: Selection) -> Batch:
         matrix = self._matrix.take(rows).to(self.device)
         weights = None if self._weights is None else select(self._weights, rows).to(self.device)
@@ -87,10 +85,14 @@ class StoredRows:
         return Batch(inputs, select(self._targets, rows).to(self.device), weights, self._numbers[rows])
 
 
+def stays_sparse(features: Any) -> bool:
+    return scipy.sparse.issparse(features) and features.nnz <= _DENSE_FROM * math.prod(features.shape)
+
+
 def _matrix(features: Any, layout: Layout) -> Matrix:
+    if stays_sparse(features):
+        return HostSparse(features)
     if scipy.sparse.issparse(features):
-        if features.nnz <= _DENSE_FROM * features.shape[0] * features.shape[1]:
-            return HostSparse(features)
         features = features.toarray()
     values = as_tensor(features)
     return Dense(values.flatten(1).to(layout.dtype) if layout.linear else values)

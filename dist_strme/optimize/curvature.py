@@ -1,7 +1,6 @@
 """What the loop needs from B_k, and the first-order case B_k = 0."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -40,7 +39,7 @@ class Curvature(Stateful):
         needs_pair: Have each trial bring the gradient at the trial point, on the estimate's sample.
     """
 
-    needs_pair: ClassVar[bool] = False
+    needs_pair = False
 
     def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
         """Get the gradient at ``x``, with whatever B_k is built from."""
@@ -49,6 +48,10 @@ class Curvature(Stateful):
     def norm(self, gradient: Tensor) -> float:
         """‖g‖, in the dual of the norm that measures the region."""
         return float(torch.linalg.vector_norm(gradient))
+
+    def rounding(self, estimate: Estimate) -> float:
+        """The rounding error of a decrease."""
+        return 4 * torch.finfo(estimate.point.dtype).eps * abs(estimate.loss)
 
     def finished(self, estimate: Estimate, norm: float, tol: float) -> Stop | None:
         """Whether an estimate on the full data set ends the run."""

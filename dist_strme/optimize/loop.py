@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from dist_strme.errors import InputError
@@ -14,8 +13,6 @@ from dist_strme.optimize.radius import Control, RadiusRule
 from dist_strme.optimize.sampling import Progress, Sampler, SizeRule
 from dist_strme.optimize.stagnation import Stagnation
 
-_ROUNDING_UNITS = 4
-
 
 class TrustRegion(Optimizer):
     """STRME, STORM and their relatives, told apart by the parts given.
@@ -25,7 +22,16 @@ class TrustRegion(Optimizer):
             a sample twice the size below it.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ("x", "k", "radius", "size", "curvature", "control", "sampler", "watch")
+    saved: ClassVar[tuple[str, ...]] = (
+        "x",
+        "k",
+        "radius",
+        "size",
+        "curvature",
+        "control",
+        "sampler",
+        "watch",
+    )
 
     def __init__(
         self,
@@ -66,7 +72,7 @@ class TrustRegion(Optimizer):
         before, after = (estimate.sample,) * 2 if full else self.sampler.for_losses(estimate.sample)
         trial = self.oracle.trial(point, before, after, gradient=self.curvature.needs_pair)
 
-        rounding = _ROUNDING_UNITS * torch.finfo(point.dtype).eps * abs(estimate.loss)
+        rounding = self.curvature.rounding(estimate)
         outcome = Outcome(estimate, norm, radius, step, trial, _ratio(trial, step, rounding))
         accepted = self.control.accepts(outcome)
         if accepted:

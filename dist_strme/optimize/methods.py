@@ -13,6 +13,7 @@ from dist_strme.optimize.assembly import Parts, adagrad, sdlbfgs, trust_region, 
 from dist_strme.optimize.curvature import FirstOrder
 from dist_strme.optimize.dogleg import Dogleg
 from dist_strme.optimize.lsr1 import LSR1
+from dist_strme.optimize.newton import method as newton
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import Problem
@@ -29,11 +30,13 @@ class Method:
         defaults: The value of each method setting that the user leaves out.
         build: Gets the settings with the defaults filled in.
         refuses: Why the method cannot serve a problem, if it cannot.
+        slices: Whether its many samples repay a shuffled copy of the shard, in which they are slices.
     """
 
     defaults: Callable[[Problem, Settings], dict[str, Any]]
     build: Callable[[Parts], Optimizer]
     refuses: Callable[[Problem], str | None] = lambda problem: None
+    slices: bool = True
 
 
 def _first_order(parts: Parts) -> Optimizer:
@@ -64,10 +67,11 @@ METHODS: dict[str, Method] = {
     "storm-1st": Method(paper.storm, _first_order),
     "storm-dogleg": Method(paper.storm, _dogleg, _too_wide),
     "storm-lsr1": Method(partial(paper.with_lsr1, paper.storm), _lsr1),
+    "strme-newton": Method(newton.defaults, newton.build, newton.refuses, slices=False),
     "adagrad": Method(paper.adagrad, adagrad),
     "sdlbfgs": Method(paper.sdlbfgs, sdlbfgs),
 }
-AUTO_LINEAR = "strme-dogleg"
+AUTO_LINEAR = "strme-newton"
 AUTO_NETWORK = "strme-lsr1"
 
 

@@ -99,12 +99,17 @@ class Oracle:
         seconds[operation] = seconds.get(operation, 0.0) + time.perf_counter() - started
         return sums
 
-    def gradient(self, x: Tensor, sample: Sample, **options: Any) -> Estimate:
-        """Estimate at ``x``, which becomes the base point of ``trial`` and ``product``."""
+    def gradient(self, x: Tensor, sample: Sample, slope: Tensor | None = None, /, **options: Any) -> Estimate:
+        """Estimate at ``x``, which becomes the base point of ``trial`` and ``product``.
+
+        ``slope`` is the gradient, if it is known already and the options tell the shards so.
+        """
         sums = self.sums("gradient", x, sample, **options)
-        self.work.gradient_rows += sample.size
+        if slope is None:
+            self.work.gradient_rows += sample.size
+            slope = self._mean(sums.pop("gradient"), x, sample)
         loss = float(sums["loss"]) / sample.size + self.penalty(x)
-        self._base = Estimate(x, sample, loss, self._mean(sums.pop("gradient"), x, sample), sums)
+        self._base = Estimate(x, sample, loss, slope, sums)
         return self._base
 
     def trial(

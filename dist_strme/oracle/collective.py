@@ -47,7 +47,9 @@ class CollectiveShards:
         fields = [request.operation, request.sample.start, request.sample.size, request.options]
         text = json.dumps(fields, separators=(",", ":")).encode().ljust(_HEADER_BYTES)
         if len(text) > _HEADER_BYTES or vector.shape != self._like.shape or vector.dtype != self._like.dtype:
-            raise ValueError(f"A request takes a vector like x and {_HEADER_BYTES} bytes of options: {request}")
+            raise ValueError(
+                f"A request takes a vector like x and {_HEADER_BYTES} bytes of options: {request}"
+            )
         header = torch.frombuffer(bytearray(text), dtype=torch.uint8).to(vector.device)
         self.group.broadcast(torch.cat([header, vector.contiguous().view(torch.uint8)]))
 

@@ -111,7 +111,9 @@ class Hessian:
                 change *= piece.bends
             else:
                 change *= piece.probabilities
-                change.addcmul_(piece.probabilities, change.sum(1, keepdim=True), value=-1).mul_(piece.weights)
+                change.addcmul_(piece.probabilities, change.sum(1, keepdim=True), value=-1).mul_(
+                    piece.weights
+                )
             affine.add_transposed(total, piece.matrix, change, self.shape)
         return total.view(-1)
 

@@ -74,7 +74,9 @@ class LinearObjective(Objective):
         if gradient and sample != base.sample:
             self._visit(point, base.sample, sums["gradient"])
         old = base if earlier == base.sample else self._visit(base.point, earlier)
-        self._trial = new = self._visit(point, sample, sums.get("gradient") if sample == base.sample else None)
+        self._trial = new = self._visit(
+            point, sample, sums.get("gradient") if sample == base.sample else None
+        )
         if earlier == sample:
             sums["decrease"] = self._sum([f0 - fd for f0, fd in zip(old.losses, new.losses, strict=True)])
         else:

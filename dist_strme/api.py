@@ -1,0 +1,208 @@
+"""``fit``, ``resume`` and ``load``."""
+
+import contextlib
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import torch
+
+from dist_strme.data import DataOptions, Encoding, Source, open_source
+from dist_strme.errors import InputError
+from dist_strme.launch.launcher import is_driver, world_size
+from dist_strme.models.blueprint import Blueprint
+from dist_strme.optimize import methods
+from dist_strme.result import Result
+from dist_strme.runs.folder import RunFolder
+from dist_strme.runs.history import read_history
+from dist_strme.runs.lock import locked
+from dist_strme.runs.manifest import Manifest
+from dist_strme.settings import SPECS, Settings, read_config
+from dist_strme.training import reopening
+from dist_strme.training.archive import Archive
+from dist_strme.training.drawing import Drawing
+from dist_strme.training.driver import Callback, rehearse, resources, uses_ray
+from dist_strme.training.job import Job, data_options, for_prediction
+from dist_strme.training.observer import Observer
+from dist_strme.training.session import conduct
+from dist_strme.training.tensorboard import require_tensorboard
+
+Path: TypeAlias = str | os.PathLike[str]
+Callbacks: TypeAlias = Callback | Iterable[Callback] | None
+
+
+def fit(
+    model: Any,
+    data: Any,
+    *,
+    test: Any = None,
+    sample_weight: Any = None,
+    out: Path | None = None,
+    callbacks: Callbacks = None,
+    verbose: bool = False,
+    config: Path | None = None,
+    **settings: Any,
+) -> Result:
+    """Train a model.
+
+    Args:
+        model: An ``nn.Module``, which is trained in place, or a name as for ``--model``.
+        data: ``(X, y)``, a map-style ``Dataset``, a path, a built-in name, or a function that draws rows.
+        test: Likewise, but no function.
+        sample_weight: For the rows of ``(X, y)``. The mean loss becomes the weighted mean.
+        out: The run folder. Without it no file is written.
+        callbacks: Each gets the ``Record`` of every iteration, and stops the run by returning True.
+        verbose: Show progress on standard error.
+        config: A TOML file of settings. Keywords win.
+        settings: The command's flags, with ``_`` for ``-``. ``loss`` may be a function of outputs and targets.
+
+    Raises:
+        InputError: For bad data or settings.
+        RunError: If the run fails.
+        KeyboardInterrupt: After Ctrl-C, once the model and the run folder hold the progress so far.
+    """
+    chosen = Settings.from_mapping(settings if config is None else read_config(config) | settings)
+    if sample_weight is not None:
+        if not isinstance(data, tuple | list) or len(data) != 2:
+            raise InputError("sample_weight goes with data of the form (X, y).")
+        data = (*data, sample_weight)
+    return _unless_interrupted(train(model, data, test, chosen, out, callbacks, _observer(verbose)))
+
+
+def resume(
+    run: Path,
+    *,
+    model: Any = None,
+    data: Any = None,
+    test: Any = None,
+    callbacks: Callbacks = None,
+    verbose: bool = False,
+    **settings: Any,
+) -> Result:
+    """Go on from a run's newest checkpoint.
+
+    A run folder holds neither code nor data, so pass again the ``model``, ``loss`` and rules that were your
+    own, and ``data`` that was in memory or has moved. ``settings`` may change the budget and the machines.
+    """
+    return _unless_interrupted(continue_run(run, model, data, test, settings, callbacks, _observer(verbose)))
+
+
+def load(run: Path, model: Any = None) -> Result:
+    """Open a finished run. A ``model`` of your own has to be passed again, and gets the weights."""
+    folder = RunFolder(run)
+    manifest = Manifest.read(folder.storage)
+    blueprint, weights = reopening.model_of(manifest, model), folder.read_weights()
+    if manifest.encoding is None or manifest.outputs is None:
+        raise InputError(f"{folder.storage.location} is damaged: its run.json has no encoding.")
+    settings = Settings.from_mapping(reopening.stored_settings(manifest))
+    encoding, options = Encoding.from_json(manifest.encoding), data_options(blueprint, settings)
+    module = blueprint.build(settings, encoding, manifest.outputs).to(getattr(torch, options.dtype)).eval()
+    try:
+        module.load_state_dict(weights)
+    except RuntimeError as error:
+        raise InputError(f"The weights in {folder.storage.location} do not fit the model. {error}") from error
+    account = manifest.summary or {}, read_history(folder.storage), manifest.settings
+    return Result(module, *account, encoding, for_prediction(options), manifest.notes)
+
+
+def train(
+    model: Any,
+    data: Any,
+    test: Any,
+    settings: Settings,
+    out: Path | None,
+    callbacks: Callbacks,
+    observer: Observer,
+) -> Result:
+    """``fit`` for the command and the estimators. An interrupted run returns like any other."""
+    job, location = (
+        _job(Blueprint.of(model), data, test, settings, out),
+        None if out is None else os.fspath(out),
+    )
+    with contextlib.ExitStack() as stack:
+        archive = None
+        if out is not None and is_driver(resources(settings)):
+            folder, values = RunFolder(out), settings.to_json()
+            asked = {name: values[name] for name in SPECS if getattr(settings, name) != SPECS[name][0]}
+            own_test = None if test is None or job.test is None else job.test.location
+            archive = Archive(folder, Manifest(job.model.name, job.source.location, own_test, values, asked))
+            stack.enter_context(folder.created())
+            archive.manifest.write(folder.storage)
+        if uses_ray(settings):
+            rehearse(job)
+        return conduct(job, archive, observer, _listed(callbacks), [], location)
+
+
+def continue_run(
+    run: Path,
+    model: Any,
+    data: Any,
+    test: Any,
+    changes: dict[str, Any],
+    callbacks: Callbacks,
+    observer: Observer,
+) -> Result:
+    """``resume`` for the command. An interrupted run returns like any other."""
+    folder = RunFolder(run)
+    manifest = Manifest.read(folder.storage)
+    if world_size(resources(Settings())) is not None:
+        changes = {"workers": None, "address": None} | changes
+    settings = reopening.continued_settings(manifest, changes)
+    if data is None and manifest.data is None:
+        raise InputError("The run's data was in memory. Pass it again: dist_strme.resume(run, data=...).")
+    data, test = manifest.data if data is None else data, manifest.test if test is None else test
+    job = replace(
+        _job(reopening.model_of(manifest, model), data, test, settings, run),
+        encoding=None if manifest.encoding is None else Encoding.from_json(manifest.encoding),
+        fingerprint=manifest.fingerprint,
+        outputs=manifest.outputs,
+    )
+    if not is_driver(resources(settings)):
+        return conduct(job, None, observer, _listed(callbacks), [], os.fspath(run))
+    with locked(folder.storage):
+        job = replace(job, checkpoint=folder.read_checkpoint(observer.warn))
+        if uses_ray(settings):
+            rehearse(job)
+        archive = Archive(folder, replace(manifest, data=job.source.location or manifest.data))
+        return conduct(
+            job, archive, observer, _listed(callbacks), read_history(folder.storage), os.fspath(run)
+        )
+
+
+def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path | None) -> Job:
+    methods.choose(settings, model.is_linear(settings))
+    if settings.tensorboard:
+        require_tensorboard(out)
+    if test is not None and settings.holdout:
+        raise InputError("Give either test data or a holdout, not both.")
+    options = data_options(model, settings)
+    drawing = Drawing(data, settings.seed) if callable(data) and not hasattr(data, "__getitem__") else None
+    source = _opened(data if drawing is None else drawing.evaluation_rows(), options)
+    test_source = _opened(test, options) if test is not None else None if settings.holdout else source.test
+    return Job(model, source, test_source, options, settings, drawing)
+
+
+def _opened(data: Any, options: DataOptions) -> Source:
+    return open_source(os.fspath(data) if isinstance(data, os.PathLike) else data, options)
+
+
+def _listed(callbacks: Callbacks) -> list[Callback]:
+    listed = [] if callbacks is None else [callbacks] if callable(callbacks) else list(callbacks)
+    if not all(map(callable, listed)):
+        raise InputError("callbacks must be functions of an iteration's record.")
+    return listed
+
+
+def _observer(verbose: bool) -> Observer:
+    if not verbose:
+        return Observer()
+    from dist_strme.training.progress import Progress
+
+    return Progress()
+
+
+def _unless_interrupted(result: Result) -> Result:
+    if result.stop_reason == "interrupted":
+        raise KeyboardInterrupt(result.stop_message)
+    return result

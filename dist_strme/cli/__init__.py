@@ -1,0 +1,1 @@
+"""The ``dist-strme`` command. Nothing heavy is imported until a command runs."""

@@ -1,0 +1,200 @@
+"""The commands, and their exit codes."""
+
+import contextlib
+import json
+import os
+import re
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+from dist_strme.cli.closing import describe
+from dist_strme.cli.options import given, with_settings
+from dist_strme.errors import InputError, RunError
+from dist_strme.settings import CHANGEABLE, READING, SPECS, Settings, read_config
+from dist_strme.version import __version__
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+Run = Annotated[str, typer.Argument(metavar="RUN", help="A run folder.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+OwnModel = Annotated[str | None, typer.Option(help="file.py:factory, if the run's model is your own code.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"dist-strme {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    """Train PyTorch models with stochastic trust-region methods, on one process or many."""
+
+
+@app.command()
+@with_settings(SPECS)
+def train(
+    data: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="DATA",
+            help="A file, glob or folder, or digits, breast-cancer, mnist, fashion-mnist, cifar10, a9a, ijcnn1.",
+        ),
+    ],
+    model: Annotated[
+        str | None, typer.Option(help="linear (default), mlp, cnn, a torchvision name or file.py:factory.")
+    ] = None,
+    test: Annotated[str | None, typer.Option(help="Test data. Default: the set's own test part.")] = None,
+    config: Annotated[
+        str | None, typer.Option(help="A TOML file of any of these settings. Flags win.")
+    ] = None,
+    out: Annotated[str | None, typer.Option(help="The run folder. Default: a new one in runs/.")] = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Train a model, and write a run folder."""
+    if len(data) > 1:
+        raise InputError(f"DATA is one argument, not {len(data)}. Put a glob in quotes, as in 'part-*.csv'.")
+    values = (read_config(config) if config else {}) | given(
+        flags | {"model": model, "test": test, "out": out}
+    )
+    model, test, out = values.pop("model", "linear"), values.pop("test", None), values.pop("out", None)
+    settings = Settings.from_mapping(values)
+    with _summarised(as_json) as outcome:
+        from dist_strme import api
+        from dist_strme.training.progress import Progress
+
+        outcome |= api.train(
+            model, data[0], test, settings, out or _new_folder(data[0]), None, Progress()
+        ).summary
+
+
+@app.command()
+@with_settings(CHANGEABLE, defaults=False)
+def resume(
+    run: Run,
+    model: OwnModel = None,
+    data: Annotated[str | None, typer.Option(help="The same data, if it has moved.")] = None,
+    test: Annotated[str | None, typer.Option(help="The test data, if it has moved.")] = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Go on from a run's newest checkpoint. Settings left out stay as they were; a budget is a new total."""
+    with _summarised(as_json) as outcome:
+        from dist_strme import api
+        from dist_strme.training.progress import Progress
+
+        outcome |= api.continue_run(run, model, data, test, given(flags), None, Progress()).summary
+
+
+@app.command()
+@with_settings(READING)
+def predict(
+    run: Run,
+    data: Annotated[str, typer.Argument(metavar="DATA", help="Rows to predict, with or without labels.")],
+    out: Annotated[str | None, typer.Option(help="Write here, and not to standard output.")] = None,
+    probabilities: Annotated[
+        bool, typer.Option("--probabilities", "--proba", help="Write CSV, with a column for each class.")
+    ] = False,
+    model: OwnModel = None,
+    **flags: Any,
+) -> None:
+    """Write one prediction a line. If DATA has labels, also say how good they are."""
+    reading = given(flags)
+    Settings.from_mapping(reading)
+    from dist_strme.api import load
+    from dist_strme.cli.prediction import predict_to
+
+    predict_to(load(run, model), data, out, probabilities, reading)
+
+
+@app.command()
+def report(
+    runs: Annotated[list[str], typer.Argument(metavar="RUN...", help="Run folders; several are overlaid.")],
+    out: Annotated[
+        str | None, typer.Option(help="Default: report.html, in the run folder if there is only one.")
+    ] = None,
+) -> None:
+    """Write an HTML page of plots, also of unfinished runs, and print its path."""
+    from dist_strme.report import write_report
+
+    print(write_report(runs, out))
+
+
+@app.command()
+@with_settings(("address", "workers", "device"))
+def doctor(as_json: Json = False, **flags: Any) -> None:
+    """Start the workers, say where they are, check a small fit against one process and time the all-reduce."""
+    settings = Settings.from_mapping(given(flags))
+    from dist_strme import doctor as examination
+
+    findings = examination.doctor(settings.address, settings.workers, settings.device)
+    if _is_first_rank():
+        print(json.dumps(findings) if as_json else examination.describe(findings))
+    if not findings["ok"]:
+        raise typer.Exit(FAILED)
+
+
+@contextlib.contextmanager
+def _summarised(as_json: bool) -> Iterator[dict[str, Any]]:
+    """Print the summary that the block fills in. What the user's own code prints goes to standard error."""
+    summary: dict[str, Any] = {}
+    with contextlib.redirect_stdout(sys.stderr):
+        yield summary
+    if _is_first_rank():
+        print(json.dumps(summary) if as_json else describe(summary), flush=True)
+    if summary["stop_reason"] == "interrupted":
+        print(f"Interrupted. To go on: dist-strme resume {summary['out']}", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED)
+    if summary["stop_reason"] == "diverged":
+        raise RunError(
+            f"The run diverged: {summary['stop_message']}. Its folder has the last finite weights."
+        )
+
+
+def _is_first_rank() -> bool:
+    from dist_strme.launch.contract import Resources
+    from dist_strme.launch.launcher import is_driver
+
+    return is_driver(Resources())
+
+
+def _new_folder(data: str) -> str:
+    name = re.sub(r"[^\w-]+", "-", os.path.basename(data.rstrip("/")).split(".")[0]).strip("-") or "run"
+    return os.path.join("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """The command's exit code."""
+    try:
+        app(arguments, prog_name="dist-strme")
+    except SystemExit as ending:
+        return ending.code if isinstance(ending.code, int) else FAILED
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except Exception:
+        traceback.print_exc()
+        return FAILED
+    return 0
+
+
+def main() -> None:
+    sys.exit(run())

@@ -1,0 +1,63 @@
+"""Streams predictions to standard output or a file."""
+
+import contextlib
+import math
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any, TextIO
+
+from dist_strme.data import write_predictions
+from dist_strme.errors import InputError, RunError
+from dist_strme.result import Result, unseen_message
+
+
+def predict_to(
+    result: Result, data: str, out: str | None, probabilities: bool, reading: dict[str, Any]
+) -> None:
+    classes = result.require_classes() if probabilities else None
+    if out is not None and os.path.exists(out) and os.path.exists(data) and os.path.samefile(out, data):
+        raise InputError(f"--out would overwrite the data, {data}.")
+    rows = unseen = labelled = correct = values = 0
+    squared_error = 0.0
+    with _opened(out) as file:
+        for block in result.predictions(data, **reading):
+            chances = block.probabilities if probabilities else None
+            spreadsheet = out is not None or probabilities
+            write_predictions(file, block.values, chances, classes, header=rows == 0, spreadsheet=spreadsheet)
+            rows, unseen = rows + len(block.values), unseen + block.unseen
+            if block.correct is not None:
+                labelled, correct = labelled + len(block.values), correct + block.correct
+            if block.squared_error is not None:
+                values, squared_error = values + block.values.size, squared_error + block.squared_error
+    if unseen:
+        print(f"Warning: {unseen_message(unseen)}", file=sys.stderr)
+    account = f"{rows:,} rows predicted"
+    if labelled:
+        account += f"; accuracy {correct / labelled:.2%} ({correct:,} of {labelled:,})"
+    if values and math.isfinite(squared_error):
+        account += f"; root mean squared error {math.sqrt(squared_error / values):.6g}"
+    print(f"{account}.", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _opened(out: str | None) -> Iterator[TextIO]:
+    """A local file appears whole or not at all, so a bad row halfway costs no earlier result."""
+    if out is None:
+        yield sys.stdout
+        return
+    import fsspec
+
+    staged = "://" not in out and (os.path.isfile(out) or not os.path.exists(out))
+    target = f"{out}.partial" if staged else out
+    try:
+        with fsspec.open(target, "w", encoding="utf-8", newline="", expand=False) as file:
+            yield file
+        if staged:
+            os.replace(target, out)
+    except OSError as error:
+        raise RunError(f"Cannot write {out}: {error.strerror or error}.") from error
+    finally:
+        if staged:
+            with contextlib.suppress(OSError):
+                os.remove(target)

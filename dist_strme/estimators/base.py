@@ -1,0 +1,119 @@
+"""What the two estimators share."""
+
+import math
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from dist_strme.api import fit
+from dist_strme.errors import InputError
+from dist_strme.models.builtin import Linear
+
+Array = NDArray[Any]
+
+
+class LinearEstimator(BaseEstimator):
+    """A subclass has the parameters named here, and fits through ``_solve``."""
+
+    fit_intercept: bool
+    tol: float
+    max_iter: int
+    warm_start: bool
+    workers: int | None
+    address: str | None
+    device: str
+    random_state: Any
+    verbose: bool
+    out: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, Array]:
+        # fit finds values that are not finite itself, and says where they are.
+        options |= {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
+        return validate_data(self, X, y, **options)
+
+    def _solve(
+        self, X: Any, y: Array, weights: Array | None, loss: str, outputs: int, penalty: float
+    ) -> tuple[Array, Array]:
+        """The coefficients (outputs, features) and intercepts that minimise Σ weight·loss + penalty·‖w‖²/2."""
+        total = len(y) if weights is None else float(weights.sum())
+        if total == 0:
+            raise InputError("All sample weights are zero; at least one must be positive.")
+        model = Linear(X.shape[1], outputs, bool(self.fit_intercept), dtype=torch.float64)
+        if self.warm_start and hasattr(self, "coef_"):
+            self._start_from_last(model)
+        result = fit(
+            model,
+            (X, y),
+            sample_weight=weights,
+            loss=loss,
+            l2=penalty / total,
+            tol=self.tol,
+            max_iterations=self.max_iter,
+            seed=_seed(self.random_state),
+            monitor_every=None if self.verbose or self.out else 0,
+            **{name: getattr(self, name) for name in ("workers", "address", "device", "verbose", "out")},
+        )
+        if result.stop_reason != "converged":
+            message = f"{type(self).__name__} stopped as {result.stop_reason}: {result.stop_message}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self.summary_ = result.summary
+        intercept = np.zeros(outputs) if model.bias is None else model.bias.detach().numpy()
+        return model.weight.detach().numpy(), intercept
+
+    def _start_from_last(self, model: Linear) -> None:
+        coefficients = np.atleast_2d(self.coef_)  # type: ignore[attr-defined]
+        if coefficients.shape != model.weight.shape:
+            raise InputError(
+                f"warm_start needs the shape of the last fit, {coefficients.shape}, and this one has "
+                f"{tuple(model.weight.shape)}."
+            )
+        model.weight.data[:] = torch.tensor(coefficients)
+        if model.bias is not None:
+            model.bias.data[:] = torch.tensor(self.intercept_)  # type: ignore[attr-defined]
+
+    def _margins(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse=["csr", "csc"], reset=False)
+        margins = X @ self.coef_.T + self.intercept_  # type: ignore[attr-defined]
+        return margins.toarray() if scipy.sparse.issparse(margins) else margins
+
+
+def checked_weights(sample_weight: Any, rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    if isinstance(sample_weight, numbers.Real):
+        sample_weight = np.full(rows, float(sample_weight))
+    weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise InputError(f"X has {rows} rows, but sample_weight has shape {weights.shape}.")
+    if weights.min() < 0:
+        raise InputError(f"sample_weight must not be negative; row {weights.argmin()} has {weights.min():g}.")
+    return weights
+
+
+def checked_strength(name: str, value: Any, zero: bool) -> float:
+    """C may be infinite and not zero, and alpha the reverse."""
+    valid = isinstance(value, numbers.Real) and (0 <= float(value) < math.inf if zero else float(value) > 0)
+    if not valid:
+        raise InputError(f"{name} must be a number {'of at least' if zero else 'above'} 0, not {value!r}.")
+    return float(value)
+
+
+def _seed(random_state: Any) -> Any:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    return 0 if random_state is None else random_state

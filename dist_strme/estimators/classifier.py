@@ -1,0 +1,110 @@
+"""Logistic and softmax regression."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.special
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+
+from dist_strme.errors import InputError
+from dist_strme.estimators.base import Array, LinearEstimator, checked_strength, checked_weights
+
+
+class STRMEClassifier(ClassifierMixin, LinearEstimator):
+    """Minimises C·Σ weight·log-loss + ‖w‖²/2, as scikit-learn's ``LogisticRegression`` does.
+
+    More than two classes are fitted by softmax. The features need no scaling.
+
+    Args:
+        C: The inverse of the penalty's strength; ``math.inf`` for no penalty.
+        tol: Of the relative Newton decrement. The objective ends within about tol² of its minimum, relatively.
+        class_weight: None, ``balanced``, or a weight for each label.
+        workers: Ray actors, on the cluster at ``address`` if that is given. None fits in this process.
+        warm_start: Start from the last fit.
+        random_state: Of the samples. It changes the path, and not the optimum.
+        out: A run folder to write.
+
+    Attributes:
+        coef_: (1, features) for two classes, else (classes, features).
+        n_iter_: An array of one number.
+        summary_: As ``dist-strme train --json`` prints it.
+    """
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        tol: float = 1e-7,
+        class_weight: Any = None,
+        workers: int | None = None,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        address: str | None = None,
+        device: str = "auto",
+        random_state: Any = None,
+        verbose: bool = False,
+        out: Any = None,
+    ) -> None:
+        self.C = C
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.class_weight = class_weight
+        self.workers = workers
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.address = address
+        self.device = device
+        self.random_state = random_state
+        self.verbose = verbose
+        self.out = out
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        penalty = 1 / checked_strength("C", self.C, zero=False)
+        X, y = self._validated(X, y)
+        classes, indices = _encoded(y)
+        weights = checked_weights(sample_weight, len(y))
+        if self.class_weight is not None:
+            shares = compute_class_weight(self.class_weight, classes=classes, y=y, sample_weight=weights)
+            weights = checked_weights(shares[indices] * (1 if weights is None else weights), len(y))
+        if weights is not None and np.count_nonzero(np.bincount(indices, weights)) == 1:
+            raise InputError("Only one class has any weight; classification needs at least two classes.")
+        loss, outputs = ("logistic", 1) if len(classes) == 2 else ("cross-entropy", len(classes))
+        self.coef_, self.intercept_ = self._solve(X, indices, weights, loss, outputs, penalty)
+        self.classes_, self.n_iter_ = classes, np.array([self.summary_["iterations"]])
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """The margin of ``classes_[1]`` for two classes, else one for each class."""
+        margins = self._margins(X)
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def predict(self, X: Any) -> Array:
+        best = self._scores(X).argmax(1)
+        return self.classes_[best]
+
+    def predict_proba(self, X: Any) -> Array:
+        return scipy.special.softmax(self._scores(X), axis=1)
+
+    def predict_log_proba(self, X: Any) -> Array:
+        return scipy.special.log_softmax(self._scores(X), axis=1)
+
+    def _scores(self, X: Any) -> Array:
+        margins = self._margins(X)
+        return np.hstack([np.zeros_like(margins), margins]) if margins.shape[1] == 1 else margins
+
+
+def _encoded(y: Array) -> tuple[Array, Array]:
+    """The sorted classes and each row's index. Two whole numbers, the usual case, need no sort."""
+    if y.dtype.kind in "iuf":
+        ends = np.array([y.min(), y.max()])
+        second = y == ends[1]
+        if ends[0] < ends[1] and not (ends % 1).any() and (second | (y == ends[0])).all():
+            return ends, second.astype(np.int64)
+    check_classification_targets(y)
+    classes = np.unique(y)
+    if len(classes) == 1:
+        raise InputError(f"y has only one class, {classes.tolist()[0]!r}; classification needs at least two.")
+    return classes, classes.searchsorted(y)

@@ -1,0 +1,43 @@
+"""Runs a trained model on rows."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from dist_strme.errors import InputError
+from dist_strme.objectives.matrices import as_tensor
+from dist_strme.objectives.network.forward import call, modes_kept
+
+_MOST_ROWS = 1024
+_MOST_VALUES = 1 << 22
+
+
+def outputs_of(model: nn.Module, features: Any) -> NDArray[Any]:
+    """For an array, a CSR matrix or a collated batch. The model's modes are left as they are."""
+    like = next(parameter for parameter in model.parameters() if parameter.is_floating_point())
+    sparse = scipy.sparse.issparse(features)
+    if isinstance(model, nn.Linear) and (sparse or isinstance(features, np.ndarray)):
+        rows = features if sparse else features.reshape(len(features), -1)
+        margins = rows @ model.weight.detach().cpu().numpy().T
+        return margins if model.bias is None else margins + model.bias.detach().cpu().numpy()
+
+    blocks = [features]
+    if sparse or isinstance(features, np.ndarray):
+        most = min(max(_MOST_VALUES // int(np.prod(features.shape[1:])), 1), _MOST_ROWS)
+        parts = (features[start : start + most] for start in range(0, features.shape[0], most))
+        blocks = (as_tensor(part.toarray() if sparse else part) for part in parts)  # type: ignore[assignment]
+
+    def placed(values: Tensor) -> Tensor:
+        return values.to(like.device, like.dtype if values.is_floating_point() else None, copy=True)
+
+    with modes_kept(model), torch.no_grad():
+        model.eval()
+        outputs = [call(model, tree_map_only(Tensor, placed, block)) for block in blocks]
+    if not all(isinstance(output, Tensor) for output in outputs):
+        raise InputError(f"predict needs a model that returns a tensor, not a {type(outputs[0]).__name__}.")
+    return torch.cat(outputs).cpu().numpy()

@@ -1,0 +1,76 @@
+"""The defaults of strme-newton, and its rules for μ and the sample size."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dist_strme.optimize.assembly import Parts, trust_region
+from dist_strme.optimize.curvature import Outcome
+from dist_strme.optimize.newton.costs import Costs
+from dist_strme.optimize.newton.curvature import Newton, T
+from dist_strme.optimize.newton.steihaug import MeasuredStep
+from dist_strme.optimize.optimizer import Optimizer
+from dist_strme.optimize.problem import Problem
+from dist_strme.optimize.radius import Control
+from dist_strme.optimize.sampling import Progress
+from dist_strme.settings import Settings
+
+
+def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
+    return {
+        "tol": 1e-4 if settings.dtype == "float32" else 1e-7,
+        "curvature_dtype": "float64" if settings.dtype == "float64" else "float32",
+        "b0": max(T.get("b0", 1000), 4 * problem.structure.width),
+        "growth_factor": T.get("grow", 4.0),
+        "mu0": 1e8,
+        "mu_max": 1e8,
+        "gamma": 4.0,
+        "eta1": 0.1,
+        "eta2": 0.0,
+        "r1": 1.0,
+        "r2": 1.0,
+        "sharing": "all",
+        "warmup": 0.0,
+    }
+
+
+def refuses(problem: Problem) -> str | None:
+    return None if problem.linear else "it is for linear models with a built-in loss"
+
+
+@dataclass
+class StepControl(Control):
+    def update(self, outcome: Outcome, accepted: bool) -> None:
+        if not accepted and isinstance(outcome.step, MeasuredStep):
+            self.mu = min(self.mu, outcome.step.length / outcome.gradient_norm)
+            if outcome.ratio is None or outcome.ratio < -10:
+                self.mu /= self.gamma
+        super().update(outcome, accepted)
+
+
+@dataclass(frozen=True)
+class VarianceTest:
+    newton: Newton
+    first: int
+    factor: float
+
+    def __call__(self, progress: Progress) -> float:
+        size = progress.size
+        if size == 0:
+            size = self.first
+        elif self.newton.decrement <= T["theta"] * self.newton.noise:
+            size *= self.factor
+        return progress.rows if progress.rows and size > T.get("jump", 0.3) * progress.rows else size
+
+
+def build(parts: Parts) -> Optimizer:
+    get, shape, rows = parts.get, parts.problem.structure, parts.problem.rows
+    whole = parts.sampler().limit == rows and parts.settings.sample_rule is None and get("sharing") == "all"
+    sampler = parts.sampler(nested=whole)
+    newton = Newton(parts.oracle, Costs(shape, sampler.limit), get("curvature_dtype"), get("tol"))
+    control = StepControl(get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), eta_grow=0.5)
+    size_rule = VarianceTest(newton, get("b0"), get("growth_factor"))
+    loop = trust_region(parts, newton, size_rule=size_rule, control=control, sampler=sampler)
+    if shape.loss == "cross-entropy":
+        table = loop.x.view(shape.width, -1)
+        loop.x = (table - table.mean(1, keepdim=True)).view(-1)
+    return loop

@@ -1,0 +1,67 @@
+"""The one account of an iteration that the display, the history, callbacks and plots all read."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Record(Mapping[str, Any]):
+    """One iteration, by attribute or by key. Counts and seconds are totals since the run began.
+
+    Attributes:
+        iteration: From 1.
+        passes: ``gradient_rows`` / N; None in the online setting.
+        seconds: Of training, without loading, monitoring and callbacks.
+        loss: The objective on the sample, before the step.
+        ratio: Actual over predicted decrease; None if the trial was not finite, or without a trust region.
+        objective: On all rows, after the step. It and the accuracies are None unless monitored here.
+        bytes: Passed to collectives by rank 0.
+    """
+
+    iteration: int
+    passes: float | None
+    gradient_rows: int
+    loss_rows: int
+    curvature_rows: int
+    seconds: float
+    sample_size: int
+    loss: float
+    gradient_norm: float
+    accepted: bool
+    radius: float | None = None
+    mu: float | None = None
+    ratio: float | None = None
+    objective: float | None = None
+    test_loss: float | None = None
+    train_accuracy: float | None = None
+    test_accuracy: float | None = None
+    collectives: int = 0
+    bytes: int = 0
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in _KEYS:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_KEYS)
+
+    def __len__(self) -> int:
+        return len(_KEYS)
+
+    def to_json(self) -> dict[str, Any]:
+        return {key: finite_or_none(value) for key, value in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> "Record":
+        return cls(**{key: value for key, value in values.items() if key in _KEYS})
+
+
+_KEYS = dict.fromkeys(field.name for field in fields(Record))
+
+
+def finite_or_none(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,129 @@
+"""A trained model with the encoding of its data: what predicts."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import nn
+
+from dist_strme.data import DataOptions, Encoding, stream
+from dist_strme.errors import InputError
+from dist_strme.models.inference import outputs_of
+from dist_strme.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """Of a block of rows.
+
+    Attributes:
+        values: The user's own labels, or numbers.
+        probabilities: (rows, classes), for a classifier.
+        correct: How many labels were predicted rightly; None unless the rows have class labels.
+        squared_error: Summed over the rows; None unless they have numeric targets.
+        unseen: How many values the encoding had no place for.
+    """
+
+    values: NDArray[Any]
+    probabilities: NDArray[np.float64] | None
+    correct: int | None
+    squared_error: float | None
+    unseen: int
+
+
+@dataclass
+class Result:
+    """A trained model, and the account of its run. The keys of ``summary`` are attributes too.
+
+    Attributes:
+        settings: As used.
+        notes: What was decided about the data.
+    """
+
+    model: nn.Module = field(repr=False)
+    summary: dict[str, Any]
+    history: list[Record] = field(repr=False)
+    settings: dict[str, Any] = field(repr=False)
+    encoding: Encoding = field(repr=False)
+    options: DataOptions = field(repr=False)
+    notes: list[str] = field(default_factory=list, repr=False)
+
+    def __getattr__(self, name: str) -> Any:
+        summary = vars(self).get("summary", {})
+        if name not in summary:
+            raise AttributeError(f"A Result has no attribute {name!r}.")
+        return summary[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.summary]
+
+    @property
+    def classes(self) -> list[Any] | None:
+        """The labels, in the order of the columns of ``predict_proba``."""
+        return self.encoding.classes
+
+    def predict(self, data: Any) -> NDArray[Any]:
+        """A label or a value for each row of an array, a data frame, a ``Dataset`` or a file."""
+        return np.concatenate([block.values for block in self._warned(data)])
+
+    def predict_proba(self, data: Any) -> NDArray[np.float64]:
+        self.require_classes()
+        return np.concatenate([np.asarray(block.probabilities) for block in self._warned(data)])
+
+    def require_classes(self) -> list[Any]:
+        if self.classes is None:
+            raise InputError(f"A model with the {self.settings['loss']} loss has no class probabilities.")
+        return self.classes
+
+    def predictions(self, data: Any, **reading: Any) -> Iterator[Predictions]:
+        """Block by block, so a large file is never held whole. ``reading`` overrides how a file is read."""
+        data = os.fspath(data) if isinstance(data, os.PathLike) else data
+        for batch in stream(data, self.encoding, replace(self.options, **reading)):
+            outputs = outputs_of(self.model, batch.features)
+            targets = None if batch.targets is None else np.asarray(batch.targets)
+            if self.classes is not None:
+                yield self._classified(outputs, targets, batch.unseen)
+                continue
+            values = np.exp(outputs) if self.settings["loss"] == "poisson" else outputs
+            values = values[:, 0] if values.shape[1:] == (1,) else values
+            error = None
+            if targets is not None and targets.size == values.size:
+                error = float(np.square(values - targets.reshape(values.shape), dtype=np.float64).sum())
+            yield Predictions(values, None, None, error, batch.unseen)
+
+    def plot(self) -> "Figure":
+        """The plots of the report."""
+        from dist_strme.report import RunView, figure
+
+        return figure([RunView(self.summary.get("out") or "run", self.history, self.settings, self.summary)])
+
+    def _classified(self, outputs: NDArray[Any], targets: NDArray[Any] | None, unseen: int) -> Predictions:
+        from scipy.special import softmax
+
+        classes = self.require_classes()
+        scores = outputs.reshape(len(outputs), -1).astype(np.float64)
+        scores = (
+            np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores[:, : len(classes)]
+        )
+        best = scores.argmax(1)
+        correct = None if targets is None else int((best == targets).sum())
+        return Predictions(np.asarray(classes)[best], softmax(scores, axis=1), correct, None, unseen)
+
+    def _warned(self, data: Any) -> list[Predictions]:
+        blocks = list(self.predictions(data))
+        if not blocks:
+            raise InputError("There are no rows to predict.")
+        if unseen := sum(block.unseen for block in blocks):
+            warnings.warn(unseen_message(unseen), stacklevel=3)
+        return blocks
+
+
+def unseen_message(count: int) -> str:
+    return f"{count:,} values are of categories or features that training never saw; they count as absent."

@@ -1,0 +1,1 @@
+"""The run folder, local or remote. Nothing in it is pickled."""

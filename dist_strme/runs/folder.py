@@ -1,0 +1,110 @@
+"""The checkpoints and the weights in a run folder, and the right to write there."""
+
+import contextlib
+import os
+import re
+from collections.abc import Callable, Iterator
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from dist_strme.errors import InputError
+from dist_strme.runs import checkpoint
+from dist_strme.runs.history import HISTORY
+from dist_strme.runs.lock import LOCK, locked
+from dist_strme.runs.manifest import MANIFEST
+from dist_strme.runs.storage import Storage
+
+WEIGHTS = "model.safetensors"
+REPORT = "report.html"
+_CHECKPOINT = re.compile(r"checkpoint-(\d+)\.safetensors")
+_KEPT = 2
+
+
+class RunFolder:
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        self.storage = Storage(location)
+
+    @contextlib.contextmanager
+    def created(self) -> Iterator[None]:
+        """Hold a new folder. If the run is refused before its first step, nothing is left behind."""
+        existed = self.storage.exists()
+        self._refuse_if_used()
+        self.storage.make()
+        refused = False
+        try:
+            with locked(self.storage):
+                self._refuse_if_used()
+                try:
+                    yield
+                except InputError:
+                    refused = self._is_before_first_step()
+                    for name in [*self._checkpoints().values(), HISTORY, MANIFEST] if refused else []:
+                        self.storage.remove(name)
+                    raise
+        finally:
+            if refused:
+                self.storage.remove(LOCK)
+            if refused and not existed:
+                self.storage.remove_if_empty()
+
+    def write_checkpoint(self, content: bytes) -> None:
+        """Add the newest, and only then drop the oldest."""
+        old = self._checkpoints()
+        self.storage.write(f"checkpoint-{max(old, default=-1) + 1:06d}.safetensors", content)
+        for number in sorted(old)[: 1 - _KEPT]:
+            self.storage.remove(old[number])
+
+    def read_checkpoint(self, warn: Callable[[str], None]) -> bytes | None:
+        """The newest one that is whole; None if the run never wrote any."""
+        damaged: dict[str, str] = {}
+        for _, name in sorted(self._checkpoints().items(), reverse=True):
+            content = self.storage.read(name) or b""
+            try:
+                checkpoint.verify(content)
+            except checkpoint.DamagedCheckpoint as error:
+                damaged[name] = f"{self.storage.path(name)} is damaged ({error})"
+                continue
+            for bad, why in damaged.items():
+                warn(f"{why}; going on from {name}.")
+                # Left in place it would count as the previous checkpoint, and push out the good one.
+                self.storage.remove(bad)
+            return content
+        if damaged:
+            raise InputError(f"No checkpoint can be read: {'; '.join(damaged.values())}.")
+        return None
+
+    def write_weights(self, weights: dict[str, Tensor]) -> None:
+        # Copies, because safetensors refuses tied weights.
+        copies = {name: value.detach().contiguous().clone() for name, value in weights.items()}
+        self.storage.write(WEIGHTS, safetensors.torch.save(copies, {"format": "pt"}))
+
+    def read_weights(self) -> dict[str, Tensor]:
+        content = self.storage.read(WEIGHTS)
+        if content is None:
+            raise InputError(
+                f"{self.storage.path(WEIGHTS)} is missing. If the run did not finish, resume it first."
+            )
+        try:
+            return safetensors.torch.load(content)
+        except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"{self.storage.path(WEIGHTS)} is damaged ({error}). Resume the run to write it again."
+            ) from error
+
+    def _checkpoints(self) -> dict[int, str]:
+        matches = (_CHECKPOINT.fullmatch(name) for name in self.storage.names())
+        return {int(match[1]): match[0] for match in matches if match}
+
+    def _is_before_first_step(self) -> bool:
+        return max(self._checkpoints(), default=0) == 0 and not self.storage.read(HISTORY)
+
+    def _refuse_if_used(self) -> None:
+        names = set(self.storage.names())
+        if MANIFEST in names:
+            raise InputError(
+                f"{self.storage.location} already holds a run. Choose another --out, or resume that run."
+            )
+        if taken := sorted(names & {HISTORY, WEIGHTS, REPORT, *self._checkpoints().values()}):
+            raise InputError(f"{self.storage.path(taken[0])} would be overwritten. Choose another --out.")

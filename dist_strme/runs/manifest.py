@@ -1,0 +1,84 @@
+"""run.json: what a run is, and how it ended."""
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from dist_strme.errors import InputError
+from dist_strme.runs.storage import Storage
+from dist_strme.version import __version__
+
+MANIFEST = "run.json"
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Manifest:
+    """The first four are known before the data is read, and the summary only at the end.
+
+    Attributes:
+        model: A built-in name, ``file.py:factory``, or ``custom``.
+        data: Where the data is found again; None if it was in memory. Likewise ``test``.
+        settings: As used, once the run has started.
+        asked: The settings that the user gave.
+        outputs: Of the model.
+        notes: What was decided about the data.
+    """
+
+    model: str
+    data: str | None
+    test: str | None
+    settings: dict[str, Any]
+    asked: dict[str, Any] = field(default_factory=dict)
+    outputs: int | None = None
+    fingerprint: str | None = None
+    encoding: dict[str, Any] | None = None
+    notes: list[str] = field(default_factory=list)
+    restarts: int = 0
+    summary: dict[str, Any] | None = None
+
+    def write(self, storage: Storage) -> None:
+        content = {
+            "format_version": FORMAT_VERSION,
+            "written_by": f"dist-strme {__version__}",
+            **asdict(self),
+        }
+        storage.write(MANIFEST, json.dumps(content, indent=1).encode() + b"\n")
+
+    @classmethod
+    def read(cls, storage: Storage) -> "Manifest":
+        content, path = storage.read(MANIFEST), storage.path(MANIFEST)
+        if content is None:
+            why = f"it has no {MANIFEST}" if storage.exists() else "it does not exist"
+            raise InputError(f"{storage.location} is not a run folder: {why}.")
+        try:
+            values = json.loads(content)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path} is damaged: {error}.") from error
+        version = values.get("format_version") if isinstance(values, dict) else None
+        if not isinstance(version, int) or version < 1:
+            raise InputError(f"{path} is damaged: it has no format_version.")
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, and dist-strme {__version__} reads up to "
+                f"{FORMAT_VERSION}. It was written by a newer release: upgrade dist-strme."
+            )
+        for entry in fields(cls):
+            if entry.name not in values or not isinstance(values[entry.name], _TYPES[entry.name]):
+                raise InputError(f"{path} is damaged: {entry.name!r} is missing or of the wrong type.")
+        return cls(**{entry.name: values[entry.name] for entry in fields(cls)})
+
+
+_TYPES: dict[str, Any] = {
+    "model": str,
+    "data": str | None,
+    "test": str | None,
+    "settings": dict,
+    "asked": dict,
+    "outputs": int | None,
+    "fingerprint": str | None,
+    "encoding": dict | None,
+    "notes": list,
+    "restarts": int,
+    "summary": dict | None,
+}

@@ -1,0 +1,1 @@
+"""One run: what the ranks do, and the driver that watches them."""

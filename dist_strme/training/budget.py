@@ -1,0 +1,47 @@
+"""When a run has used what it was given."""
+
+import math
+from dataclasses import replace
+
+from dist_strme.errors import InputError
+from dist_strme.optimize.optimizer import Stop
+from dist_strme.optimize.problem import Problem
+from dist_strme.settings import Settings
+
+LINEAR_PASSES = 1000.0
+NETWORK_PASSES = (10.0, 100.0)
+NETWORK_ROWS = 300_000
+
+
+def with_default_budget(settings: Settings, problem: Problem) -> Settings:
+    """A budget in passes, unless the user gave one of any kind."""
+    given = settings.passes, settings.max_rows, settings.max_iterations, settings.max_time
+    if problem.rows is None:
+        if settings.passes is not None or all(limit is None for limit in given):
+            raise InputError("A function that draws rows has no passes. Give the budget as max_rows.")
+        return settings
+    if any(limit is not None for limit in given):
+        return settings
+    if problem.linear:
+        return replace(settings, passes=LINEAR_PASSES)
+    least, most = NETWORK_PASSES
+    return replace(settings, passes=min(max(least, math.ceil(NETWORK_ROWS / problem.rows)), most))
+
+
+def exhausted(
+    settings: Settings, rows: int | None, used: int, iterations: int, seconds: float
+) -> Stop | None:
+    """``used`` counts row gradients. The iteration that crosses a budget is completed."""
+    if settings.passes is not None and rows is not None and used >= settings.passes * rows:
+        return Stop("pass-budget", f"{used / rows:.4g} passes reached the budget of {settings.passes:g}")
+    if settings.max_rows is not None and used >= settings.max_rows:
+        return Stop("row-budget", f"{used:,} rows reached the budget of {settings.max_rows:,}")
+    if settings.max_iterations is not None and iterations >= settings.max_iterations:
+        return Stop(
+            "iteration-budget", f"{iterations} iterations reached the budget of {settings.max_iterations}"
+        )
+    if settings.max_time is not None and seconds >= settings.max_time:
+        return Stop(
+            "time-budget", f"{seconds:.3g} s of training reached the budget of {settings.max_time:g} s"
+        )
+    return None

@@ -1,0 +1,166 @@
+"""Rank 0's part of a run: step, report, checkpoint and stop."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from dist_strme.errors import InputError, RunError
+from dist_strme.group import Group
+from dist_strme.launch.contract import Channel
+from dist_strme.optimize import methods
+from dist_strme.optimize.optimizer import Iteration, Stop
+from dist_strme.optimize.oracle import Ask, Oracle, Work
+from dist_strme.record import Record
+from dist_strme.runs import checkpoint
+from dist_strme.training.budget import exhausted
+from dist_strme.training.events import Checkpoint, Finished, Scores
+from dist_strme.training.job import Job
+from dist_strme.training.monitor import Monitor
+from dist_strme.training.setup import Prepared
+
+CALLBACK = "callback"
+
+
+@dataclass
+class Tally:
+    """What a run has used. ``settled`` is the method's own last word, with the tolerance that it was for."""
+
+    iterations: int = 0
+    seconds: float = 0.0
+    collectives: int = 0
+    bytes: int = 0
+    other_seconds: dict[str, float] = field(default_factory=lambda: {"monitoring": 0.0, "checkpoints": 0.0})
+    settled: tuple[str, str, float | None] | None = None
+
+
+class Coordinator:
+    def __init__(self, job: Job, prepared: Prepared, ask: Ask, group: Group, channel: Channel) -> None:
+        self._job, self._prepared, self._group, self._channel = job, prepared, group, channel
+        self._settings = settings = prepared.settings
+        objective, problem = prepared.objective, prepared.problem
+        self._oracle = oracle = Oracle(ask, problem.rows, settings.l2, objective.penalised)
+        self._optimizer = methods.build(settings, problem, oracle, objective.start)
+        self._monitor = Monitor(objective, ask, oracle, settings.monitor_every, prepared.evaluated_rows)
+        self.tally = Tally()
+        self._saved_at = time.monotonic()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._optimizer.restore(state["optimizer"])
+        self._oracle.work = Work(**state["work"])
+        self.tally = Tally(**state["tally"])
+
+    def run(self) -> Finished:
+        tally = self.tally
+        if self._job.checkpoint is None:
+            self._save()
+        stop, scores = self._settled() or self._exhausted(), None
+        while stop is None:
+            stop, scores = self._iterate()
+            if stop is None and time.monotonic() - self._saved_at >= self._settings.checkpoint_every:
+                self._save()
+        self._save()
+
+        solution = self._optimizer.solution()
+        if not bool(solution.isfinite().all()):
+            raise RunError(f"Training ended with weights that are not finite: {stop.message}.")
+        scores = scores or self._scores()
+        weights = self._prepared.objective.weights(solution)
+        counts = tally.iterations, self._oracle.work, tally.seconds, tally.other_seconds
+        return Finished(stop, scores, weights, *counts, tally.collectives, tally.bytes)
+
+    def _iterate(self) -> tuple[Stop | None, Scores | None]:
+        tally, before = self.tally, self._oracle.work.gradient_rows
+        with self._on_the_clock():
+            outcome = self._optimizer.step()
+        if isinstance(outcome, Stop):
+            if outcome.reason == "diverged" and before == 0:
+                raise InputError(
+                    "The loss is not finite at the starting point. Check the model and the data."
+                )
+            tally.settled = (outcome.reason, outcome.message, self._settings.tol)
+            return outcome, None
+        if outcome is None:
+            return self._exhausted() or self._requested(), None
+
+        tally.iterations += 1
+        stop = self._exhausted()
+        due = stop is not None or self._monitor.is_due(
+            before, tally.seconds, tally.other_seconds["monitoring"]
+        )
+        scores = self._scores() if due else None
+        self._channel.send(self._record(outcome, scores))
+        if self._job.synchronous:
+            self._channel.wait()
+        return stop or self._requested(), scores
+
+    def _settled(self) -> Stop | None:
+        if self.tally.settled is not None and self.tally.settled[2] == self._settings.tol:
+            return Stop(*self.tally.settled[:2])
+        self.tally.settled = None
+        return None
+
+    def _exhausted(self) -> Stop | None:
+        oracle, tally = self._oracle, self.tally
+        return exhausted(
+            self._settings, oracle.rows, oracle.work.gradient_rows, tally.iterations, tally.seconds
+        )
+
+    def _requested(self) -> Stop | None:
+        if (request := self._channel.stop_request()) is None:
+            return None
+        if request == CALLBACK:
+            return Stop(CALLBACK, f"a callback asked to stop at iteration {self.tally.iterations}")
+        return Stop("interrupted", f"{request} arrived at iteration {self.tally.iterations}")
+
+    def _record(self, iteration: Iteration, scores: Scores | None) -> Record:
+        tally, work, rows = self.tally, self._oracle.work, self._oracle.rows
+        return Record(
+            iteration=tally.iterations,
+            passes=work.gradient_rows / rows if rows else None,
+            gradient_rows=work.gradient_rows,
+            loss_rows=work.loss_rows,
+            curvature_rows=work.curvature_rows,
+            seconds=tally.seconds,
+            collectives=tally.collectives,
+            bytes=tally.bytes,
+            **vars(iteration),
+            **(vars(scores) if scores else {}),
+        )
+
+    def _scores(self) -> Scores:
+        with self._off_the_clock("monitoring"):
+            return self._monitor.scores(self._optimizer.solution())
+
+    def _save(self) -> None:
+        if not self._job.durable:
+            self._saved_at = math.inf
+            return
+        with self._off_the_clock("checkpoints"):
+            state = {
+                "optimizer": self._optimizer.state(),
+                "objective": self._prepared.objective.state(),
+                "fixed": self._prepared.fixed,
+                "layout": [len(self._optimizer.x), str(self._optimizer.x.dtype)],
+                "work": asdict(self._oracle.work),
+                "tally": asdict(self.tally),
+            }
+            self._channel.send(Checkpoint(checkpoint.encode(state, self._group.device)))
+        self._saved_at = time.monotonic()
+
+    @contextmanager
+    def _on_the_clock(self) -> Iterator[None]:
+        group, tally = self._group, self.tally
+        started, collectives, sent = time.perf_counter(), group.collectives, group.bytes
+        yield
+        tally.seconds += time.perf_counter() - started
+        tally.collectives += group.collectives - collectives
+        tally.bytes += group.bytes - sent
+
+    @contextmanager
+    def _off_the_clock(self, kind: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.tally.other_seconds[kind] += time.perf_counter() - started

@@ -1,0 +1,68 @@
+"""What rank 0 tells the driver, besides a ``Record`` for each iteration."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from dist_strme.data import Encoding
+from dist_strme.optimize.optimizer import Stop
+from dist_strme.optimize.oracle import Work
+from dist_strme.settings import Settings
+
+
+@dataclass(frozen=True)
+class Started:
+    """The data is loaded and every choice is made.
+
+    Attributes:
+        settings: As used. They hold no code.
+        iteration: Already made, by the checkpoint that the run goes on from.
+    """
+
+    settings: Settings
+    encoding: Encoding
+    outputs: int
+    fingerprint: str | None
+    rows: int | None
+    test_rows: int
+    parameters: int
+    workers: int
+    device: str
+    iteration: int
+    load_seconds: float
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    content: bytes
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Of the model on all rows."""
+
+    objective: float
+    test_loss: float | None
+    train_accuracy: float | None
+    test_accuracy: float | None
+
+
+@dataclass(frozen=True)
+class Finished:
+    """
+    Attributes:
+        seconds: Of training; ``work`` has the part spent in each operation.
+        other_seconds: Of what is off the training clock, by kind.
+    """
+
+    stop: Stop
+    scores: Scores
+    weights: dict[str, Tensor]
+    iterations: int
+    work: Work
+    seconds: float
+    other_seconds: dict[str, float]
+    collectives: int
+    bytes: int

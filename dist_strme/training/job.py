@@ -1,0 +1,92 @@
+"""What a run is asked to do."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from dist_strme.data import DataOptions, Encoding, Source
+from dist_strme.models.blueprint import Blueprint
+from dist_strme.settings import READING, Settings
+from dist_strme.training.drawing import Drawing
+
+_TASKS = {
+    "auto": "auto",
+    "logistic": "classification",
+    "cross-entropy": "classification",
+    "squared": "regression",
+    "poisson": "counts",
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """
+    Attributes:
+        drawing: In the online setting; ``source`` then holds the rows drawn for evaluation.
+        durable: Whether anyone keeps checkpoints.
+        synchronous: Whether each iteration waits for the driver's callbacks.
+        encoding: Of the run that this one goes on from; likewise ``fingerprint`` and ``outputs``.
+    """
+
+    model: Blueprint
+    source: Source
+    test: Source | None
+    options: DataOptions
+    settings: Settings
+    drawing: Drawing | None = None
+    durable: bool = False
+    synchronous: bool = False
+    encoding: Encoding | None = None
+    fingerprint: str | None = None
+    outputs: int | None = None
+    checkpoint: bytes | None = None
+
+    def part(self, rank: int, size: int) -> "Job":
+        """What one rank is sent."""
+        if size == 1:
+            return self
+        return replace(
+            self,
+            source=self.source.part(rank, size),
+            test=None if self.test is None else self.test.part(rank, size),
+            checkpoint=self.checkpoint if rank == 0 else None,
+        )
+
+
+def dtype_name(model: Blueprint, settings: Settings) -> Any:
+    """The type that the run computes in."""
+    if settings.dtype != "auto":
+        return settings.dtype
+    if model.is_linear(settings):
+        return "float64"
+    parameters = [] if model.module is None else model.module.parameters()
+    return "float64" if any(parameter.dtype == torch.float64 for parameter in parameters) else "float32"
+
+
+def data_options(model: Blueprint, settings: Settings) -> DataOptions:
+    module, loss = model.module, settings.loss
+    task: Any = ("raw" if model.is_users else "auto") if callable(loss) else _TASKS[loss]
+    binary = loss == "logistic" or (isinstance(module, nn.Linear) and module.out_features == 1)
+    return DataOptions(
+        **{name: getattr(settings, name) for name in (*READING, "target", "drop", "categorical")},
+        task=task,
+        holdout=settings.holdout,
+        seed=settings.seed,
+        dtype=dtype_name(model, settings),
+        keep_class_indices=module is not None and not binary,
+        keep_integer_features=model.is_users and model.name != "linear" and _looks_up_rows(module),
+    )
+
+
+def for_prediction(options: DataOptions) -> DataOptions:
+    """Another file may be laid out otherwise, and the encoding knows what the columns mean."""
+    return DataOptions(dtype=options.dtype, keep_integer_features=options.keep_integer_features)
+
+
+def _looks_up_rows(module: nn.Module | None) -> bool:
+    """Whether integer features may be indices, which only a plain stack of layers rules out."""
+    if not isinstance(module, nn.Sequential | nn.Linear):
+        return True
+    return any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in module.modules())

@@ -1,0 +1,52 @@
+"""Evaluates the model on all rows, off the training clock."""
+
+import time
+
+from torch import Tensor
+
+from dist_strme.objectives.base import Objective
+from dist_strme.optimize.oracle import Ask, Oracle, Request, Sample, Sums
+from dist_strme.training.events import Scores
+
+# Below the promised 10%, since the next evaluation's cost is only an estimate.
+_SHARE = 0.08
+
+
+class Monitor:
+    """
+    Args:
+        every: Passes between evaluations, 0 for none, or None for as many as fit in the share of the time.
+        rows: That one evaluation covers.
+    """
+
+    def __init__(
+        self, objective: Objective, ask: Ask, oracle: Oracle, every: float | None, rows: int
+    ) -> None:
+        self._objective, self._ask, self._oracle = objective, ask, oracle
+        self._every, self._rows = every, rows
+        self._cost: float | None = None
+
+    def is_due(self, rows_before: int, trained: float, spent: float) -> bool:
+        """After an iteration that began at ``rows_before`` row gradients. The others are seconds so far."""
+        used = self._oracle.work.gradient_rows
+        if self._every is None:
+            cost = self._cost or 0.5 * trained * self._rows / max(used, 1)
+            return spent + cost <= _SHARE * trained
+        stride = self._every * (self._oracle.rows or self._rows)
+        return stride > 0 and used // stride > rows_before // stride
+
+    def scores(self, x: Tensor) -> Scores:
+        started = time.perf_counter()
+        self._objective.settle(self._ask, x)
+        sums = self._ask(Request("evaluate", Sample(0, self._oracle.rows or 0)), x)
+        objective = float(sums["train_loss"]) / float(sums["train_rows"]) + self._oracle.penalty(x)
+        others = (_mean(sums, *key) for key in (("test", "loss"), ("train", "correct"), ("test", "correct")))
+        scores = Scores(objective, *others)
+        self._cost = time.perf_counter() - started
+        return scores
+
+
+def _mean(sums: Sums, part: str, what: str) -> float | None:
+    if f"{part}_{what}" not in sums or not (rows := float(sums[f"{part}_rows"])):
+        return None
+    return float(sums[f"{part}_{what}"]) / rows

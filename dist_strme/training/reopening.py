@@ -1,0 +1,50 @@
+"""Reads back from a run folder what its model and settings were."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dist_strme.errors import InputError
+from dist_strme.models.blueprint import Blueprint
+from dist_strme.models.factory import is_factory
+from dist_strme.runs.manifest import Manifest
+from dist_strme.settings import CHANGEABLE, CUSTOM, HOOKS, Settings
+
+_BUDGETS = ("passes", "max_time", "max_iterations", "max_rows")
+_CODE = ("loss", *HOOKS)
+
+
+def model_of(manifest: Manifest, given: Any) -> Blueprint:
+    """Code that the folder names is never run: the user has to pass it again."""
+    if given is not None:
+        model = Blueprint.of(given)
+        if not model.is_users and model.name != manifest.model:
+            raise InputError(f"The run's model is {manifest.model}, not {model.name}.")
+        return model
+    if manifest.model == CUSTOM or is_factory(manifest.model):
+        how = "model=your_module or --model file.py:factory"
+        how = how if manifest.model == CUSTOM else f"--model {manifest.model}"
+        raise InputError(f"The run's model is your own code, which a run folder does not hold. Pass {how}.")
+    return Blueprint.built_in(manifest.model)
+
+
+def stored_settings(manifest: Manifest) -> dict[str, Any]:
+    """Without those that were the user's code."""
+    return {name: value for name, value in manifest.settings.items() if name not in _CODE or value != CUSTOM}
+
+
+def continued_settings(manifest: Manifest, changes: Mapping[str, Any]) -> Settings:
+    """The run's settings with ``changes``. A new budget of any kind replaces all the old ones."""
+    code = [name for name in _CODE if manifest.settings.get(name) == CUSTOM]
+    checked = Settings.from_mapping(changes)
+    for name in changes:
+        if name not in (*CHANGEABLE, *code) and checked.to_json().get(name) != manifest.settings.get(name):
+            raise InputError(f"A resumed run cannot change {name}. It may change: {', '.join(CHANGEABLE)}.")
+    if missing := [name for name in code if name not in checked.code()]:
+        raise InputError(
+            f"The run's {missing[0]} is your own code, which a run folder does not hold. "
+            f"Pass it again: dist_strme.resume(run, {missing[0]}=...)."
+        )
+    values = stored_settings(manifest)
+    if any(changes.get(name) is not None for name in _BUDGETS):
+        values |= dict.fromkeys(_BUDGETS)
+    return Settings.from_mapping(values | dict(changes))

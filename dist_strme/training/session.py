@@ -1,0 +1,59 @@
+"""Carries a job from its launch to its ``Result``."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from dist_strme.launch.launcher import is_driver
+from dist_strme.record import Record
+from dist_strme.result import Result
+from dist_strme.runs.folder import REPORT
+from dist_strme.settings import CUSTOM
+from dist_strme.training.archive import Archive
+from dist_strme.training.driver import Callback, RunDriver, resources, uses_ray
+from dist_strme.training.job import Job, for_prediction
+from dist_strme.training.observer import Observer
+from dist_strme.training.summary import summarise
+
+
+def conduct(
+    job: Job,
+    archive: Archive | None,
+    observer: Observer,
+    callbacks: Sequence[Callback],
+    history: list[Record],
+    out: str | None,
+) -> Result:
+    """Under torchrun every rank calls this, and rank 0 alone has an archive."""
+    job = replace(job, durable=out is not None or uses_ray(job.settings), synchronous=bool(callbacks))
+    observers = [observer if is_driver(resources(job.settings)) else Observer()]
+    if archive is not None and job.settings.tensorboard:
+        from dist_strme.training.tensorboard import TensorBoard
+
+        observers.append(TensorBoard(archive.folder.storage.path("tensorboard")))
+    driver = RunDriver(job, archive, observers, callbacks, history)
+    with contextlib.ExitStack() as stack:
+        for part in (*observers, *([] if archive is None else [archive])):
+            stack.callback(part.close)
+        if (module := job.model.module) is not None:
+            stack.callback(module.to, next((parameter.device for parameter in module.parameters()), None))
+        started, finished = driver.run()
+
+    model = job.model.build(started.settings, started.encoding, started.outputs)
+    if not job.model.is_linear(job.settings) or job.settings.dtype != "auto":
+        model.to(getattr(torch, job.options.dtype))
+    model.load_state_dict(finished.weights)
+    if job.model.module is None:
+        model.eval()
+    summary = summarise(job, started, finished, driver.restarts, out)
+    settings = started.settings.to_json() | dict.fromkeys(job.settings.code(), CUSTOM)
+    if archive is not None:
+        from dist_strme.report import RunView, page
+
+        archive.finished(finished.weights, summary)
+        view = RunView(archive.folder.storage.location, driver.history, settings, summary)
+        archive.folder.storage.write(REPORT, page([view]).encode())
+    options = for_prediction(job.options)
+    return Result(model, summary, driver.history, settings, started.encoding, options, started.notes)

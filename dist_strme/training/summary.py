@@ -1,0 +1,45 @@
+"""The closing account of a run, as JSON."""
+
+from typing import Any
+
+from dist_strme.record import finite_or_none
+from dist_strme.settings import CUSTOM
+from dist_strme.training.events import Finished, Started
+from dist_strme.training.job import Job
+
+
+def summarise(
+    job: Job, started: Started, finished: Finished, restarts: int, out: str | None
+) -> dict[str, Any]:
+    work, settings = finished.work, started.settings
+    phases = {**work.seconds, "coordinator": max(finished.seconds - sum(work.seconds.values()), 0.0)}
+    summary = {
+        **vars(finished.scores),
+        "passes": work.gradient_rows / started.rows if started.rows else None,
+        "iterations": finished.iterations,
+        "stop_reason": finished.stop.reason,
+        "stop_message": finished.stop.message,
+        "method": settings.method,
+        "model": job.model.name,
+        "loss": CUSTOM if callable(job.settings.loss) else settings.loss,
+        "workers": started.workers,
+        "device": started.device,
+        "dtype": settings.dtype,
+        "restarts": restarts,
+        "rows": started.rows,
+        "test_rows": started.test_rows,
+        "features": started.encoding.features,
+        "parameters": started.parameters,
+        "gradient_rows": work.gradient_rows,
+        "loss_rows": work.loss_rows,
+        "curvature_rows": work.curvature_rows,
+        "collectives": finished.collectives,
+        "bytes": finished.bytes,
+        "load_seconds": started.load_seconds,
+        "train_seconds": finished.seconds,
+        "phase_seconds": phases,
+        "monitor_seconds": finished.other_seconds["monitoring"],
+        "checkpoint_seconds": finished.other_seconds["checkpoints"],
+        "out": out,
+    }
+    return {key: finite_or_none(value) for key, value in summary.items()}
