@@ -97,6 +97,8 @@ class Settings:
     gamma: float | None = _setting(None, METHOD, float, "Factor by which μ changes.", above=1)
     eta1: float | None = _setting(None, METHOD, float, "Least ratio that accepts a step.", above=0, below=1)
     eta2: float | None = _setting(None, METHOD, float, "A step also needs ‖g‖ ≥ eta2·δ.", least=0)
+    target_ratio: float | None = _setting(
+        None, METHOD, float, "strme-kron steers μ to this ratio; higher is more cautious.", above=0, below=1)
     r1: float | None = _setting(None, METHOD, float, "The radius is μ^r1·‖g‖^r2.", above=0)
     r2: float | None = _setting(None, METHOD, float, "See r1.", least=0)
     b0: int | None = _setting(None, METHOD, int, "First sample size; the baselines' batch.", least=1)

@@ -12,6 +12,7 @@ from dist_strme.optimize import paper
 from dist_strme.optimize.assembly import Parts, adagrad, sdlbfgs, trust_region, with_warm_up
 from dist_strme.optimize.curvature import FirstOrder
 from dist_strme.optimize.dogleg import Dogleg
+from dist_strme.optimize.kron import method as kron
 from dist_strme.optimize.lsr1 import LSR1
 from dist_strme.optimize.newton import method as newton
 from dist_strme.optimize.optimizer import Optimizer
@@ -61,6 +62,7 @@ def _too_wide(problem: Problem) -> str | None:
 
 
 METHODS: dict[str, Method] = {
+    "strme-kron": Method(kron.defaults, kron.build, kron.refuses),
     "strme-1st": Method(partial(paper.strme, network_mu_max=2.0), _first_order),
     "strme-dogleg": Method(paper.strme, _dogleg, _too_wide),
     "strme-lsr1": Method(partial(paper.with_lsr1, paper.strme), _lsr1),
@@ -72,7 +74,7 @@ METHODS: dict[str, Method] = {
     "sdlbfgs": Method(paper.sdlbfgs, sdlbfgs),
 }
 AUTO_LINEAR = "strme-newton"
-AUTO_NETWORK = "strme-lsr1"
+AUTO_NETWORK = "strme-kron"
 
 
 def choose(settings: Settings, linear: bool) -> str:

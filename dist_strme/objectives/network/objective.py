@@ -13,11 +13,14 @@ from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.network import normalisation
 from dist_strme.objectives.network.batching import micro_batch_size, without_stragglers
 from dist_strme.objectives.network.checks import check_model
+from dist_strme.objectives.network.factors import FactorSums
 from dist_strme.objectives.network.forward import Forward
+from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.parameters import FlatParameters
 from dist_strme.objectives.rows import Batch, Rows
 from dist_strme.optimize.oracle import Ask, Request, Sample, Sums
+from dist_strme.permutation import mix
 
 # Enough to know a BatchNorm mean to 1% of its deviation.
 _NORMALISATION_ROWS = 10_000
@@ -62,17 +65,22 @@ class NetworkObjective(Objective):
         self._last_point: Tensor | None = None
         self.start = self._parameters.flat.clone()
         self.penalised = len(self.start)
-        self.structure = None
+        self.structure = network_shape(module, self._parameters)
+        self._seed = seed
         self.micro_batch = micro_batch or micro_batch_size(self._forward, train)
 
     def gradient(self, x: Tensor, sample: Sample, curvature: str | None = None, **options: Any) -> Sums:
+        """With ``curvature="factors"`` also the sums of ``FactorSums``."""
         buffers = self._forward.buffers
         if buffers.pending and self._last_point is not None and not torch.equal(x, self._last_point):
             buffers.commit(buffers.pending)
-        terms, gradient = self._differentiate(x, sample)
+        factors = None
+        if curvature == "factors":
+            factors = FactorSums(self.structure, self._parameters, mix(self._seed, sample.start))
+        terms, gradient = self._differentiate(x, sample, factors)
         buffers.pending = self._forward.changed
         self._base, self._last_point = _Base(x, sample, terms), x
-        sums = {"loss": terms.sum(), "gradient": gradient}
+        sums = {"loss": terms.sum(), "gradient": gradient} | (factors.sums if factors else {})
         if curvature == "hessian":
             sums["hessian"] = self._hessian(sample)
             sums["curvature_rows"] = scalar(self._held(sample), x.device)
@@ -162,13 +170,19 @@ class NetworkObjective(Objective):
         with torch.no_grad():
             return self._joined([self._batch_terms(batch, sample) for batch in self._batches(sample)])
 
-    def _differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+    def _differentiate(
+        self, x: Tensor, sample: Sample, factors: FactorSums | None = None
+    ) -> tuple[Tensor, Tensor]:
         self._parameters.load(x)
         parts, total = [], None
         with torch.enable_grad():
             for batch in self._batches(sample):
-                terms = self._batch_terms(batch, sample)
-                gradient = self._derivative(terms.sum())
+                outputs = self._forward(batch, sample.start)
+                terms = self._loss.terms(outputs, batch)
+                loss = terms.sum()
+                if factors is not None:
+                    factors.watch(loss, outputs, batch)
+                gradient = self._derivative(loss)
                 total = gradient if total is None else total.add_(gradient)
                 parts.append(terms.detach())
         return self._joined(parts), torch.zeros_like(x) if total is None else total

@@ -1,0 +1,1 @@
+"""``strme-kron``: STRME with the region measured in a Kronecker-factored metric."""

@@ -1,0 +1,108 @@
+"""One Kronecker factor: the second moment of a layer's inputs, or of the gradients at its outputs.
+
+A narrow factor is kept whole. A wide one is kept as its product with a fixed random matrix, which gives its
+leading eigenvectors (Nyström's approximation) at a cost linear in the width. The widest keep a diagonal.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dist_strme.optimize.optimizer import Stateful
+from dist_strme.permutation import uniform
+
+RANK = 64
+WHOLE_LIMIT = 192
+SKETCH_LIMIT = 16_384
+# Above float32's rounding, so that the sketch of a singular factor can be factored.
+_JITTER = 1e-6
+
+
+def moment_shape(width: int) -> tuple[int, ...]:
+    if width > SKETCH_LIMIT:
+        return (width,)
+    return width, width if width <= WHOLE_LIMIT else RANK
+
+
+def moment(rows: Tensor) -> Tensor:
+    """What is kept of rowsᵀ·rows. It is linear, so the moments of shards and of iterations can be added."""
+    width = rows.shape[1]
+    if width > SKETCH_LIMIT:
+        return rows.square().sum(0)
+    return rows.T @ (rows if width <= WHOLE_LIMIT else rows @ _probes(width).to(rows))
+
+
+@lru_cache(maxsize=64)
+def _probes(width: int) -> Tensor:
+    return torch.from_numpy(uniform(np.arange(width * RANK), width) - 0.5).view(width, RANK).float()
+
+
+class Factor(Stateful):
+    """A moving average of moments, and the coordinates in which it is diagonal.
+
+    A sketched factor is Q·diag(e)·Qᵀ + κI. Its coordinates are redundant: those along Q, then the vector
+    itself. Any function f of the factor is then diagonal too, with f(e + κ) − f(κ) along Q and f(κ) on the
+    rest. No result depends on which eigenvectors are picked for equal eigenvalues.
+    """
+
+    saved = ("moment", "trace", "basis")
+
+    def __init__(self, width: int, like: Tensor) -> None:
+        self.width = width
+        self.sketched = WHOLE_LIMIT < width <= SKETCH_LIMIT
+        self.moment = like.new_zeros(moment_shape(width))
+        self.trace = like.new_zeros(())
+        self.basis: Tensor | None = None
+
+    def absorb(self, moment: Tensor, trace: Tensor, weight: float) -> None:
+        self.moment = torch.lerp(self.moment, moment, weight)
+        self.trace = torch.lerp(self.trace, trace, weight)
+
+    def decompose(self) -> Tensor:
+        """Renew the coordinates, and return the eigenvalue of each."""
+        if self.moment.ndim == 1:
+            return self.moment
+        scale = self.trace.double().clamp_min(torch.finfo(self.trace.dtype).tiny)
+        unit = self.moment.double() / scale
+        if self.sketched:
+            values, basis = _nystrom(unit)
+        else:
+            values, basis = torch.linalg.eigh(unit)
+        self.basis = basis.to(self.moment.dtype).contiguous()
+        return (values.clamp_min(0) * scale).to(self.moment.dtype)
+
+    def discount(self, values: Tensor, dim: int) -> None:
+        """Turn a function's values at the eigenvalues, along ``dim``, into its diagonal."""
+        if self.sketched:
+            values.narrow(dim, 0, RANK).sub_(values.narrow(dim, RANK, 1))
+
+    def analyse(self, matrix: Tensor, dim: int) -> Tensor:
+        """The coordinates of the matrix's columns (``dim`` 0) or rows (1)."""
+        if self.basis is None:
+            return matrix
+        along = matrix @ self.basis if dim else self.basis.T @ matrix
+        return torch.cat([along, matrix], dim) if self.sketched else along
+
+    def synthesise(self, coordinates: Tensor, dim: int) -> Tensor:
+        """The transpose of ``analyse``."""
+        if self.basis is None:
+            return coordinates
+        along = coordinates.narrow(dim, 0, self.basis.shape[1])
+        result = along @ self.basis.T if dim else self.basis @ along
+        return result.add_(coordinates.narrow(dim, RANK, self.width)) if self.sketched else result
+
+
+def _nystrom(sketch: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and Q from Y = AΩ, for A of trace 1: A ≈ Y(ΩᵀY)⁻¹Yᵀ + κI."""
+    width = len(sketch)
+    values, vectors = torch.linalg.eigh(_probes(width).to(sketch).T @ sketch)
+    root = sketch @ (vectors * (values.clamp_min(0) + _JITTER).rsqrt())
+    values, vectors = torch.linalg.eigh(root.T @ root)
+    values = values.clamp_min(_JITTER**2)
+    # What the sketch misses has eigenvalues of about its trace over RANK at most, and over the rest of the
+    # width on average.
+    rest = (1 - values.sum()).clamp_min(0) / math.sqrt(RANK * (width - RANK))
+    return torch.cat([values + rest, rest.expand(width)]), root @ (vectors * values.rsqrt())

@@ -1,0 +1,81 @@
+"""The step of ``strme-kron``: down the gradient in the metric P, bent by momentum, to the boundary."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dist_strme.optimize.curvature import Curvature, Outcome, Step
+from dist_strme.optimize.kron.metric import Metric
+from dist_strme.optimize.oracle import Estimate, Oracle, Sample
+
+_MOMENTUM = 4.0
+_MOMENTUM_SPAN = 8
+_MOMENTUM_DELAY = 32
+_LONGEST_BEND = 2.0
+_LONGEST_INTERVAL = 16
+_INTERVAL_SHARE = 4
+
+
+class Kron(Curvature):
+    """B = 0 in the region ‖d‖_P ≤ δ, so the gradient is measured in P⁻¹.
+
+    The direction is −P⁻¹(g + κm), where m averages the gradients of the last eighth or so of the run. κ is
+    cut until the step gives a quarter of the Cauchy decrease δ‖g‖, which the paper's analysis needs.
+    """
+
+    saved = ("metric", "momentum", "solved_momentum", "k", "due")
+
+    def __init__(self, metric: Metric, like: Tensor) -> None:
+        self.metric = metric
+        self.momentum = torch.zeros_like(like)
+        self.solved_momentum = torch.zeros_like(like)
+        self.k = 0
+        self.due = 0
+        self._solved = like
+        self._products = [math.nan] * 3
+
+    def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
+        options = {"curvature": "factors"} if self.k >= self.due else {}
+        estimate = oracle.gradient(x, sample, **options)
+        g = estimate.gradient
+        self._products = [math.nan] * 3
+        if not math.isfinite(estimate.loss + float(g.sum())):
+            return estimate
+        if self.metric.learn(estimate):
+            self.due = self.k + min(1 + self.k // _INTERVAL_SHARE, _LONGEST_INTERVAL)
+            self.solved_momentum = self.metric.solve(self.momentum)
+        elif self.due == 0:
+            return estimate
+        else:
+            self.metric.solve_diagonal(self.momentum, self.solved_momentum)
+        self._solved = self.metric.solve(g)
+        products = [g @ self._solved, g @ self.solved_momentum, self.momentum @ self.solved_momentum]
+        self._products = torch.stack(products).tolist()
+        return estimate
+
+    def norm(self, gradient: Tensor) -> float:
+        """Of the last estimate's gradient."""
+        return math.sqrt(abs(self._products[0]))
+
+    def solve(self, gradient: Tensor, radius: float) -> Step:
+        gg, gm, mm = self._products
+        kappa = _MOMENTUM
+        if kappa * kappa * mm > _LONGEST_BEND**2 * gg:
+            kappa = _LONGEST_BEND * math.sqrt(abs(gg / mm))
+        if kappa * gm < -0.5 * gg:
+            kappa = -0.5 * gg / gm
+        length = radius / math.sqrt(abs(gg + kappa * (2 * gm + kappa * mm)))
+        direction = torch.add(self._solved, self.solved_momentum, alpha=kappa).mul_(-length)
+        return Step(direction, length * (gg + kappa * gm))
+
+    def update(self, outcome: Outcome, accepted: bool) -> None:
+        # A rejection may be the momentum's fault, or that of factors that are out of date.
+        if accepted:
+            weight = _MOMENTUM_SPAN / (self.k + _MOMENTUM_DELAY)
+            self.momentum = torch.lerp(self.momentum, outcome.estimate.gradient, weight)
+            self.solved_momentum = torch.lerp(self.solved_momentum, self._solved, weight)
+        else:
+            self.momentum, self.solved_momentum = self.momentum / 2, self.solved_momentum / 2
+            self.due = min(self.due, self.k + 1)
+        self.k += 1
