@@ -123,7 +123,8 @@ def _driver(address: str) -> Iterator[None]:
         worker.print_to_stdstream = to_log
         ray_log = logging.getLogger("ray")
         stack.callback(ray_log.setLevel, ray_log.level)
-        stack.enter_context(machine.environment({}, also_restore=["PYTHONBREAKPOINT", "RAY_CLIENT_MODE"]))
+        # Ray points this at its own debugger.
+        stack.enter_context(machine.environment({"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")}))
         stack.callback(shut_down)
         try:
             with handlers_kept():

@@ -18,6 +18,9 @@ import psutil
 
 # Programs arrive in pieces, so the store only has to hold a few of those and some checkpoints.
 OBJECT_STORE_BYTES = 256 * 2**20
+# The autoscaler, the log forwarder and the dashboard's server: each is a Python process that takes most
+# of a second to start, and ray.init has no switch for them.
+UNUSED_SERVICES = ("start_monitor", "start_log_monitor", "start_api_server")
 PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -31,8 +34,11 @@ def main(folder: str, driver: int, cpus: int, gpus: int) -> None:
     watcher.start()
     try:
         import ray
+        from ray._private.node import Node
 
-        context = ray.init(
+        for service in UNUSED_SERVICES:
+            setattr(Node, service, lambda *args, **kwargs: None)
+        ray.init(
             address="local",
             num_cpus=cpus,
             num_gpus=gpus,
@@ -41,7 +47,7 @@ def main(folder: str, driver: int, cpus: int, gpus: int) -> None:
             object_store_memory=OBJECT_STORE_BYTES,
             _temp_dir=folder,
         )
-        os.write(answer, context.address_info["gcs_address"].encode())
+        os.write(answer, ray.get_runtime_context().gcs_address.encode())
     except Exception:
         traceback.print_exc()
     os.close(answer)

@@ -117,12 +117,12 @@ def _reread_settings() -> None:
     """Ray reads these once, when it is imported or first needs them."""
     if "ray" not in sys.modules:
         return
-    from ray import _raylet
     from ray._private import ray_constants as constants
 
     constants.ENABLE_RAY_CLUSTER = constants.env_bool(
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", not constants.IS_WINDOWS_OR_OSX
     )
     constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
-    _raylet.Config.initialize("")
-    _raylet.AuthenticationTokenLoader.instance().reset_cache()
+    core = sys.modules["ray._raylet"]
+    core.Config.initialize("")
+    core.AuthenticationTokenLoader.instance().reset_cache()

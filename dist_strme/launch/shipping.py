@@ -56,12 +56,13 @@ def _dump(value: Any) -> list[Part]:
         return small
 
     _Pickler(stream, protocol=5, buffer_callback=stays_inside).dump(value)
-    return [np.frombuffer(memory, np.uint8) for memory in (stream.getbuffer(), *(b.raw() for b in buffers))]
+    memories = [stream.getbuffer(), *(buffer.raw() for buffer in buffers)]
+    return [np.frombuffer(memory, np.uint8) for memory in memories]
 
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biufc" and value.size:
+        if type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biufc":
             order = "F" if value.flags.f_contiguous else "C"
             memory = pickle.PickleBuffer(np.asarray(value).ravel(order))  # type: ignore[arg-type]
             return _array, (memory, value.dtype, value.shape, order)

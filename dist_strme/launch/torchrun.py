@@ -61,16 +61,16 @@ def _joined(rank: int, size: int, neighbours: int, device: torch.device, timeout
     prefix = f"dist-strme/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}/{next(_launches)}"
     with machine.environment({name: os.environ.get(name, value) for name, value in interfaces.items()}):
         process_group.join(dist.PrefixStore(prefix, _store()), rank, size, device, timeout)
-    try:
-        yield
-    except BaseException:
-        # Leaving the group releases the peers. An orderly end of NCCL would wait for them instead.
-        if device.type == "cuda":
-            dist.distributed_c10d._abort_process_group()
-        raise
-    finally:
-        if dist.is_initialized():
-            dist.destroy_process_group()
+        try:
+            yield
+        except BaseException:
+            # Leaving the group releases the peers. An orderly end of NCCL would wait for them instead.
+            if device.type == "cuda":
+                dist.distributed_c10d._abort_process_group()
+            raise
+        finally:
+            if dist.is_initialized():
+                dist.destroy_process_group()
 
 
 @functools.cache

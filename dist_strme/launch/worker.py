@@ -114,7 +114,7 @@ class Worker:
             self._store = dist.FileStore(meeting, size)
         elif self._store is None:
             self._store = dist.TCPStore(*meeting, timeout=STORE_TIMEOUT)
-        device = torch.device("cuda", self._seat.gpu) if on_gpu else torch.device("cpu")
+        device = torch.device(f"cuda:{self._seat.gpu}" if on_gpu else "cpu")
         process_group.join(self._store, self._seat.rank, size, device, timeout if on_gpu else GLOO_SECONDS)
         self._group = Group(self._seat.rank, size, device, joined=True)
 
