@@ -124,7 +124,7 @@ def _delimiter(sample: str) -> str:
     scores = {delimiter: regularity(delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     if scores[best] == 0:
-        return " " if regularity(" ") > 0.8 else ","
+        return " " if regularity(" ") > 0.6 else ","
     return best
 
 
@@ -141,18 +141,19 @@ def _filled(row: Row) -> Row:
 def _titles(rows: Sequence[Row], stored: int) -> int:
     """How many rows stand above the table. A spreadsheet pads them with delimiters."""
     width = _usual([len(_filled(row)) for row in rows])
-    for at, row in enumerate(rows[:-1]):
+
+    def is_title(row: Row, below: Row) -> bool:
         cells = [cell for cell in row if cell]
-        short = len(cells) == 1 < width - (len(row) == stored and not row[0])
-        fits = len(row) == stored or len(_filled(row)) == width
-        row_names = len(row) == stored - 1 and len(cells) > 1 and any(map(is_number, rows[at + 1]))
-        prose = not is_number(cells[0]) and (short or not (fits or row_names))
-        # A first row of data with a cell too few or too many is an error, never a title.
-        if not prose or (
-            len(cells) > max(2, width // 2) and any(map(is_number, cells)) and row[0][:1] != "#"
-        ):
-            return at
-    return len(rows) - 1
+        if len(cells) == 1 and row[0] and width > 1:
+            return not is_number(row[0])
+        row_names = len(row) == stored - 1 and any(map(is_number, below))
+        return not (len(row) == stored or len(_filled(row)) == width or row_names)
+
+    top = next((at for at, pair in enumerate(itertools.pairwise(rows)) if not is_title(*pair)), len(rows) - 1)
+    if not any(map(is_number, rows[top])):
+        return top
+    # With no header between, a row with numbers is data that has too few or too many cells.
+    return next((at for at in range(top) if any(map(is_number, rows[at])) and rows[at][0][:1] != "#"), top)
 
 
 def _is_header(

@@ -61,15 +61,16 @@ def as_labels(values: NDArray[Any], where: Where) -> Labels:
     )
 
 
-def check_labels(labels: Labels, where: Where) -> None:
+def check_labels(labels: Labels, where: Where, layout: Layout | None = None) -> None:
     """Refuse missing and infinite labels."""
     if isinstance(labels, Texts):
         if (labels.codes < 0).any():
-            raise InputError(f"{where(int(labels.codes.argmin()))}: the label is missing.")
+            row = int(labels.codes.argmin())
+            raise InputError(f"{where(row)}: the label is missing.{_origin(layout)}")
     elif labels.dtype.kind == "f" and not (finite := np.isfinite(labels)).all():
         at = tuple(np.argwhere(~finite)[0])
         state = "missing (NaN)" if np.isnan(labels[at]) else "infinite"
-        raise InputError(f"{where(int(at[0]))}: the label is {state}.")
+        raise InputError(f"{where(int(at[0]))}: the label is {state}.{_origin(layout)}")
 
 
 def fit_labels(
@@ -106,7 +107,7 @@ def fit_labels(
             reading.note("The labels are taken as quantities, so this is regression; --loss overrides it.")
         return "regression" if task == "auto" else task, None, math.prod(shape)
 
-    _check_count(classes)
+    _check_count(classes, layout)
     if task == "auto":
         shown = ", ".join(map(str, classes if len(classes) <= 10 else [*classes[:3], "…", classes[-1]]))
         other_way = "; --loss squared takes them as quantities" if len(classes) > 2 and not seen.texts else ""
@@ -139,6 +140,12 @@ def encode_labels(labels: Labels, encoding: Encoding, dtype: str, where: Where) 
         row = int(np.argwhere(np.isinf(targets))[0, 0])
         raise InputError(f"{where(row)}: the label is too large for {dtype}. Pass --dtype float64.")
     return targets.reshape(-1) if encoding.outputs == 1 and encoding.task != "raw" else targets
+
+
+def _origin(layout: Layout | None) -> str:
+    """Bad labels in a table are often the wrong column."""
+    columns = [] if layout is None else layout.having("target")
+    return f" The labels are column {columns[0].name!r}; --target chooses another." if columns else ""
 
 
 def _folds(layout: Layout | None) -> bool:
@@ -187,10 +194,9 @@ def _numeric_classes(seen: _Seen, reading: Reading, keep_floats: bool) -> list[A
             f"The labels are continuous, such as {fraction:g}, and so are not classes. "
             "For regression pass --loss squared."
         )
-    _check_count(classes)
     if fraction is not None or seen.kinds == {"b"}:
         return classes
-    if reading.options.keep_class_indices and classes[0] >= 0:
+    if reading.options.keep_class_indices and len(classes) > 1 and classes[0] >= 0:
         if classes[-1] >= limits.CLASSES:
             raise InputError(
                 f"The class index {classes[-1]:.0f} is beyond the limit of {limits.CLASSES:,} classes. "
@@ -200,10 +206,11 @@ def _numeric_classes(seen: _Seen, reading: Reading, keep_floats: bool) -> list[A
     return classes if keep_floats else [int(label) for label in classes]
 
 
-def _check_count(classes: list[Any]) -> None:
+def _check_count(classes: list[Any], layout: Layout | None) -> None:
     if len(classes) == 1:
         raise InputError(
             f"The training rows have only one class, {classes[0]!r}; classification needs at least two."
+            + _origin(layout)
         )
     if len(classes) > limits.CLASSES:
         raise InputError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_strme.data.blocks import Block, Items
+from dist_strme.data.blocks import Block, Cells, Items
 from dist_strme.data.encoding import Encoding
 from dist_strme.data.fingerprint import fingerprint_of
 from dist_strme.data.inputs import encode_inputs, fit_inputs, joined
@@ -81,7 +81,9 @@ def _read(source: Source, reading: Reading) -> list[Block]:
     for block in blocks:
         if block.labels is None:
             raise InputError(f"{source.name} has no labels. Pass (X, y), or a file that holds both.")
-        check_labels(block.labels, block.where)
+        check_labels(
+            block.labels, block.where, block.inputs.layout if isinstance(block.inputs, Cells) else None
+        )
         if (
             block.weights is not None
             and not (valid := np.isfinite(block.weights) & (block.weights >= 0)).all()

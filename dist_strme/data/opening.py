@@ -25,6 +25,7 @@ FORMATS = ("libsvm", "csv", "tsv", "parquet", "npy", "npz", "idx", "images")
 _IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".tiff", ".webp")
 _PAPERWORK = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*\.md|thumbs\.db|desktop\.ini", re.IGNORECASE)
 _PART = re.compile(r"(?<![a-z])(train|test|val)(ing|id|idation)?(?![a-z])")
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _LIBSVM_ROW = re.compile(r"\s*([^\s:;]+\s+)?(qid|\d+):[^\s:,;]+(\s+\S+:\S*)*\s*")
 
 
@@ -183,7 +184,7 @@ def _format_of(file: File, options: DataOptions) -> str:
 def _text_format(file: File, options: DataOptions) -> str:
     rows: list[str] = []
     for lines in TextFile.inspect(file, options.encoding).lines():
-        if b"\0" in lines.data[:4096]:
+        if len(_CONTROL.findall(lines.data[:4096])) > max(len(lines.data[:4096]) // 50, 2):
             raise InputError(
                 f"{file.path} is not text, nor any of the formats {', '.join(FORMATS)}. "
                 "If it is text after all, pass --encoding."
