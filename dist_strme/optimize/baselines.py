@@ -13,7 +13,7 @@ from dist_strme.optimize.sampling import Sampler
 
 
 class StepSizeMethod(Optimizer):
-    """Takes every step, on batches of one size. A loss that is not finite undoes the last step and ends it."""
+    """Takes every step, on batches of one size. A loss that is not finite undoes a step and ends it."""
 
     saved: ClassVar[tuple[str, ...]] = ("x", "previous", "k", "sampler")
 
@@ -69,7 +69,14 @@ class SdLBFGS(StepSizeMethod):
     saved = (*StepSizeMethod.saved, "pairs", "gamma")
 
     def __init__(
-        self, oracle: Oracle, x: Tensor, sampler: Sampler, batch: int, step_size: float, memory: int, floor: float
+        self,
+        oracle: Oracle,
+        x: Tensor,
+        sampler: Sampler,
+        batch: int,
+        step_size: float,
+        memory: int,
+        floor: float,
     ) -> None:
         super().__init__(oracle, x, sampler, batch, step_size)
         self.memory = memory

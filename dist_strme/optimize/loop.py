@@ -110,10 +110,10 @@ class TrustRegion(Optimizer):
         return None
 
     def _radius(self, mu: float, norm: float) -> float:
-        radius = float(self.radius_rule(mu, norm))
-        if not 0 <= radius < math.inf:
+        radius = self.radius_rule(mu, norm)
+        if radius is None or not 0 <= radius < math.inf:
             raise InputError(f"The radius rule gave {radius} for μ = {mu:g} and ‖g‖ = {norm:g}.")
-        return radius
+        return float(radius)
 
 
 def _ratio(trial: Trial, step: Step, rounding: float) -> float | None:

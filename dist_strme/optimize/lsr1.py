@@ -43,9 +43,11 @@ class LSR1(Curvature):
     def solve(self, gradient: Tensor, radius: float) -> Step:
         g = gradient.double()
         norm = float(g.norm())
+        if radius == 0:
+            return Step(torch.zeros_like(gradient), 0.0)
         if self.pairs == 0:
             length = min(radius, norm / self.tau)
-            self.sigma = norm / length - self.tau if length else 0.0
+            self.sigma = max(norm / radius - self.tau, 0.0)
             return Step(gradient * (-length / norm), length * (norm - 0.5 * self.tau * length))
 
         psi = self.psi[: self.pairs]
@@ -104,12 +106,18 @@ class LSR1(Curvature):
 
     def _spectrum(self, count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """C and λ such that the columns of ΨC are orthonormal eigenvectors of B with eigenvalues λ."""
-        squares, vectors = np.linalg.eigh(self.gram[:count, :count])
+        squares, vectors = _eigh(self.gram[:count, :count])
         kept = squares > _RANK * squares[-1]
         lengths, vectors = np.sqrt(squares[kept]), vectors[:, kept]
         # Dropping an old pair can leave M⁻¹ singular; those directions then add no curvature.
-        pivots, axes = np.linalg.eigh(self.middle[:count, :count])
+        pivots, axes = _eigh(self.middle[:count, :count])
         regular = np.abs(pivots) > _SINGULAR * np.abs(pivots).max()
         half = (vectors * lengths).T @ axes[:, regular]
-        shifts, rotation = np.linalg.eigh((half / pivots[regular]) @ half.T)
+        shifts, rotation = _eigh((half / pivots[regular]) @ half.T)
         return (vectors / lengths) @ rotation, shifts + self.tau
+
+
+def _eigh(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    # NumPy's own starts a second pool of threads, which on busy cores takes a hundred times as long.
+    values, vectors = torch.linalg.eigh(torch.from_numpy(matrix))
+    return values.numpy(), vectors.numpy()

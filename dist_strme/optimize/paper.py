@@ -40,9 +40,16 @@ def storm(problem: Problem, settings: Settings) -> Defaults:
     return _trust_region(problem) | {"r2": 0.0, "eta2": 1e-3, "mu0": mu0, "mu_max": mu_max}
 
 
-def with_lsr1(base: Callable[[Problem, Settings], Defaults], problem: Problem, settings: Settings) -> Defaults:
+def with_lsr1(
+    base: Callable[[Problem, Settings], Defaults], problem: Problem, settings: Settings
+) -> Defaults:
     """The paper's L-SR1 algorithm takes g, y, f0 and fd from one sample, whatever the model."""
-    return base(problem, settings) | {"sharing": "all", "memory": 30, "tau": 1.0, "initial_curvature": "constant"}
+    return base(problem, settings) | {
+        "sharing": "all",
+        "memory": 30,
+        "tau": 1.0,
+        "initial_curvature": "constant",
+    }
 
 
 def adagrad(problem: Problem, settings: Settings) -> Defaults:
@@ -50,4 +57,5 @@ def adagrad(problem: Problem, settings: Settings) -> Defaults:
 
 
 def sdlbfgs(problem: Problem, settings: Settings) -> Defaults:
-    return _common(problem) | {"step_size": 10.0, "memory": 30, "gamma_floor": 1e-3}
+    """The paper gives no floor. Below 1, its step size of 10 blows up on its own network."""
+    return _common(problem) | {"step_size": 10.0, "memory": 30, "gamma_floor": 1.0}

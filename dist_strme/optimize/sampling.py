@@ -88,8 +88,8 @@ class Sampler(Stateful):
         self.position = 0
 
     def draw(self, wanted: float) -> Sample:
-        if math.isnan(wanted):
-            raise InputError("The sample-size rule returned NaN; it must return a number of rows.")
+        if wanted is None or math.isnan(wanted):
+            raise InputError(f"The sample-size rule returned {wanted}; it must return a number of rows.")
         size = math.ceil(min(max(wanted, 1), self.limit))
         return Sample(0, size) if self.nested else self._next(size)
 
