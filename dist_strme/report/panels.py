@@ -82,7 +82,7 @@ def phases(view: RunView) -> dict[str, float]:
     """Seconds by phase: those of training, then those off its clock. Empty for an unfinished run."""
     summary = view.summary or {}
     training = summary.get("phase_seconds")
-    seconds = {_PHASES.get(k, k): v for k, v in training.items()} if isinstance(training, dict) else {}
+    seconds = {_PHASES.get(k, str(k)): v for k, v in training.items()} if isinstance(training, dict) else {}
     seconds |= {label: summary.get(key) for key, label in _BESIDES.items()}
     return {name: float(value) for name, value in seconds.items() if 0 < _number(value) < _LARGEST}
 
