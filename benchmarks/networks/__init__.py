@@ -1,0 +1,1 @@
+"""Races the default for networks against the optimisers that people use."""

@@ -1,0 +1,90 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from dist_strme.objectives.network import factors
+from dist_strme.optimize.oracle import Request, Sample
+from tests.objectives.network.shards import Ranks
+
+
+def answer(module, inputs, targets, loss="squared", **options):
+    ranks = Ranks(module.double(), loss, inputs, targets, **options)
+    request = Request("gradient", Sample(0, len(targets)), {"curvature": "factors"})
+    return ranks.ask(request, ranks.start), ranks.first.structure
+
+
+def normal(*shape):
+    return torch.randn(shape, dtype=torch.float64)
+
+
+def test_the_factors_of_a_linear_layer_before_an_in_place_activation():
+    torch.manual_seed(0)
+    module, inputs, targets = (
+        nn.Sequential(nn.Linear(4, 3), nn.ReLU(inplace=True)),
+        normal(20, 4),
+        normal(20, 3),
+    )
+    sums, _ = answer(module, inputs, targets, cuts=(0, 7), micro_batch=5)
+    outputs = module(inputs).detach()
+    a, g = F.pad(inputs, (0, 1), value=1.0), (outputs - targets) * (outputs > 0)
+    torch.testing.assert_close(sums["inputs/0"], a.T @ a)
+    torch.testing.assert_close(sums["outputs/0"], g.T @ g)
+    torch.testing.assert_close(sums["traces"][0], torch.stack([a.square().sum(), g.square().sum()]))
+    assert sums["positions"].tolist() == [20] and sums["curvature_rows"] == 20
+    torch.testing.assert_close(sums["output_squares"], (outputs - targets).square().sum())
+    assert sums["output_curvature"] == 20 * 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "extent", "options"),
+    [
+        (nn.Conv1d, (9,), {"kernel_size": 3, "padding": 2, "padding_mode": "circular"}),
+        (nn.Conv2d, (7, 6), {"kernel_size": (3, 2), "stride": (2, 1), "padding": (1, 2), "dilation": (1, 2)}),
+        (nn.Conv2d, (5, 5), {"kernel_size": 3, "padding": "same"}),
+        (nn.Conv3d, (4, 3, 5), {"kernel_size": 2, "stride": 2, "padding": 1}),
+    ],
+)
+def test_a_convolutions_patches_reproduce_its_outputs(monkeypatch, kind, extent, options):
+    monkeypatch.setattr(factors, "_POSITIONS", 1000)
+    layer, inputs = kind(2, 3, **options).double(), normal(5, 2, *extent)
+    outputs = layer(inputs).detach()
+    sums, _ = answer(layer, inputs, torch.zeros_like(outputs))
+    vectors, matrix = (
+        outputs.movedim(1, -1).flatten(0, -2),
+        torch.cat([layer.weight.flatten(1), layer.bias[:, None]], 1),
+    )
+    torch.testing.assert_close(sums["outputs/0"], vectors.T @ vectors)
+    torch.testing.assert_close(matrix @ sums["inputs/0"] @ matrix.T, vectors.T @ vectors)
+
+
+def test_attention_is_seen_and_the_shape_covers_every_parameter_once():
+    module = nn.Sequential(
+        nn.Embedding(9, 8), nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), nn.Linear(8, 9)
+    )
+    module[1].linear1.bias.requires_grad_(False)
+    tokens = torch.randint(9, (6, 5))
+    sums, shape = answer(module, tokens, tokens, "cross-entropy", classes=9)
+    assert [(layer.outputs, layer.width) for layer in shape.layers] == [
+        (24, 9),
+        (8, 9),
+        (16, 8),
+        (8, 17),
+        (9, 9),
+    ]
+    assert sums["positions"].tolist() == [30] * 5
+    covered = [i for span in shape.spans for i in range(span.start, span.start + span.size)]
+    for layer in shape.layers:
+        covered += range(layer.weight, layer.weight + layer.outputs * layer.inputs)
+        covered += [] if layer.bias is None else range(layer.bias, layer.bias + layer.outputs)
+    assert sorted(covered) == list(range(len(sums["gradient"])))
+
+
+def test_a_final_log_softmax_counts_as_part_of_the_loss():
+    torch.manual_seed(0)
+    layer, inputs, labels = nn.Linear(4, 3), normal(3000, 4), torch.randint(3, (3000,))
+    plain, _ = answer(layer, inputs, labels, "cross-entropy", classes=3)
+    logs, _ = answer(nn.Sequential(layer, nn.LogSoftmax(1)), inputs, labels, F.nll_loss)
+    p = layer(inputs).softmax(1).detach()
+    torch.testing.assert_close(plain["output_curvature"], (p * (1 - p)).sum(), rtol=0.05, atol=0)
+    torch.testing.assert_close(logs, plain)
