@@ -25,12 +25,14 @@ IDLE_WORKER_BYTES = 300 * 2**20
 
 
 def loopback_settings() -> dict[str, str]:
-    """The variables, with a new token, that keep every process of a Ray and its driver on loopback."""
+    """The variables, with a new token, for a Ray and a driver that stay on loopback."""
     return {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         "RAY_AUTH_MODE": "token",
+        # At Ray's default of 15, any other busy process would take nearly all of a worker's core.
+        "RAY_worker_niceness": "0",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         **machine.interface_settings(machine.LOOPBACK),
     }

@@ -1,0 +1,125 @@
+"""What each method sends in an iteration, and what that would cost on many workers."""
+
+import math
+from dataclasses import dataclass
+
+import dist_strme
+from benchmarks.scaling_workers import DDP, WIDTHS, Table, Timing, network, on_workers, rows
+from dist_strme.group import Group
+from dist_strme.launch import machine
+from dist_strme.optimize.methods import AUTO_LINEAR, AUTO_NETWORK, METHODS
+
+LINEAR_FEATURES = 123
+WORKERS = (8, 32, 128, 1024)
+
+
+@dataclass(frozen=True)
+class Link:
+    """An assumed interconnect: seconds a hop, and bytes a second for each worker."""
+
+    name: str
+    latency: float
+    bandwidth: float
+
+    def seconds(self, collectives: float, size: float, workers: int) -> float:
+        """Every collective is charged as an all-reduce, which is twice the cost of a broadcast."""
+        hops = 2 * math.ceil(math.log2(workers))
+        return collectives * hops * self.latency + 2 * (workers - 1) / workers * size / self.bandwidth
+
+
+LINKS = (Link("10 Gb/s, 50 µs", 50e-6, 1.25e9), Link("200 Gb/s, 5 µs", 5e-6, 25e9))
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """The means of an iteration. ``vector`` is the bytes of the parameters."""
+
+    model: str
+    method: str
+    collectives: float
+    bytes: float
+    vector: int
+
+
+def measure(quick: bool) -> list[Traffic]:
+    return on_workers(2, lambda group: _every_method(group, 4 if quick else 30))
+
+
+def _every_method(group: Group, iterations: int) -> list[Traffic]:
+    # With torchrun's variables, fit takes up the group that is there, which saves starting one a method.
+    place = {"RANK": group.rank, "WORLD_SIZE": group.size, "MASTER_ADDR": machine.LOOPBACK, "MASTER_PORT": 0}
+    problems = {
+        "linear": (lambda: "linear", rows(20_000, LINEAR_FEATURES, 2), 8),
+        "network": (network, rows(4096), 4),
+    }
+    found = []
+    with machine.environment({name: str(value) for name, value in place.items()}):
+        for kind, (model, data, itemsize) in problems.items():
+            for method in METHODS:
+                if _serves(method, kind):
+                    sizes = {"max_iterations": iterations, "max_batch": None if kind == "linear" else 1024}
+                    run = dist_strme.fit(
+                        model(), data, method=method, warmup=0, device="cpu", threads=1, **sizes
+                    )
+                    means = run.collectives / run.iterations, run.bytes / run.iterations
+                    found.append(Traffic(kind, method, *means, run.parameters * itemsize))
+    return found
+
+
+def _serves(method: str, kind: str) -> bool:
+    """STORM sends what STRME does, and a dense Hessian of this network is out of reach."""
+    if method.startswith("storm"):
+        return False
+    return method != "strme-kron" if kind == "linear" else method not in ("strme-dogleg", "strme-newton")
+
+
+def table(traffic: list[Traffic]) -> Table:
+    caption = (
+        "Means over a short run on two workers, counted at rank 0, with no SGD warm-up. The linear model has "
+        f"{LINEAR_FEATURES} features in float64, and the network is the {'-'.join(map(str, WIDTHS))} one in "
+        "float32. A vector is the size of the parameters. The storm methods send what their strme twins do."
+    )
+    body: list[list[object]] = [
+        [t.model, t.method, f"{t.collectives:.1f}", f"{t.bytes:,.0f}", f"{t.bytes / t.vector:.1f}"]
+        for t in traffic
+    ]
+    return caption, [["Model", "Method", "Collectives", "Bytes", "Vectors"], *body]
+
+
+def projected_seconds(traffic: list[Traffic]) -> Table:
+    shown = {
+        ("linear", AUTO_LINEAR),
+        ("linear", "strme-dogleg"),
+        ("network", AUTO_NETWORK),
+        ("network", "strme-lsr1"),
+    }
+    body: list[list[object]] = [
+        [
+            t.model,
+            t.method,
+            link.name,
+            *(f"{link.seconds(t.collectives, t.bytes, n) * 1e3:.2f}" for n in WORKERS),
+        ]
+        for t in traffic
+        if (t.model, t.method) in shown
+        for link in LINKS
+    ]
+    caption = "**A projection, not a measurement.** Milliseconds an iteration, from the traffic above."
+    return caption, [["Model", "Method", "Link", *(f"{n} workers" for n in WORKERS)], *body]
+
+
+def projected_speed_up(timings: dict[str, Timing]) -> Table:
+    body: list[list[object]] = []
+    for method, t in timings.items():
+        for link in LINKS if method != DDP else ():
+            shared = t.one - t.serial
+            overheads = {n: t.serial + link.seconds(t.collectives, t.bytes, n) for n in WORKERS}
+            fixed = (t.one / (shared / n + overhead) for n, overhead in overheads.items())
+            growing = (n * t.one / (shared + overhead) for n, overhead in overheads.items())
+            for sample, gains in (("fixed", fixed), ("grows with the workers", growing)):
+                body.append([method, link.name, sample, *(f"×{gain:,.0f}" for gain in gains)])
+    caption = (
+        "**A projection, not a measurement.** Rows a second against one worker, for the network of the first "
+        "table on such cores. A larger sample does not cut the iterations needed in proportion."
+    )
+    return caption, [["Method", "Link", "Sample", *(f"{n} workers" for n in WORKERS)], *body]
