@@ -169,9 +169,9 @@ def _label_column(each: _Set, reading: Reading) -> int | None:
 
 def _pieces(x: StoredArray, start: int, stop: int, reading: Reading, whole: bool) -> Iterator[NDArray[Any]]:
     # Rows that must be copied are read instead: mapped pages would count as memory beside the copy.
-    usable = whole and x.dtype == reading.options.dtype and not x.fortran and not reading.options.holdout
-    if usable and not reading.predicting and (mapped := x.mapped()) is not None:
-        yield mapped[start:stop]
+    usable = whole and x.dtype == reading.options.dtype and not reading.options.holdout
+    if usable and not reading.predicting and (mapped := x.mapped(start, stop)) is not None:
+        yield mapped
     else:
         yield from x.pieces(start, stop)
 

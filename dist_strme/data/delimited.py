@@ -29,12 +29,15 @@ class _Records:
     def __init__(self, delimiter: str) -> None:
         mark = re.escape(delimiter.encode())
         pad = b"" if delimiter == " " else b" *+"
+        rest = b"[^%b\\n]*+" % mark
 
-        def pattern(inside: bytes) -> re.Pattern[bytes]:
-            cell = b'(?>%b"%b*+(?:""%b*+)*+"|(?!%b"))[^%b\\n]*+' % (pad, inside, inside, pad, mark)
-            return re.compile(b"(?:\xef\xbb\xbf)?(?:%b(?:%b%b)*+\\n)*+" % (cell, mark, cell))
+        def pattern(inside: bytes, after: bytes) -> re.Pattern[bytes]:
+            quoted = b'%b"%b*+(?:""%b*+)*+"%b' % (pad, inside, inside, after)
+            cell = b'(?>%b|(?!%b")%b)' % (quoted, pad, rest)
+            return re.compile(b"(?:\xef\xbb\xbf)?+(?:%b(?:%b%b)*+\\n)*+" % (cell, mark, cell))
 
-        self._any, self._one_line = pattern(b'[^"]'), pattern(b'[^"\\n]')
+        self._any, self._one_line = pattern(b'[^"]', rest), pattern(b'[^"\\n]', rest)
+        self._strict = pattern(b'[^"]', pad + b"\\r*+")
 
     def after_last(self, data: bytes) -> int:
         """``data`` begins at the start of a record."""
@@ -43,6 +46,10 @@ class _Records:
 
     def are_lines(self, data: bytes) -> bool:
         return b'"' not in data or self._one_line.fullmatch(data) is not None
+
+    def closes_cleanly(self, record: bytes) -> bool:
+        """Whether each quoted cell ends at its closing quote. A stray quote ends at the next opening one."""
+        return self._strict.fullmatch(record) is not None
 
     def start_near(self, text: TextFile, offset: int) -> int:
         """The last start of a record that is not beyond ``offset``, found by reading up to there."""
@@ -174,7 +181,10 @@ def _blank(column: pa.Array) -> NDArray[np.bool_]:
 def _irregular(lines: Lines, dialect: Dialect) -> tuple[list[pa.Array], NDArray[np.int32]]:
     width = len(dialect.heading.names)
     rows, numbers = [], []
-    for line, _, cells in records(lines.data.decode(), dialect.delimiter):
+    finder, written = _Records(dialect.delimiter), lines.data.split(b"\n")
+    for line, after, cells in records(lines.data.decode(), dialect.delimiter):
+        if after > line + 1 and not finder.closes_cleanly(b"\n".join([*written[line:after], b""])):
+            raise InputError(f"{lines.position.where(line)}: a quote is never closed.")
         if len(cells) < width or any(cells[width:]):
             raise InputError(
                 f"{lines.position.where(line)}: the table has {width} columns, but this row {len(cells)}. "

@@ -21,6 +21,7 @@ from dist_strme.errors import InputError
 _DELIMITERS = "\t;|,"
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES = 300
+_SAMPLE_BYTES = 2**19
 _SAMPLE_CELLS = 30_000
 
 Row = list[str]
@@ -68,7 +69,7 @@ def sniff(text: TextFile, options: DataOptions, expected: Layout | None) -> Dial
     delimiter = _given(options) or (announced[1] if announced else _delimiter(sample))
     found = list(records(sample, delimiter))
     if not found:
-        raise InputError(f"{path} is empty: it has no rows.")
+        raise InputError(f"{path} is empty, or its first {_SAMPLE_LINES} lines are.")
 
     stored = _usual([len(row) for _, _, row in found])
     top = _titles([row for _, _, row in found], stored)
@@ -93,16 +94,12 @@ def sniff(text: TextFile, options: DataOptions, expected: Layout | None) -> Dial
 
 
 def _sample(text: TextFile) -> str:
-    lines: list[bytes] = []
+    data = b""
     for block in text.lines():
-        lines += block.data.split(b"\n")[:-1]
-        if sum(bool(line.strip()) for line in lines) >= 20:
+        data += block.data
+        if data.count(b"\n") >= (_SAMPLE_LINES if len(data) < _SAMPLE_BYTES else 5):
             break
-    return b"\n".join([*lines[: _first_filled(lines) + _SAMPLE_LINES], b""]).decode()
-
-
-def _first_filled(lines: list[bytes]) -> int:
-    return next((at for at, line in enumerate(lines) if line.strip()), 0)
+    return b"\n".join([*data.split(b"\n", _SAMPLE_LINES)[:-1], b""]).decode()
 
 
 def _given(options: DataOptions) -> str | None:
@@ -152,8 +149,12 @@ def _titles(rows: Sequence[Row], stored: int) -> int:
     top = next((at for at, pair in enumerate(itertools.pairwise(rows)) if not is_title(*pair)), len(rows) - 1)
     if not any(map(is_number, rows[top])):
         return top
-    # With no header between, a row with numbers is data that has too few or too many cells.
-    return next((at for at in range(top) if any(map(is_number, rows[at])) and rows[at][0][:1] != "#"), top)
+
+    # With no header between, a row that resembles those below is data with cells missing or to spare.
+    def is_data(row: Row) -> bool:
+        return any(map(is_number, row)) or (len(row) > 1 and not is_number(rows[top][0]))
+
+    return next((at for at in range(top) if is_data(rows[at]) and rows[at][0][:1] != "#"), top)
 
 
 def _is_header(
@@ -175,11 +176,14 @@ def _is_header(
         return counted[-1] == str(len(counted) - 1) or not is_number(counted[-1])
 
     for_header = for_data = strangers = familiar = 0
-    for cell, *below in zip(first, *body[: max(_SAMPLE_CELLS // len(first), 10)], strict=False):
+    for at, (cell, *below) in enumerate(
+        zip(first, *body[: max(_SAMPLE_CELLS // len(first), 10)], strict=False)
+    ):
         values = [value for value in below if not is_missing(value)]
         if is_missing(cell):
-            continue
-        if _mostly_numbers(values) or (not values and is_number(cell)):
+            # Only a column of row numbers, which comes first, goes without a name.
+            familiar += at > 0 and _mostly_numbers(values)
+        elif _mostly_numbers(values) or (not values and is_number(cell)):
             for_data += is_number(cell)
             for_header += not is_number(cell)
         elif folded(cell) in (counts := Counter(map(folded, values))):

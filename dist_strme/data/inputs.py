@@ -13,6 +13,7 @@ from dist_strme.data.blocks import Block, Cells, Items, Pairs, Where
 from dist_strme.data.columns import encode_cells, fit_layout
 from dist_strme.data.encoding import Encoding, Layout
 from dist_strme.data.finite import first_not_finite
+from dist_strme.data.heap import drained
 from dist_strme.data.shard import DataOptions
 from dist_strme.data.source import Reading
 from dist_strme.errors import InputError
@@ -89,8 +90,7 @@ def joined(parts: list[Matrix]) -> Matrix:
     dtype = np.result_type(*{part.dtype for part in parts})
     if isinstance(parts[0], np.ndarray):
         dense = np.empty((rows, *shape), dtype)
-        while parts:
-            part = parts.pop()
+        for part in drained(parts):
             dense[rows - len(part) : rows] = part
             rows -= len(part)
         return dense
@@ -98,8 +98,7 @@ def joined(parts: list[Matrix]) -> Matrix:
     count = sum(part.nnz for part in sparse)
     kind = np.int32 if count < 2**31 else np.int64
     values, indices, pointers = np.empty(count, dtype), np.empty(count, kind), np.zeros(rows + 1, kind)
-    while sparse:
-        last = sparse.pop()
+    for last in drained(sparse):
         count, rows = count - last.nnz, rows - last.shape[0]
         values[count : count + last.nnz] = last.data
         indices[count : count + last.nnz] = last.indices

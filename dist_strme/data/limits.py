@@ -7,5 +7,5 @@ CATEGORIES = 100_000
 COLUMNS = 100_000
 
 # An archive may expand to INFLATED_BYTES, or to INFLATION times its own size if that is more.
-INFLATED_BYTES = 2**28
+INFLATED_BYTES = 2**27
 INFLATION = 500

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dist_strme.data.blocks import Block, Cells, Items
 from dist_strme.data.encoding import Encoding
 from dist_strme.data.fingerprint import fingerprint_of
+from dist_strme.data.heap import drained
 from dist_strme.data.inputs import encode_inputs, fit_inputs, joined
 from dist_strme.data.labels import check_labels, encode_labels, fit_labels
 from dist_strme.data.ranks import Ranks
@@ -109,8 +110,7 @@ def _hold_out(blocks: list[Block], reading: Reading) -> tuple[list[Block], list[
     order = Permutation(total, mix(options.seed, _HOLDOUT_STREAM))
     train, held = [], []
     blocks.reverse()
-    while blocks:
-        block = blocks.pop()
+    for block in drained(blocks):
         chosen = order.positions(np.arange(first, first + len(block))) < count
         train.append(block.select(~chosen))
         held.append(block.select(chosen))
@@ -138,9 +138,10 @@ def _fit(train: list[Block], held: list[Block], source: Source, reading: Reading
 def _shard(blocks: list[Block], encoding: Encoding, reading: Reading, training: bool) -> Shard:
     """Empties ``blocks``, so that the rows are not held twice."""
     options = reading.options
-    rows = sum(map(len, blocks))
-    targets = [_targets(block, encoding, options, training) for block in blocks]
-    strangers = 0 if training or encoding.classes is None else sum(int((part < 0).sum()) for part in targets)
+    targets = [_targets(block, encoding, options) for block in blocks]
+    if encoding.classes is not None:
+        _leave_out_strangers(blocks, targets, encoding.classes, reading, training)
+    first, total = reading.ranks.place(sum(map(len, blocks)))
     weighted = [block.weights for block in blocks if block.weights is not None]
     weights = np.concatenate(weighted) if weighted else None
 
@@ -161,30 +162,49 @@ def _shard(blocks: list[Block], encoding: Encoding, reading: Reading, training: 
             unseen += count
         features, labels = joined(parts), joined(targets)
 
-    counts = reading.ranks.gather((rows, unseen, strangers))
-    total, unseen, strangers = map(sum, zip(*counts, strict=True))
-    part_name = "training" if training else "test"
-    if unseen:
+    if unseen := sum(reading.ranks.gather(unseen)):
+        part_name = "training" if training else "test"
         kind = "categories" if encoding.layout else "feature indices"
         reading.warn(f"Values in the {part_name} rows that are ignored, as their {kind} are new: {unseen:,}.")
-    if strangers:
-        reading.warn(f"Test rows that count as wrong, as no training row has their label: {strangers:,}.")
-    first = sum(count for count, _, _ in counts[: reading.ranks.rank])
     return Shard(features, labels, first, total, weights)
 
 
-def _targets(block: Block, encoding: Encoding, options: DataOptions, training: bool) -> NDArray[Any]:
+def _leave_out_strangers(
+    blocks: list[Block], targets: list[NDArray[Any]], classes: list[Any], reading: Reading, training: bool
+) -> None:
+    """A row whose label is no class has no loss. A few among the test rows are rare classes."""
+    count, example = 0, ""
+    for at, part in enumerate(targets):
+        if part.min(initial=0) < 0:
+            count, example = count + int((part < 0).sum()), example or blocks[at].where(int(part.argmin()))
+            blocks[at], targets[at] = blocks[at].select(part >= 0), part[part >= 0]
+    replies = reading.ranks.gather((count, sum(map(len, blocks)), example))
+    strangers, others = sum(reply[0] for reply in replies), sum(reply[1] for reply in replies)
+    if not strangers:
+        return
+    example = next(reply[2] for reply in replies if reply[2])
+    known = f"the training classes ({', '.join(map(str, classes[:10]))}{', …' * (len(classes) > 10)})"
+    if training:
+        raise InputError(
+            f"{example}: the label is none of {known}, so the data has changed since the run began."
+        )
+    if not others or (strangers > others / 4 and not reading.options.holdout):
+        raise InputError(
+            f"{example}: the label is none of {known}, as in {strangers:,} of {strangers + others:,} "
+            "test rows. Write the labels the same way in both."
+        )
+    reading.warn(
+        f"Test rows that are left out of the scores, as no training row has their label: {strangers:,}. "
+        f"The first: {example}."
+    )
+
+
+def _targets(block: Block, encoding: Encoding, options: DataOptions) -> NDArray[Any]:
     assert block.labels is not None
     if not len(block) and encoding.task != "raw":
         shape = (0, encoding.outputs) if encoding.classes is None and encoding.outputs > 1 else (0,)
         return np.empty(shape, options.dtype if encoding.classes is None else np.int64)
-    targets = encode_labels(block.labels, encoding, options.dtype, block.where)
-    if training and encoding.classes is not None and targets.min(initial=0) < 0:
-        raise InputError(
-            f"{block.where(int(targets.argmin()))}: the label is not one of the model's classes, "
-            "so the data has changed since the run began."
-        )
-    return targets
+    return encode_labels(block.labels, encoding, options.dtype, block.where)
 
 
 def _with_mean_one(weights: NDArray[np.float64], rows: int, ranks: Ranks) -> NDArray[np.float64]:

@@ -26,7 +26,7 @@ _IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".ti
 _PAPERWORK = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*\.md|thumbs\.db|desktop\.ini", re.IGNORECASE)
 _PART = re.compile(r"(?<![a-z])(train|test|val)(ing|id|idation)?(?![a-z])")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_LIBSVM_ROW = re.compile(r"\s*([^\s:;]+\s+)?(qid|\d+):[^\s:,;]+(\s+\S+:\S*)*\s*")
+_LIBSVM_ROW = re.compile(r"(([^\s:;]+\s+)?(qid|\d+):[^\s:,;]+|[-+\d.]+\s+\d+:-?\d+,\d+)(\s+\S+:\S*)*\s*")
 
 
 def open_source(data: Any, options: DataOptions) -> Source:
@@ -94,7 +94,9 @@ def _open_folder(folder: str, options: DataOptions) -> Source:
     found = [file for file in files.below(folder) if not _PAPERWORK.fullmatch(file.name)]
     if not found:
         raise InputError(f"The folder {folder} is empty.")
-    if source := idx_folder(found):
+    # IDX files somewhere below other data do not make this their folder.
+    nearest = min(len(file.below(folder)) for file in found)
+    if source := idx_folder([file for file in found if len(file.below(folder)) == nearest]):
         _refuse_table_options(folder, options)
         return source
     # train/ and test/, train.csv and test.csv, or X_train.npy and X_test.npy.
@@ -189,6 +191,8 @@ def _text_format(file: File, options: DataOptions) -> str:
                 f"{file.path} is not text, nor any of the formats {', '.join(FORMATS)}. "
                 "If it is text after all, pass --encoding."
             )
+        if lines.data.isspace():
+            continue
         rows = [row for line in lines.data.decode().split("\n") if (row := line.partition("#")[0].strip())]
         if rows:
             break

@@ -13,7 +13,7 @@ from dist_strme.data.source import Reading, Source
 from dist_strme.data.tables import Piece, table_blocks
 from dist_strme.errors import InputError
 
-_BATCH_CELLS = 2**18
+_BATCH_CELLS = 2**16
 
 
 class ParquetSource(Source):

@@ -70,8 +70,7 @@ class Shard:
 
     Attributes:
         features: A C-contiguous array (rows, ...), CSR with sorted, distinct indices, or lazy rows.
-        targets: int64 class indices, or floats; None for lazy rows, which bring their own. In a test
-            shard, a label that no training row has is -1.
+        targets: int64 class indices, or floats; None for lazy rows, which bring their own.
         weights: Row weights, scaled so that their mean over all shards is 1.
     """
 

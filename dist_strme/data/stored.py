@@ -75,13 +75,17 @@ class StoredArray:
     def width(self) -> int:
         return math.prod(self.shape[1:])
 
-    def mapped(self) -> NDArray[Any] | None:
-        """The whole array, read by the system as it is touched; None where the file does not allow it."""
-        if self.compressed or is_remote(self.file.path) or not self.nbytes:
+    def mapped(self, start: int, stop: int) -> NDArray[Any] | None:
+        """These rows, read by the system as they are touched; None where the file does not allow it."""
+        if self.compressed or self.fortran or is_remote(self.file.path) or start == stop or not self.width:
             return None
+        offset, shape = (
+            self.offset + start * self.width * self.dtype.itemsize,
+            (stop - start, *self.shape[1:]),
+        )
         with self.file.raw() as handle:
-            order: Any = "F" if self.fortran else "C"
-            return np.asarray(np.memmap(handle, self.dtype, "c", self.offset, self.shape, order))
+            # Copy on write, because torch takes no read-only array.
+            return np.asarray(np.memmap(handle, self.dtype, "c", offset, shape))
 
     def pieces(self, start: int, stop: int) -> Iterator[NDArray[Any]]:
         """These rows, a few megabytes at a time where their order allows it. There is always a piece."""

@@ -45,6 +45,7 @@ def table_blocks(
     yield parser.parse(Piece(heading, nothing, numbered(heading.subject, 0)))
     for piece in pieces():
         yield parser.parse(piece)
+    pa.default_memory_pool().release_unused()
 
 
 def _decide(

@@ -120,11 +120,15 @@ class TextFile:
         self, start: int = 0, stop: int | None = None, cut: Callable[[bytes], int] = after_last_line
     ) -> Iterator[Lines]:
         """The lines whose first byte is in the range. ``cut`` says where in some bytes a block may end."""
-        offset, count, pending = -1, 0, b""
+        offset, count, pending, tried = -1, 0, b"", 0
         for at, chunk in self._covering(start, stop):
             offset = at if offset < 0 else offset
             pending += chunk
-            end = cut(pending) if b"\n" in chunk else 0
+            # Searching a long record again after each chunk would take quadratic time.
+            if len(pending) < min(2 * tried, limits.LINE_BYTES):
+                continue
+            end = cut(pending)
+            tried = 0 if end else len(pending)
             if max(len(pending) - end, pending.find(b"\n", 0, end)) > limits.LINE_BYTES:
                 where = Position(self, offset, count).where()
                 raise InputError(
@@ -137,7 +141,8 @@ class TextFile:
                 count += data.count(b"\n")
         # DOS programs end a file with Ctrl-Z.
         if pending := pending.rstrip(b"\x1a"):
-            yield replace(self._decoded(pending + b"\n", Position(self, offset, count)), last=True)
+            data = pending.removesuffix(b"\n") + b"\n"
+            yield replace(self._decoded(data, Position(self, offset, count)), last=True)
 
     def _covering(self, start: int, stop: int | None) -> Iterator[tuple[int, bytes]]:
         """Chunks and their offsets, from the first line start at or after ``start`` to that for ``stop``."""

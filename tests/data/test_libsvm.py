@@ -107,10 +107,19 @@ def test_holdout_is_exact_seeded_and_the_same_on_any_ranks(write, small_blocks):
 def test_a_test_file_may_be_narrower_or_wider(write):
     train = write(CLEAN)
     assert dense(read(train, write("1 1:4\n", "narrow")).test.features).tolist() == [[4, 0, 0]]
-    wider = read(train, write("1 3:4 4:1 8:1\n3 1:1\n", "wide"))
+    wider = read(train, write("1 3:4 4:1 8:1\n-1 1:1\n", "wide"))
     assert dense(wider.test.features).tolist() == [[0, 0, 4], [1, 0, 0]]
-    assert wider.test.targets.tolist() == [1, -1]
-    assert [warning[-2:] for warning in wider.warnings] == ["2.", "1."]
+    assert wider.warnings[0].endswith("feature indices are new: 2.")
+
+
+def test_test_labels_that_training_lacks(write):
+    train = write(CLEAN)
+    rare = assert_same_on_any_ranks(train, test=write(f"{CLEAN}3 1:1\n{CLEAN}", "rare"))
+    assert rare.test.targets.tolist() == [1, 0] * 4
+    assert "left out" in rare.warnings[0]
+    assert "rare, line 5" in rare.warnings[0]
+    with pytest.raises(InputError, match=r"other, line 2: .* classes \(-1, 1\), as in 2 of 4"):
+        read(train, write(FORMS["labels 0 and 1"], "other"))
 
 
 def test_an_index_of_zero_in_the_test_file_alone_needs_the_flag(write):

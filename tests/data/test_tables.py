@@ -218,6 +218,9 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(write, content, messag
     ("content", "message"),
     [
         (CLEAN + '1,2,x,"no\n3,4,x,yes\n', "line 42: a quote is never closed"),
+        (CLEAN + '1,2,"x,no\n3,4,"z",yes\n', "line 42: a quote is never closed"),
+        ("Oslo,,\nBern,1,0\nRome,2,1\n", "line 1: the label is missing"),
+        ("+1 1:0,5 2:1\n-1 1:1,5\n", "line 1, column 4: '1:0,5' has a value"),
         ("a,b,y\n", "is empty"),
         ("1,2\n" + "1,2,3,0\n4,5,6,1\n" * 3, "line 1: the table has 4 columns"),
         ("Oslo,2\n" + "Oslo,2,3,0\nBern,5,6,1\n" * 3, "line 1: the table has 4 columns"),
