@@ -55,7 +55,7 @@ def fit(
         callbacks: Each gets the ``Record`` of every iteration, and stops the run by returning True.
         verbose: Show progress on standard error.
         config: A TOML file of settings. Keywords win.
-        settings: The command's flags, with ``_`` for ``-``. ``loss`` may be a function of outputs and targets.
+        settings: The command's flags, with ``_`` for ``-``. ``loss`` may be a function(outputs, targets).
 
     Raises:
         InputError: For bad data or settings.

@@ -29,7 +29,7 @@ def uniform(rows: NDArray[np.int64], seed: int) -> NDArray[np.float64]:
         state ^= state >> np.uint64(shift)
         state *= np.uint64(factor)
     state >>= np.uint64(11)
-    return state.view(np.int64) * 2.0**-53
+    return np.multiply(state.view(np.int64), 2.0**-53, dtype=np.float64)
 
 
 class Permutation:

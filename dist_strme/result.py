@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import nn
 
-from dist_strme.data import DataOptions, Encoding, stream
+from dist_strme.data import Batch, DataOptions, Encoding, stream
 from dist_strme.errors import InputError
 from dist_strme.models.inference import outputs_of
 from dist_strme.record import Record
@@ -29,6 +29,7 @@ class Predictions:
         correct: How many labels were predicted rightly; None unless the rows have class labels.
         squared_error: Summed over the rows; None unless they have numeric targets.
         unseen: How many values the encoding had no place for.
+        warnings: What was skipped or guessed in reading them.
     """
 
     values: NDArray[Any]
@@ -36,6 +37,7 @@ class Predictions:
     correct: int | None
     squared_error: float | None
     unseen: int
+    warnings: Sequence[str]
 
 
 @dataclass
@@ -89,14 +91,14 @@ class Result:
             outputs = outputs_of(self.model, batch.features)
             targets = None if batch.targets is None else np.asarray(batch.targets)
             if self.classes is not None:
-                yield self._classified(outputs, targets, batch.unseen)
+                yield self._classified(outputs, targets, batch)
                 continue
             values = np.exp(outputs) if self.settings["loss"] == "poisson" else outputs
             values = values[:, 0] if values.shape[1:] == (1,) else values
             error = None
             if targets is not None and targets.size == values.size:
                 error = float(np.square(values - targets.reshape(values.shape), dtype=np.float64).sum())
-            yield Predictions(values, None, None, error, batch.unseen)
+            yield Predictions(values, None, None, error, batch.unseen, batch.warnings)
 
     def plot(self) -> "Figure":
         """The plots of the report."""
@@ -104,7 +106,7 @@ class Result:
 
         return figure([RunView(self.summary.get("out") or "run", self.history, self.settings, self.summary)])
 
-    def _classified(self, outputs: NDArray[Any], targets: NDArray[Any] | None, unseen: int) -> Predictions:
+    def _classified(self, outputs: NDArray[Any], targets: NDArray[Any] | None, batch: Batch) -> Predictions:
         from scipy.special import softmax
 
         classes = self.require_classes()
@@ -114,12 +116,15 @@ class Result:
         )
         best = scores.argmax(1)
         correct = None if targets is None else int((best == targets).sum())
-        return Predictions(np.asarray(classes)[best], softmax(scores, axis=1), correct, None, unseen)
+        labels = np.asarray(classes)[best]
+        return Predictions(labels, softmax(scores, axis=1), correct, None, batch.unseen, batch.warnings)
 
     def _warned(self, data: Any) -> list[Predictions]:
         blocks = list(self.predictions(data))
         if not blocks:
             raise InputError("There are no rows to predict.")
+        for message in dict.fromkeys(text for block in blocks for text in block.warnings):
+            warnings.warn(message, stacklevel=3)
         if unseen := sum(block.unseen for block in blocks):
             warnings.warn(unseen_message(unseen), stacklevel=3)
         return blocks

@@ -19,10 +19,11 @@ def describe(summary: dict[str, Any]) -> str:
     phases = ", ".join(
         f"{_PHASES.get(name, name)} {value:.2f}" for name, value in summary["phase_seconds"].items()
     )
+    used = f"{gradient} gradient, {loss} loss, {curvature} curvature"
     lines = {
         "Stopped": f"{summary['stop_reason']}: {summary['stop_message']}",
         "Result": ", ".join(scores),
-        "Work": f"{summary['iterations']} iterations; {unit}: {gradient} gradient, {loss} loss, {curvature} curvature",
+        "Work": f"{summary['iterations']} iterations; {unit}: {used}",
         "Training": f"{summary['train_seconds']:.2f} s: {phases}",
         "Besides": f"loading {summary['load_seconds']:.2f} s, monitoring {summary['monitor_seconds']:.2f} s, "
         f"checkpoints {summary['checkpoint_seconds']:.2f} s",

@@ -55,7 +55,8 @@ def train(
         list[str],
         typer.Argument(
             metavar="DATA",
-            help="A file, glob or folder, or digits, breast-cancer, mnist, fashion-mnist, cifar10, a9a, ijcnn1.",
+            help="A file, glob or folder, or one of "
+            "digits, breast-cancer, mnist, fashion-mnist, cifar10, a9a, ijcnn1.",
         ),
     ],
     model: Annotated[
@@ -141,7 +142,7 @@ def report(
 @app.command()
 @with_settings(("address", "workers", "device"))
 def doctor(as_json: Json = False, **flags: Any) -> None:
-    """Start the workers, say where they are, check a small fit against one process and time the all-reduce."""
+    """Start workers, show where they are, check a small fit against one process, time the all-reduce."""
     settings = Settings.from_mapping(given(flags))
     from dist_strme import doctor as examination
 

@@ -22,6 +22,8 @@ def predict_to(
     squared_error = 0.0
     with _opened(out) as file:
         for block in result.predictions(data, **reading):
+            for message in block.warnings:
+                print(f"Warning: {message}", file=sys.stderr)
             chances = block.probabilities if probabilities else None
             spreadsheet = out is not None or probabilities
             write_predictions(file, block.values, chances, classes, header=rows == 0, spreadsheet=spreadsheet)

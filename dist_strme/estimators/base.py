@@ -48,7 +48,7 @@ class LinearEstimator(BaseEstimator):
     def _solve(
         self, X: Any, y: Array, weights: Array | None, loss: str, outputs: int, penalty: float
     ) -> tuple[Array, Array]:
-        """The coefficients (outputs, features) and intercepts that minimise Σ weight·loss + penalty·‖w‖²/2."""
+        """The weights (outputs, features) and intercepts that minimise Σ weight·loss + penalty·‖w‖²/2."""
         total = len(y) if weights is None else float(weights.sum())
         if total == 0:
             raise InputError("All sample weights are zero; at least one must be positive.")

@@ -19,7 +19,7 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
 
     Args:
         C: The inverse of the penalty's strength; ``math.inf`` for no penalty.
-        tol: Of the relative Newton decrement. The objective ends within about tol² of its minimum, relatively.
+        tol: Of the relative Newton decrement. The objective's relative gap ends at about tol².
         class_weight: None, ``balanced``, or a weight for each label.
         workers: Ray actors, on the cluster at ``address`` if that is given. None fits in this process.
         warm_start: Start from the last fit.

@@ -40,7 +40,7 @@ class Objective:
         raise NotImplementedError
 
     def trial(self, point: Tensor, sample: Sample, before: int, gradient: bool, **options: Any) -> Sums:
-        """``decrease``: the base point's losses on ``Sample(before, sample.size)`` less ``point``'s on ``sample``.
+        """``decrease``: the base point's losses from position ``before`` less ``point``'s on ``sample``.
 
         If asked, also ``gradient``, at ``point`` on the base point's sample.
         """

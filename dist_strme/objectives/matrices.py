@@ -84,7 +84,10 @@ class Dense(Matrix):
         self.nbytes = self.size * values.element_size()
 
     def times(self, right: Tensor) -> Tensor:
-        return _multiply(self.values, right)
+        if right.shape[1] == 1:
+            return _multiply(self.values, right)
+        # MKL is four times as fast with the few outputs as rows.
+        return (right.T.contiguous() @ self.values.T).T
 
     def transposed_times(self, right: Tensor) -> Tensor:
         return (right.T @ self.values).T

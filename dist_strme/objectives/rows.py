@@ -1,6 +1,6 @@
 """A sample's rows in one shard, as batches on the device."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,16 +9,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dist_strme.objectives.matrices import Matrix
 from dist_strme.optimize.oracle import Sample
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How an objective wants its rows. A ``linear`` model takes flat rows, and sparse ones as they are."""
+    """How an objective wants its rows.
+
+    Attributes:
+        linear: A linear model takes flat rows, as a ``Matrix``.
+        form: Turns a matrix into the one to keep.
+    """
 
     device: torch.device
     dtype: torch.dtype
     linear: bool
+    form: Callable[[Matrix], Matrix] = lambda matrix: matrix
 
 
 @dataclass(frozen=True)

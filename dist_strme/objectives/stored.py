@@ -1,6 +1,5 @@
 """Rows that are held in memory."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,8 +14,6 @@ from dist_strme.objectives.rows import Batch, Layout
 from dist_strme.objectives.windows import Windows, count_of, pieces
 from dist_strme.optimize.oracle import Sample
 
-# From here on BLAS beats the sparse kernels, and the dense copy is at most 1.7 times the CSR.
-_DENSE_FROM = 0.4
 _KEPT_BYTES = 64 << 20
 # Leaves room for the model, its activations and a sparse transpose.
 _DEVICE_SHARE = 0.35
@@ -30,7 +27,7 @@ class StoredRows:
             it the shard is not copied, and the rows of a sample are gathered.
 
     Attributes:
-        row_values: The mean number of stored values in a row.
+        dense: Whether the rows are a plain tensor.
     """
 
     def __init__(self, shard: Shard, layout: Layout, seed: int, shuffle: bool = False) -> None:
@@ -50,11 +47,13 @@ class StoredRows:
             order = self._windows.order
             matrix, targets, self._numbers = matrix.take(order), select(targets, order), order + shard.first
             weights = None if weights is None else select(weights, order)
+        matrix = layout.form(matrix)
         self.resident = _fits(matrix.nbytes, self.device)
         home = self.device if self.resident else torch.device("cpu")
         self._matrix, self._targets = matrix.to(home), targets.to(home)
         self._weights = None if weights is None else weights.to(home)
-        self.row_values = matrix.size / max(matrix.rows, 1)
+        self.dense = isinstance(matrix, Dense)
+        self._row_bytes = matrix.nbytes / max(matrix.rows, 1)
 
     def batches(self, sample: Sample, most: int) -> Iterator[Batch]:
         # An iteration goes over its sample more than once, so the last one is kept where that is cheap.
@@ -64,9 +63,9 @@ class StoredRows:
             return iter(self._kept[1])
         rows = self._windows.in_order(sample) if self._shuffled else self._windows.in_source(sample)
         batches = map(self._batch, pieces(rows, most))
-        small = count_of(rows) * self.row_values * self._layout.dtype.itemsize <= _KEPT_BYTES
+        small = count_of(rows) * self._row_bytes <= _KEPT_BYTES
         views = self.resident and isinstance(rows, slice)
-        expanded = not (self._layout.linear or isinstance(self._matrix, Dense))
+        expanded = not (self._layout.linear or self.dense)
         if expanded or not (views or small):
             return batches
         self._kept = (None, [])
@@ -85,15 +84,9 @@ class StoredRows:
         return Batch(inputs, select(self._targets, rows).to(self.device), weights, self._numbers[rows])
 
 
-def stays_sparse(features: Any) -> bool:
-    return scipy.sparse.issparse(features) and features.nnz <= _DENSE_FROM * math.prod(features.shape)
-
-
 def _matrix(features: Any, layout: Layout) -> Matrix:
-    if stays_sparse(features):
-        return HostSparse(features)
     if scipy.sparse.issparse(features):
-        features = features.toarray()
+        return HostSparse(features)
     values = as_tensor(features)
     return Dense(values.flatten(1).to(layout.dtype) if layout.linear else values)
 

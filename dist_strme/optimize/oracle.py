@@ -138,8 +138,9 @@ class Oracle:
 
     def product(self, vector: Tensor) -> Tensor:
         """The Hessian at the base point, on the base sample, times ``vector``."""
-        sample = self._base_estimate().sample
-        return self._mean(self.sums("product", vector, sample)["product"], vector, sample)
+        base = self._base_estimate()
+        vector = vector.to(base.point.dtype)
+        return self._mean(self.sums("product", vector, base.sample)["product"], vector, base.sample)
 
     def _base_estimate(self) -> Estimate:
         if self._base is None:

@@ -10,7 +10,7 @@ class LinearShape:
 
     Attributes:
         loss: The name of the loss.
-        row_values: The mean number of stored values in a row of the data.
+        row_values: The mean number of values that are not zero in a row of the data.
     """
 
     features: int

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 from dist_strme.optimize.curvature import Outcome
 from dist_strme.optimize.optimizer import Stateful
@@ -30,7 +30,7 @@ class Control(Stateful):
         eta_grow: μ grows only at a ratio of at least this. The paper grows it at every accepted step.
     """
 
-    saved = ("mu",)
+    saved: ClassVar[tuple[str, ...]] = ("mu",)
 
     mu: float
     mu_max: float

@@ -23,7 +23,7 @@ def encode(state: dict[str, Any], device: torch.device) -> bytes:
 
     def store(value: Tensor) -> dict[str, Any]:
         # The layout is kept, since BLAS rounds differently on a transposed copy.
-        axes = sorted(range(value.dim()), key=lambda axis: -value.stride(axis))
+        axes = sorted(range(value.dim()), key=lambda axis: -value.stride()[axis])
         name = str(len(tensors))
         tensors[name] = value.detach().permute(axes).to("cpu", copy=True).contiguous()
         return {"name": name, "axes": axes}

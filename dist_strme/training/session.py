@@ -35,8 +35,10 @@ def conduct(
         observers.append(TensorBoard(archive.folder.storage.path("tensorboard")))
     driver = RunDriver(job, archive, observers, callbacks, history)
     with contextlib.ExitStack() as stack:
-        for part in (*observers, *([] if archive is None else [archive])):
-            stack.callback(part.close)
+        for each in observers:
+            stack.callback(each.close)
+        if archive is not None:
+            stack.callback(archive.close)
         if (module := job.model.module) is not None:
             stack.callback(module.to, next((parameter.device for parameter in module.parameters()), None))
         started, finished = driver.run()

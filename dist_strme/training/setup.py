@@ -1,11 +1,9 @@
 """What every rank does before the first iteration: load its shard and build its objective."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import scipy.sparse
 import torch
 from torch import Tensor, nn
 
@@ -15,15 +13,16 @@ from dist_strme.group import Group
 from dist_strme.objectives.base import Objective
 from dist_strme.objectives.lazy import DatasetRows
 from dist_strme.objectives.linear import LinearObjective
+from dist_strme.objectives.linear.storage import fastest_form
 from dist_strme.objectives.online import OnlineRows
 from dist_strme.objectives.rows import Layout, Rows
-from dist_strme.objectives.stored import StoredRows, stays_sparse
+from dist_strme.objectives.stored import StoredRows
 from dist_strme.optimize import methods
-from dist_strme.optimize.problem import LinearShape, Problem
+from dist_strme.optimize.problem import Problem
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
 from dist_strme.training.budget import with_default_budget
-from dist_strme.training.choices import check_linear, choose_loss
+from dist_strme.training.choices import choose_loss, linear_shape
 from dist_strme.training.job import Job
 
 
@@ -60,13 +59,21 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     linear = job.model.is_linear(settings)
     layout = Layout(group.device, getattr(torch, job.options.dtype), linear)
 
-    train, test = _rows(job, loaded, layout, group)
     fixed: dict[str, Tensor] = {}
+    objective: Objective
     if linear:
         assert isinstance(module, nn.Linear)
-        check_linear(module, loss, encoding)
-        objective = _linear_objective(module, loss, loaded.train, train, test, layout, settings, group)
+        shape = linear_shape(module, loss, loaded, group)
+        train, test = _rows(
+            job, loaded, replace(layout, form=partial(fastest_form, shape, group.device)), group
+        )
+        table = [module.weight.T] if module.bias is None else [module.weight.T, module.bias[None]]
+        start = torch.cat(table).detach().to(layout.device, layout.dtype).reshape(-1)
+        objective = LinearObjective(
+            shape, start, train, test, seed=settings.seed, micro_batch=settings.micro_batch
+        )
     else:
+        train, test = _rows(job, loaded, layout, group)
         module.to(device=layout.device, dtype=layout.dtype)
         fixed = _agree_on_fixed(module, group, saved, keep=job.durable)
         objective = _network_objective(job, module, loss, encoding, train, test)
@@ -93,8 +100,8 @@ def _load(job: Job, group: Group) -> Loaded:
     loaded = load(*arguments, encoding=job.encoding, fingerprint=fingerprint)
     if fingerprint and job.fingerprint not in (None, loaded.fingerprint):
         raise InputError(
-            f"The data ({job.source.location or 'in memory'}) has changed since the run began: its fingerprint "
-            f"was {job.fingerprint} and is {loaded.fingerprint}. Restore the data, or train a new run."
+            f"The data ({job.source.location or 'in memory'}) has changed since the run began: its "
+            f"fingerprint was {job.fingerprint} and is {loaded.fingerprint}. Restore it, or train a new run."
         )
     return loaded
 
@@ -113,26 +120,6 @@ def _rows(job: Job, loaded: Loaded, layout: Layout, group: Group) -> tuple[Rows,
         block = partial(job.drawing.block, loaded.encoding, job.options)
         train = OnlineRows(block, train, layout, group.rank, group.size)
     return train, None if loaded.test is None else rows_of(loaded.test, False)
-
-
-def _linear_objective(
-    module: nn.Linear,
-    loss: str,
-    shard: Shard,
-    train: Rows,
-    test: Rows | None,
-    layout: Layout,
-    settings: Settings,
-    group: Group,
-) -> Objective:
-    features: Any = shard.features
-    stored = features.nnz if scipy.sparse.issparse(features) else len(shard) * module.in_features
-    row_values = math.fsum(group.gather(stored)) / shard.total
-    shape = LinearShape(module.in_features, module.out_features, module.bias is not None, loss, row_values)
-    table = [module.weight.T] if module.bias is None else [module.weight.T, module.bias[None]]
-    start = torch.cat(table).detach().to(layout.device, layout.dtype).reshape(-1)
-    options: dict[str, Any] = {"seed": settings.seed, "micro_batch": settings.micro_batch}
-    return LinearObjective(shape, start, train, test, sparse=stays_sparse(features), **options)
 
 
 def _network_objective(

@@ -21,7 +21,6 @@ def add_transposed(total: Tensor, matrix: Matrix, right: Tensor, shape: LinearSh
         total[-1] += right.sum(0)
 
 
-def dense_rows(matrix: Matrix, shape: LinearShape) -> Tensor:
-    """[X 1] itself. It may be a view of the shard."""
-    values = matrix.dense()
+def with_ones(values: Tensor, shape: LinearShape) -> Tensor:
+    """[X 1] itself."""
     return torch.cat([values, values.new_ones(len(values), 1)], 1) if shape.intercept else values

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from dist_strme.objectives.base import Objective, scalar
-from dist_strme.objectives.linear import affine
 from dist_strme.objectives.linear.curvature import CurvatureSums
-from dist_strme.objectives.linear.losses import LOSSES
+from dist_strme.objectives.linear.kernels import Kernels
 from dist_strme.objectives.linear.visit import Visit, total
-from dist_strme.objectives.rows import Batch, Rows
+from dist_strme.objectives.native.kernels import NativeKernels
+from dist_strme.objectives.native.library import find
+from dist_strme.objectives.rows import Rows
 from dist_strme.optimize.oracle import Sample, Sums
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import mix
@@ -21,11 +22,7 @@ _DEVICE_VALUES = 1 << 26
 
 
 class LinearObjective(Objective):
-    """See ``Objective``.
-
-    Args:
-        sparse: Whether this shard's rows are stored sparsely, which only sets the size of a batch.
-    """
+    """See ``Objective``. Working memory is a few numbers for each row and output."""
 
     structure: LinearShape
 
@@ -38,17 +35,17 @@ class LinearObjective(Objective):
         *,
         seed: int = 0,
         micro_batch: int | None = None,
-        sparse: bool = False,
     ) -> None:
         self.structure, self.start = shape, start
         self.penalised = shape.features * shape.outputs
         self._train, self._test = train, test
-        self._loss = LOSSES[shape.loss]
+        self._kernels = (Kernels if find() is None else NativeKernels)(shape, mix(seed, 1))
+        self._curvature = CurvatureSums(self._kernels)
         values = _HOST_VALUES if train.device.type == "cpu" else _DEVICE_VALUES
-        self._most = micro_batch or max(values // (shape.outputs + (0 if sparse else shape.features)), 256)
+        row_values = shape.outputs + (shape.features if getattr(train, "dense", True) else 0)
+        self._most = micro_batch or max(values // row_values, 256)
         self._base: Visit | None = None
         self._trial: Visit | None = None
-        self._curvature = CurvatureSums(shape, self._loss, mix(seed, 1))
 
     def gradient(self, x: Tensor, sample: Sample, **options: Any) -> Sums:
         """See ``Objective``, and ``CurvatureSums.sums`` for further options.
@@ -91,20 +88,25 @@ class LinearObjective(Objective):
         return self._curvature.product(vector)
 
     def evaluate(self, x: Tensor, sample: Sample) -> Sums:
-        sums = {}
+        sums: Sums = {}
+        loss = self._kernels.loss
         for part, rows in (("train", self._train), ("test", self._test)):
             if rows is None:
                 continue
             known = self._known(x) if part == "train" else None
-            losses, correct, count = [], [], 0
+            totals, correct, count = [], [], 0
             for index, batch in enumerate(rows.everything(self._most)):
-                loss, fitted = (known.losses[index], known.fitted[index]) if known else self._fit(x, batch)
-                losses.append(self._sum([loss]))
+                losses, fitted = (
+                    (known.losses[index], known.fitted[index])
+                    if known
+                    else self._kernels.sweep(batch, x, None)
+                )
+                totals.append(self._sum([losses]))
                 count += len(batch)
-                if self._loss.classifies:
-                    correct.append(self._loss.correct(fitted, batch.targets).count_nonzero())
-            sums |= {f"{part}_loss": self._sum(losses), f"{part}_rows": scalar(count, x.device)}
-            if self._loss.classifies:
+                if loss.classifies:
+                    correct.append(loss.correct(fitted, batch.targets).count_nonzero())
+            sums |= {f"{part}_loss": self._sum(totals), f"{part}_rows": scalar(count, x.device)}
+            if loss.classifies:
                 sums[f"{part}_correct"] = self._sum(correct)
         return sums
 
@@ -119,20 +121,12 @@ class LinearObjective(Objective):
         visits = (visit for visit in (self._base, self._trial) if visit and visit.point is x)
         return next((visit for visit in visits if visit.sample.size == self._train.total), None)
 
-    def _fit(self, x: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        losses, fitted = self._loss.evaluate(affine.margins(batch.inputs, x, self.structure), batch.targets)
-        return losses if batch.weights is None else losses.mul_(batch.weights), fitted
-
     def _visit(self, x: Tensor, sample: Sample, gradient: Tensor | None = None) -> Visit:
-        visit, shape = Visit(x, sample), self.structure
+        visit = Visit(x, sample)
         for batch in self._train.batches(sample, self._most):
-            losses, fitted = self._fit(x, batch)
+            losses, fitted = self._kernels.sweep(batch, x, gradient)
             visit.losses.append(losses)
             visit.fitted.append(fitted)
-            if gradient is not None:
-                residuals = self._loss.residuals(fitted, batch.targets)
-                residuals = residuals if batch.weights is None else residuals * batch.weights[:, None]
-                affine.add_transposed(gradient.view(shape.width, -1), batch.inputs, residuals, shape)
         return visit
 
     def _sum(self, parts: list[Tensor]) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 from dist_strme.optimize.assembly import Parts, trust_region
 from dist_strme.optimize.curvature import Outcome
 from dist_strme.optimize.newton.costs import Costs
-from dist_strme.optimize.newton.curvature import Newton, T
+from dist_strme.optimize.newton.curvature import Newton
 from dist_strme.optimize.newton.steihaug import MeasuredStep
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
@@ -14,13 +14,20 @@ from dist_strme.optimize.radius import Control
 from dist_strme.optimize.sampling import Progress
 from dist_strme.settings import Settings
 
+# The next step would be about this many times smaller, in its square, and so lost in the noise.
+_SIGNAL = 8.0
+# On a separable sample the noise vanishes with the gradient.
+_PATIENCE = 8
+# A larger sample costs as much to gather as the whole set costs to read.
+_LARGEST_SHARE = 0.3
+
 
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
     return {
         "tol": 1e-4 if settings.dtype == "float32" else 1e-7,
         "curvature_dtype": "float64" if settings.dtype == "float64" else "float32",
-        "b0": max(T.get("b0", 1000), 4 * problem.structure.width),
-        "growth_factor": T.get("grow", 4.0),
+        "b0": max(1000, 4 * problem.structure.width),
+        "growth_factor": 4.0,
         "mu0": 1e8,
         "mu_max": 1e8,
         "gamma": 4.0,
@@ -39,6 +46,8 @@ def refuses(problem: Problem) -> str | None:
 
 @dataclass
 class StepControl(Control):
+    """μ starts so large that steps are Newton's, so a rejection shrinks it from the length of the step."""
+
     def update(self, outcome: Outcome, accepted: bool) -> None:
         if not accepted and isinstance(outcome.step, MeasuredStep):
             self.mu = min(self.mu, outcome.step.length / outcome.gradient_norm)
@@ -49,17 +58,19 @@ class StepControl(Control):
 
 @dataclass(frozen=True)
 class VarianceTest:
+    """Grows the sample once its gradient is mostly sampling noise, both measured in the metric."""
+
     newton: Newton
     first: int
     factor: float
 
     def __call__(self, progress: Progress) -> float:
-        size = progress.size
+        size: float = progress.size
         if size == 0:
             size = self.first
-        elif self.newton.decrement <= T["theta"] * self.newton.noise:
+        elif self.newton.decrement <= _SIGNAL * self.newton.noise or progress.iteration % _PATIENCE == 0:
             size *= self.factor
-        return progress.rows if progress.rows and size > T.get("jump", 0.3) * progress.rows else size
+        return progress.rows if progress.rows and size > _LARGEST_SHARE * progress.rows else size
 
 
 def build(parts: Parts) -> Optimizer:
@@ -71,6 +82,7 @@ def build(parts: Parts) -> Optimizer:
     size_rule = VarianceTest(newton, get("b0"), get("growth_factor"))
     loop = trust_region(parts, newton, size_rule=size_rule, control=control, sampler=sampler)
     if shape.loss == "cross-entropy":
+        # At the minimum each feature's weights sum to 0 over the classes, and steps keep that sum.
         table = loop.x.view(shape.width, -1)
         loop.x = (table - table.mean(1, keepdim=True)).view(-1)
     return loop

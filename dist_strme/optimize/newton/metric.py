@@ -7,21 +7,21 @@ from dist_strme.optimize.optimizer import Stateful
 from dist_strme.optimize.oracle import Sums
 from dist_strme.optimize.problem import LinearShape
 
-HESSIAN, GRAM, DIAGONAL = "hessian", "gram", "diagonal"
+HESSIAN, GRAM, DIAGONAL = "hessian", "gram", "moments"
 
 # Added to a unit diagonal, so that duplicate columns can be factored.
 _JITTER = {torch.float32: 1e-7, torch.float64: 1e-11}
 # A float32 pivot or variance below this share of its diagonal entry is mostly rounding error.
 _FLOAT32_FLOOR = 3e-5
-# LIBLINEAR's share of the diagonal. With the whole of it, the Hessian's many eigenvalues at l2 would scatter.
-_DIAGONAL_SHARE = 0.01
+# Only a share of the diagonal, as in LIBLINEAR: all of it would scatter the many eigenvalues at l2.
+_DIAGONAL_SHARE = 0.05
 
 
 class Metric(Stateful):
     """One of three kinds, each unchanged by the scale of the features.
 
     ``hessian`` is the sampled Hessian itself. ``gram`` is its mean diagonal block, used for every output.
-    ``diagonal`` is its diagonal once the features are centred.
+    ``moments`` is that block's diagonal once the features are centred.
 
     Attributes:
         diagonal: Of the Hessian, of shape (width, outputs) or (width, 1).
@@ -35,7 +35,7 @@ class Metric(Stateful):
         self.diagonal = self.scale = self.factor = torch.empty(0)
 
     def fit(self, kind: str, sums: Sums, rows: int, damping: Tensor | None) -> bool:
-        """Take the sums of ``rows`` rows, with a damping for each feature. False if they are too imprecise."""
+        """Take the sums of ``rows`` rows, and a damping for each feature. False if too imprecise."""
         self.kind = kind
         if kind == DIAGONAL:
             return self._fit_diagonal(sums, rows, damping)
@@ -80,15 +80,15 @@ class Metric(Stateful):
 
     def _fit_diagonal(self, sums: Sums, rows: int, damping: Tensor | None) -> bool:
         precise = True
-        squares = sums.pop("squares").double().div_(rows)
-        spread = squares * _DIAGONAL_SHARE
+        totals, squares = sums.pop(DIAGONAL).double().div_(rows).split(1, dim=1)
         if self.shape.intercept:
-            totals = sums.pop("sums").double().div_(rows)
             self.factor = totals / squares[-1].clamp_min(1e-300)
             self.factor[-1] = 0
-            variances = torch.addcmul(squares, self.factor, totals, value=-1)
-            precise = bool((variances >= _FLOAT32_FLOOR * squares).all())
-            spread = torch.maximum(variances, squares * 1e-12).mul_(_DIAGONAL_SHARE)
+            spread = torch.addcmul(squares, self.factor, totals, value=-1)
+            precise = bool((spread >= _FLOAT32_FLOOR * squares).all())
+            spread = spread.clamp_(min=squares * 1e-12).mul_(_DIAGONAL_SHARE)
+        else:
+            spread = squares * _DIAGONAL_SHARE
         self._penalise(spread, damping)
         self.scale = spread.masked_fill_(spread == 0, 1).reciprocal_()
         self.diagonal = squares

@@ -1,0 +1,1 @@
+"""strme-newton beside LIBLINEAR, scikit-learn and glum."""

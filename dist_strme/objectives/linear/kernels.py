@@ -1,0 +1,141 @@
+"""A linear model's sums over one batch, in torch: for any device, type and matrix."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dist_strme.objectives.linear import affine
+from dist_strme.objectives.linear.losses import LOSSES
+from dist_strme.objectives.matrices import Matrix, select
+from dist_strme.objectives.rows import Batch
+from dist_strme.objectives.windows import pieces
+from dist_strme.optimize.problem import LinearShape
+from dist_strme.permutation import uniform
+
+_DENSE_VALUES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Rows with their second derivatives in the margins.
+
+    Attributes:
+        bends: The weighted diagonal, with a column for each output; or one, with their mean.
+        probabilities: For softmax, whose second derivative is weight·(diag(p) − p·pᵀ).
+    """
+
+    matrix: Matrix
+    bends: Tensor
+    probabilities: Tensor | None = None
+    weights: Tensor | None = None
+
+    def take(self, rows: slice) -> "Piece":
+        parts = (None if part is None else part[rows] for part in (self.probabilities, self.weights))
+        return Piece(self.matrix.take(rows), self.bends[rows], *parts)
+
+
+class Kernels:
+    """Each ``add_`` method computes in the type of the total that it adds to."""
+
+    def __init__(self, shape: LinearShape, seed: int) -> None:
+        self.shape, self.seed, self.loss = shape, seed, LOSSES[shape.loss]
+
+    def sweep(self, batch: Batch, x: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each row's weighted loss, and ``Loss.evaluate``'s ``fitted``. Adds to ``gradient`` if given."""
+        losses, fitted = self.loss.evaluate(affine.margins(batch.inputs, x, self.shape), batch.targets)
+        if gradient is not None:
+            residuals = self.loss.residuals(fitted, batch.targets)
+            residuals = residuals if batch.weights is None else residuals * batch.weights[:, None]
+            affine.add_transposed(gradient.view(self.shape.width, -1), batch.inputs, residuals, self.shape)
+        return losses if batch.weights is None else losses.mul_(batch.weights), fitted
+
+    def thin(self, batch: Batch, fitted: Tensor, rate: float | None, dtype: torch.dtype) -> tuple[Piece, Any]:
+        """Keep each row with the chance min(1, rate·its trace), and weight it by the inverse of that.
+
+        Also returns the sum of all rows' weighted traces. A rate of None keeps every row.
+        """
+        matrix, bends = batch.inputs, self.loss.bends(fitted)
+        weights = fitted.new_ones(len(fitted)) if batch.weights is None else batch.weights
+        traces = bends.sum(1).mul_(weights)
+        if rate is not None:
+            chances = (traces * rate).clamp_(max=1)
+            # A host synchronisation: the number of rows sets the sizes of all that follows.
+            rows = np.flatnonzero(uniform(batch.numbers, self.seed) < chances.cpu().numpy())
+            weights = weights / chances
+            if len(rows) < len(batch):
+                matrix = matrix.take(rows)
+                fitted, bends, weights = (select(values, rows) for values in (fitted, bends, weights))
+        weights = weights[:, None]
+        parts = [bends * weights]
+        if self.loss.coupled:
+            parts += [_without_subnormals(fitted, dtype), weights]
+        return Piece(matrix.astype(dtype), *(part.to(dtype) for part in parts)), traces.sum(
+            dtype=torch.float64
+        )
+
+    def add_hessian(self, total: Tensor, piece: Piece) -> None:
+        """In the order of x."""
+        width, outputs = self.shape.width, self.shape.outputs
+        if outputs == 1:
+            self.add_gram(total, piece)
+            return
+        by_output = total.view(width, outputs, width, outputs).diagonal(dim1=1, dim2=3)
+        for rows, part in self._dense(piece, width * outputs, total.dtype):
+            if part.probabilities is None or part.weights is None:
+                spread = rows[:, :, None] * part.bends[:, None, :]
+                by_output += (rows.T @ spread.flatten(1)).view(width, width, -1)
+                continue
+            rows = rows * part.weights.sqrt().to(total.dtype)
+            spread = (
+                rows[:, :, None] * _without_subnormals(part.probabilities, total.dtype)[:, None, :]
+            ).flatten(1)
+            total.addmm_(spread.T, spread, alpha=-1)
+            by_output += (rows.T @ spread).view(width, width, outputs)
+
+    def add_gram(self, total: Tensor, piece: Piece) -> None:
+        """The mean of the Hessian's diagonal blocks, of which there is one for each output."""
+        for rows, part in self._dense(piece, self.shape.width, total.dtype):
+            total.addmm_(rows.T, rows * part.bends.mean(1, keepdim=True).to(total.dtype))
+
+    def add_moments(self, total: Tensor, piece: Piece) -> None:
+        """Each column's Σ bend·x and Σ bend·x²: the intercept's row of that block, and its diagonal."""
+        bends = piece.bends.mean(1, keepdim=True)
+        affine.add_transposed(total[:, :1], piece.matrix, bends, self.shape)
+        affine.add_transposed(total[:, 1:], piece.matrix.squared(), bends, self.shape)
+
+    def add_magnitudes(self, total: Tensor, piece: Piece) -> None:
+        """Each column's Σx² and Σx⁴, whose quotient is the square of a typical value that is not 0."""
+        squared, ones = piece.matrix.squared(), piece.bends.new_ones(piece.matrix.rows, 1)
+        affine.add_transposed(total[:, :1], squared, ones, self.shape)
+        affine.add_transposed(total[:, 1:], squared.squared(), ones, self.shape)
+
+    def product(self, pieces: list[Piece], vector: Tensor) -> Tensor:
+        """The Hessian times ``vector``, in the vector's type."""
+        total = torch.zeros_like(vector)
+        for piece in pieces:
+            change = affine.margins(piece.matrix, vector.to(piece.bends.dtype), self.shape)
+            if piece.probabilities is None or piece.weights is None:
+                change *= piece.bends
+            else:
+                change *= piece.probabilities
+                change.addcmul_(piece.probabilities, change.sum(1, keepdim=True), value=-1).mul_(
+                    piece.weights
+                )
+            affine.add_transposed(total.view(self.shape.width, -1), piece.matrix, change, self.shape)
+        return total
+
+    def _dense(self, piece: Piece, row_values: int, dtype: torch.dtype) -> Iterator[tuple[Tensor, Piece]]:
+        for rows in pieces(slice(0, piece.matrix.rows), max(math.ceil(_DENSE_VALUES / row_values), 512)):
+            assert isinstance(rows, slice)
+            part = piece.take(rows)
+            yield affine.with_ones(part.matrix.dense().to(dtype), self.shape), part
+
+
+def _without_subnormals(probabilities: Tensor, dtype: torch.dtype) -> Tensor:
+    """Their products would slow BLAS down manyfold."""
+    return probabilities.clamp_min(1e-12 if dtype == torch.float32 else 1e-100).to(dtype)

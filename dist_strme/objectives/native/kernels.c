@@ -1,0 +1,303 @@
+/* A linear model's sums over rows, each in one pass. library.py declares these functions, and kernels.py
+   says what they compute. All numbers are float64, and weights may be NULL. */
+#include "rows.h"
+
+enum { LOGISTIC, SOFTMAX, SQUARED, POISSON };
+enum { BLOCK = 32, MOST_OUTPUTS = 1024 };
+
+typedef struct {
+    int64_t loss, outputs, intercept;
+} Model;
+
+INLINE int64_t quads_of(const Model *model) { return (model->outputs + 3) / 4; }
+
+INLINE int64_t table_size(const Rows *rows, const Model *model) {
+    return (rows->width + model->intercept) * (model->loss == SOFTMAX ? 4 * quads_of(model) : 1);
+}
+
+INLINE void margins_of(Row row, const Rows *rows, const Model *model, const double *table, double *margins) {
+    int64_t quads = quads_of(model);
+    for (int64_t k = 0; k < 4 * quads; k++) margins[k] = model->intercept ? table[rows->width * 4 * quads + k] : 0;
+    IN_REGISTERS(dot_quads, row, (const Quad *)table, quads, (Quad *)margins)
+}
+
+INLINE void add_outer(Row row, const Rows *rows, const Model *model, const double *scales, double *table) {
+    int64_t quads = quads_of(model);
+    IN_REGISTERS(add_quads, row, (Quad *)table, quads, (const Quad *)scales)
+    if (model->intercept)
+        for (int64_t k = 0; k < 4 * quads; k++) table[rows->width * 4 * quads + k] += scales[k];
+}
+
+/* Losses and the gradient */
+
+typedef struct {
+    const Model *model;
+    const double *x, *weights;
+    const void *targets;
+    double *losses, *fitted;
+} Sweep;
+
+FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
+    const Sweep *task = given;
+    const double *x = task->x, intercept = task->model->intercept ? x[rows->width] : 0;
+    double margins[BLOCK], residuals[BLOCK], sum = 0;
+    for (int64_t start = low; start < high; start += BLOCK) {
+        int64_t count = high - start < BLOCK ? high - start : BLOCK;
+        double *restrict losses = task->losses + start, *restrict fitted = task->fitted + start;
+        const double *y = (const double *)task->targets + start;
+        const int64_t *classes = (const int64_t *)task->targets + start;
+        for (int64_t i = 0; i < count; i++) {
+            prefetch_ahead(rows, start + i);
+            margins[i] = dot(row_at(rows, start + i), x) + intercept;
+        }
+        if (task->model->loss == LOGISTIC) {
+#pragma omp simd
+            for (int64_t i = 0; i < count; i++) {
+                double sign = classes[i] ? -1 : 1, wrongness = sign * margins[i], e = exponential(-fabs(wrongness));
+                losses[i] = (wrongness > 0 ? wrongness : 0) + log_one_plus(e);
+                residuals[i] = fitted[i] = sign * (wrongness > 0 ? 1 : e) / (1 + e);
+            }
+        } else if (task->model->loss == SQUARED) {
+            for (int64_t i = 0; i < count; i++) {
+                residuals[i] = fitted[i] = margins[i] - y[i];
+                losses[i] = 0.5 * residuals[i] * residuals[i];
+            }
+        } else {
+#pragma omp simd
+            for (int64_t i = 0; i < count; i++) {
+                fitted[i] = exponential(margins[i]);
+                losses[i] = fitted[i] - y[i] * margins[i];
+                residuals[i] = fitted[i] - y[i];
+            }
+        }
+        for (int64_t i = 0; task->weights && i < count; i++) {
+            losses[i] *= task->weights[start + i];
+            residuals[i] *= task->weights[start + i];
+        }
+        for (int64_t i = 0; total && i < count; i++) {
+            add_scaled(row_at(rows, start + i), residuals[i], total);
+            sum += residuals[i];
+        }
+    }
+    if (total && task->model->intercept) total[rows->width] += sum;
+}
+
+FOR_EACH_PROCESSOR static void sweep_many(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
+    const Sweep *task = given;
+    const int64_t outputs = task->model->outputs, padded = 4 * quads_of(task->model), *classes = task->targets;
+    /* As many rows as fill the buffer share one long loop of exponentials. */
+    const int64_t block = MOST_OUTPUTS / padded;
+    double margins[MOST_OUTPUTS] __attribute__((aligned(64)));
+    for (int64_t start = low; start < high; start += block) {
+        int64_t count = high - start < block ? high - start : block;
+        for (int64_t i = 0; i < count; i++) {
+            double *own = margins + i * padded, largest = -INFINITY;
+            margins_of(row_at(rows, start + i), rows, task->model, task->x, own);
+#pragma omp simd reduction(max : largest)
+            for (int64_t k = 0; k < outputs; k++) largest = own[k] > largest ? own[k] : largest;
+            for (int64_t k = 0; k < padded; k++) own[k] = k < outputs ? own[k] - largest : -INFINITY;
+            task->losses[start + i] = -own[classes[start + i]];
+        }
+#pragma omp simd
+        for (int64_t k = 0; k < count * padded; k++) margins[k] = exponential(margins[k]);
+        for (int64_t i = start; i < start + count; i++) {
+            Quad *own = (Quad *)(margins + (i - start) * padded), sums = {0};
+            Quad *fitted = (Quad *)(task->fitted + i * padded);
+            for (int64_t q = 0; q < padded / 4; q++) sums += own[q];
+            double sum = (sums[0] + sums[1]) + (sums[2] + sums[3]), share = 1 / sum;
+            double weight = task->weights ? task->weights[i] : 1;
+            task->losses[i] = weight * (task->losses[i] + log(sum));
+            for (int64_t q = 0; q < padded / 4; q++) own[q] = weight * (fitted[q] = own[q] * share);
+            ((double *)own)[classes[i]] -= weight;
+        }
+        for (int64_t i = 0; total && i < count; i++)
+            add_outer(row_at(rows, start + i), rows, task->model, margins + i * padded, total);
+    }
+}
+
+int sweep(const Rows *rows, const Model *model, int threads, const double *x, const void *targets,
+          const double *weights, double *losses, double *fitted, double *gradient) {
+    Sweep task = {model, x, weights, targets, losses, fitted};
+    Part *part = model->loss == SOFTMAX ? sweep_many : sweep_one;
+    return in_parallel(part, rows, &task, threads, gradient, gradient ? table_size(rows, model) : 0);
+}
+
+/* Rows drawn by their curvature */
+
+/* The same number as permutation.uniform, whose seed has been mixed already. */
+INLINE double uniform(int64_t row, uint64_t seed) {
+    uint64_t state = (uint64_t)row * 0x9E3779B97F4A7C15u + seed;
+    state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9u;
+    state = (state ^ (state >> 27)) * 0x94D049BB133111EBu;
+    return (double)(int64_t)(state >> 11) * 0x1p-53;
+}
+
+FOR_EACH_PROCESSOR static int64_t thin_all(const Model *model, int64_t count, const double *fitted, const double *weights,
+                                           const int64_t *numbers, uint64_t seed, double rate, int64_t *places,
+                                           double *kept_weights, double *kept_bends, double *bend) {
+    int64_t kept = 0, padded = 4 * quads_of(model);
+    double sum = 0, traces[BLOCK], draws[BLOCK];
+    for (int64_t start = 0; start < count; start += BLOCK) {
+        int64_t size = count - start < BLOCK ? count - start : BLOCK;
+        const double *own = fitted + start;
+        if (model->loss == SOFTMAX) {
+            for (int64_t i = 0; i < size; i++) {
+                const Quad *p = (const Quad *)(fitted + (start + i) * padded);
+                Quad sums = {0};
+                for (int64_t q = 0; q < padded / 4; q++) sums += p[q] * (1 - p[q]);
+                traces[i] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+            }
+        } else if (model->loss == LOGISTIC) {
+            for (int64_t i = 0; i < size; i++) traces[i] = fabs(own[i]) - own[i] * own[i];
+        } else {
+            for (int64_t i = 0; i < size; i++) traces[i] = model->loss == POISSON ? own[i] : 1;
+        }
+        for (int64_t i = 0; weights && i < size; i++) traces[i] *= weights[start + i];
+#pragma omp simd reduction(+ : sum)
+        for (int64_t i = 0; i < size; i++) {
+            sum += traces[i];
+            draws[i] = uniform(numbers[start + i], seed);
+        }
+        int64_t before = kept;
+        for (int64_t i = 0; i < size; i++) {
+            places[kept] = start + i;
+            kept += rate < 0 || draws[i] < rate * traces[i];
+        }
+        for (int64_t at = before; at < kept; at++) {
+            double trace = traces[places[at] - start], chance = rate < 0 || rate * trace > 1 ? 1 : rate * trace;
+            kept_weights[at] = (weights ? weights[places[at]] : 1) / chance;
+            kept_bends[at] = trace / (chance * model->outputs);
+        }
+    }
+    *bend = sum;
+    return kept;
+}
+
+/* Returns how many rows are kept. A negative rate keeps all. */
+int64_t thin(const Model *model, int64_t count, const double *fitted, const double *weights, const int64_t *numbers,
+             uint64_t seed, double rate, int64_t *places, double *kept_weights, double *kept_bends, double *bend) {
+    return thin_all(model, count, fitted, weights, numbers, seed, rate, places, kept_weights, kept_bends, bend);
+}
+
+/* Sums of second derivatives */
+
+typedef struct {
+    const Model *model;
+    const double *scales, *vector, *probabilities;
+} Bends;
+
+FOR_EACH_PROCESSOR static void product_one(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
+    const Bends *task = given;
+    double intercept = task->model->intercept ? task->vector[rows->width] : 0, changes[BLOCK], sum = 0;
+    for (int64_t start = low; start < high; start += BLOCK) {
+        int64_t count = high - start < BLOCK ? high - start : BLOCK;
+        for (int64_t i = 0; i < count; i++)
+            changes[i] = task->scales[start + i] * (dot(row_at(rows, start + i), task->vector) + intercept);
+        for (int64_t i = 0; i < count; i++) {
+            add_scaled(row_at(rows, start + i), changes[i], total);
+            sum += changes[i];
+        }
+    }
+    if (task->model->intercept) total[rows->width] += sum;
+}
+
+FOR_EACH_PROCESSOR static void product_many(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
+    const Bends *task = given;
+    int64_t quads = quads_of(task->model);
+    Quad changes[MOST_OUTPUTS / 4];
+    for (int64_t i = low; i < high; i++) {
+        Row row = row_at(rows, i);
+        const Quad *p = (const Quad *)task->probabilities + i * quads;
+        Quad sums = {0};
+        margins_of(row, rows, task->model, task->vector, (double *)changes);
+        for (int64_t q = 0; q < quads; q++) sums += p[q] * changes[q];
+        double mean = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+        for (int64_t q = 0; q < quads; q++) changes[q] = task->scales[i] * p[q] * (changes[q] - mean);
+        add_outer(row, rows, task->model, (const double *)changes, total);
+    }
+}
+
+int product(const Rows *rows, const Model *model, int threads, const double *scales, const double *probabilities,
+            const double *vector, double *total) {
+    Bends task = {model, scales, vector, probabilities};
+    Part *part = model->loss == SOFTMAX ? product_many : product_one;
+    return in_parallel(part, rows, &task, threads, total, table_size(rows, model));
+}
+
+FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
+    const Bends *task = given;
+    int64_t order = rows->width + task->model->intercept;
+    for (int64_t i = low; i < high; i++) {
+        Row row = row_at(rows, i);
+        for (int64_t j = 0; j < row.length; j++) {
+            Row head = {row.values, row.columns, j + 1};
+            add_scaled(head, task->scales[i] * row.values[j], total + order * (row.columns ? row.columns[j] : j));
+        }
+        if (task->model->intercept) {
+            add_scaled(row, task->scales[i], total + order * rows->width);
+            total[order * order - 1] += task->scales[i];
+        }
+    }
+}
+
+/* total starts at zero, and each row's columns rise. */
+int gram(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
+    Bends task = {model, scales, NULL, NULL};
+    int64_t order = rows->width + model->intercept;
+    if (!in_parallel(lower_gram, rows, &task, threads, total, order * order)) return 0;
+    for (int64_t a = 0; a < order; a++)
+        for (int64_t b = 0; b < a; b++) total[b * order + a] = total[a * order + b];
+    return 1;
+}
+
+FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
+    const Bends *task = given;
+    for (int64_t i = low; i < high; i++) {
+        Row row = row_at(rows, i);
+        for (int64_t j = 0; j < row.length; j++) {
+            double value = row.values[j], *pair = total + 2 * (row.columns ? row.columns[j] : j);
+            double first = task->scales ? task->scales[i] * value : value * value;
+            pair[0] += first;
+            pair[1] += first * (task->scales ? value : first);
+        }
+        for (int k = 0; task->model->intercept && k < 2; k++)
+            total[2 * rows->width + k] += task->scales ? task->scales[i] : 1;
+    }
+}
+
+/* For each column Σ scale·x and Σ scale·x², or without scales Σ x² and Σ x⁴. */
+int moments(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
+    Bends task = {model, scales, NULL, NULL};
+    return in_parallel(add_moments, rows, &task, threads, total, 2 * (rows->width + model->intercept));
+}
+
+/* Changes of form */
+
+/* values starts at zero. */
+void expand(const Rows *rows, double *values) {
+    for (int64_t i = 0; i < rows->count; i++) add_scaled(row_at(rows, i), 1, values + i * rows->width);
+}
+
+void count_values(const Rows *rows, int threads, int64_t *counts) {
+#pragma omp parallel for num_threads(threads)
+    for (int64_t i = 0; i < rows->count; i++) {
+        Row row = row_at(rows, i);
+        double count = 0;
+#pragma omp simd reduction(+ : count)
+        for (int64_t j = 0; j < row.length; j++) count += row.values[j] != 0 ? 1. : 0.;
+        counts[i] = (int64_t)count;
+    }
+}
+
+/* Dense rows as CSR, with the starts that count_values implies. */
+void compress(const Rows *rows, int threads, const int32_t *starts, int32_t *columns, double *values) {
+#pragma omp parallel for num_threads(threads)
+    for (int64_t i = 0; i < rows->count; i++) {
+        Row row = row_at(rows, i);
+        for (int64_t j = 0, at = starts[i], end = starts[i + 1]; at < end && j < row.length; j++) {
+            columns[at] = (int32_t)j;
+            values[at] = row.values[j];
+            at += row.values[j] != 0;
+        }
+    }
+}

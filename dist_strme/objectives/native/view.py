@@ -1,0 +1,78 @@
+"""Rows of a float64 matrix in host memory, as the compiled kernels read them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dist_strme.objectives.matrices import Dense, HostSparse, Matrix, Selection, select
+from dist_strme.objectives.native.library import RowsStruct, library
+
+
+class View(Matrix):
+    """Taking rows copies nothing but their numbers.
+
+    Attributes:
+        size: In a part of a sparse matrix, an estimate.
+    """
+
+    def __init__(self, whole: Dense | HostSparse, rows: Selection | None = None, arrays: Any = None) -> None:
+        self._whole = whole
+        self._rows = rows = slice(0, whole.rows) if rows is None else rows
+        self._arrays = arrays = arrays or _addresses(whole)
+        self.sparse, self.width = isinstance(whole, HostSparse), arrays[3]
+        picks, first = (None, rows.start) if isinstance(rows, slice) else (rows.ctypes.data, 0)
+        self.rows = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+        self.size = whole.size * self.rows // max(whole.rows, 1)
+        self.nbytes = whole.nbytes * self.rows // max(whole.rows, 1)
+        self.struct = RowsStruct(*arrays[:3], picks, first, self.rows, self.width)
+
+    def take(self, rows: Selection) -> "View":
+        own = self._rows
+        if not isinstance(own, slice):
+            return View(self._whole, own[rows], self._arrays)
+        if isinstance(rows, slice):
+            return View(self._whole, slice(own.start + rows.start, own.start + rows.stop), self._arrays)
+        return View(self._whole, rows + own.start, self._arrays)
+
+    def to(self, device: torch.device) -> Matrix:
+        return self
+
+    def dense(self) -> Tensor:
+        if isinstance(self._whole, Dense):
+            return select(self._whole.values, self._rows)
+        values = torch.zeros(self.rows, self.width, dtype=torch.float64)
+        library().expand(self.struct, values.data_ptr())
+        return values
+
+
+def compressed(matrix: Dense) -> Dense | HostSparse:
+    """As CSR, unless it has too many values for 32-bit indices."""
+    view, threads = View(matrix), torch.get_num_threads()
+    counts = np.zeros(matrix.rows + 1, np.int64)
+    library().count_values(view.struct, threads, counts[1:].ctypes.data)
+    if (size := int(counts.sum())) >= 2**31:
+        return matrix
+    starts, columns, values = counts.cumsum().astype(np.int32), np.empty(size, np.int32), np.empty(size)
+    library().compress(view.struct, threads, *(array.ctypes.data for array in (starts, columns, values)))
+    return HostSparse(scipy.sparse.csr_array((values, columns, starts), (matrix.rows, view.width)))
+
+
+def is_viewable(matrix: Matrix) -> bool:
+    if isinstance(matrix, Dense):
+        return matrix.values.dtype == torch.float64 and matrix.values.is_contiguous()
+    if not isinstance(matrix, HostSparse):
+        return False
+    arrays: tuple[NDArray[Any], ...] = matrix.csr.data, matrix.csr.indices, matrix.csr.indptr
+    types = [array.dtype for array in arrays]
+    return types == [np.float64, np.int32, np.int32] and all(array.flags.c_contiguous for array in arrays)
+
+
+def _addresses(whole: Dense | HostSparse) -> tuple[int, int | None, int | None, int]:
+    if isinstance(whole, Dense):
+        return whole.values.data_ptr(), None, None, whole.values.shape[1]
+    csr = whole.csr
+    return csr.data.ctypes.data, csr.indices.ctypes.data, csr.indptr.ctypes.data, csr.shape[1]
