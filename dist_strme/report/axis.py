@@ -10,6 +10,7 @@ import numpy as np
 from dist_strme.report.panels import Column
 
 _TICKS = 6
+_TINY = 1e-100
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -28,8 +29,8 @@ class Axis:
             low, high = math.log10(low), math.log10(high)
         low = min(low, 0.0) if from_zero else low
         span = high - low
-        if span <= 1e-9 * max(abs(low), abs(high), 1.0 if log else 1e-100):
-            span = 5.0 if log else abs(high) or 10.0
+        if span <= 1e-9 * max(abs(low), abs(high), 1.0 if log else _TINY):
+            span = 5.0 if log else abs(high) if abs(high) > _TINY else 10.0
         return cls(low if from_zero else low - 0.05 * span, high + 0.05 * span, log)
 
     def fraction(self, values: Any) -> Any:

@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dist_strme.report import RunView, page
@@ -113,6 +113,7 @@ def test_a_method_without_a_region_and_a_regression_have_their_own_plots():
 
 
 @given(st.lists(st.floats() | st.none() | st.just("damaged"), min_size=1, max_size=4))
+@example([5e-324])
 def test_any_values_are_drawn_inside_the_plot(values):
     history = [record(k, loss=v, objective=v, radius=v, seconds=v) for k, v in enumerate(values, 1)]
     points = Parsed([RunView("odd", history, {}, None)]).points()
