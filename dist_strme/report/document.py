@@ -45,11 +45,12 @@ def page(views: Sequence[RunView]) -> str:
 
 def _outcomes(views: Sequence[RunView], badges: list[str]) -> str:
     columns = tables.outcomes(views)
-    rows = ["<tr>" + "".join(f"<th>{label}</th>" for label in ("Run", *columns, "Stop reason")) + "</tr>"]
+    rows = ["<tr>" + "".join(f"<th>{label}</th>" for label in ("Run", *columns)) + "</tr>"]
     for index, view in enumerate(views):
         cells = "".join(f'<td class="figure">{_text(column[index])}</td>' for column in columns.values())
         reason, message = map(_text, tables.stop(view))
-        rows.append(f"<tr><td>{badges[index]}</td>{cells}<td><b>{reason}</b>: {message}</td></tr>")
+        rows.append(f'<tr><td rowspan="2">{badges[index]}</td>{cells}</tr>')
+        rows.append(f'<tr><td class="stop" colspan="{len(columns)}"><b>{reason}</b>: {message}</td></tr>')
     return f'<div class="scroll"><table>{"".join(rows)}</table></div>'
 
 
