@@ -1,4 +1,4 @@
-"""Returns an average of the iterates, which does what a decaying step size would without knowing the budget."""
+"""An average of the iterates, which does what a decaying step size would without knowing the budget."""
 
 from typing import Any
 

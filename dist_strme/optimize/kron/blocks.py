@@ -10,7 +10,7 @@ from dist_strme.optimize.kron.factor import Factor, moment
 from dist_strme.optimize.kron.layout import Layer, Span
 from dist_strme.optimize.optimizer import Stateful
 
-_PRIOR = 0.3
+_PRIOR = 0.1
 _LEAST_VARIANCE = 0.1
 _RELATIVE = 0.01
 _RELATIVE_DIAGONAL = 0.1
@@ -18,7 +18,6 @@ _RELATIVE_DIAGONAL = 0.1
 _CONDITION = 1e6
 _FACTOR_WEIGHT = 0.3
 _GRADIENT_WEIGHT = 0.03
-_DIAGONAL_CAUTION = 1.0
 
 
 @dataclass(frozen=True)
@@ -90,8 +89,11 @@ class KroneckerBlock(Stateful):
     def solve(self, vector: Tensor, out: Tensor) -> None:
         """Write this block's part of P⁻¹·vector into ``out``."""
         layer = self.layer
-        coordinates = self.inputs.analyse(self.outputs.analyse(self._matrix(vector), 0), 1)
-        result = self.outputs.synthesise(self.inputs.synthesise(coordinates * self.inverse, 1), 0)
+
+        def along_rows(part: Tensor, rows: slice) -> Tensor:
+            return self.inputs.apply(part, 1, lambda values, columns: values * self.inverse[rows, columns])
+
+        result = self.outputs.apply(self._matrix(vector), 0, along_rows)
         self._weight(out).copy_(result[:, : layer.inputs])
         if layer.bias is not None:
             out[layer.bias : layer.bias + layer.outputs] = result[:, -1]
@@ -130,9 +132,7 @@ class DiagonalBlock(Stateful):
     def infer(self, gradient: Tensor, rows: int) -> None:
         self.gradients += 1
         weight = max(_GRADIENT_WEIGHT, 2 / (self.gradients + 1))
-        self.squares = torch.lerp(
-            self.squares, gradient[self.index].square_().mul_(rows * _DIAGONAL_CAUTION), weight
-        )
+        self.squares = torch.lerp(self.squares, gradient[self.index].square_().mul_(rows), weight)
 
     def invert(self, x: Tensor, damping: Damping) -> None:
         parts = []

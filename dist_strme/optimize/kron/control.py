@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from dist_strme.optimize.curvature import Outcome
 from dist_strme.optimize.radius import Control
 
-_GAIN = 0.5
+_GAIN = 0.3
+_COOLING = 100
 
 
 @dataclass
@@ -17,12 +18,17 @@ class TargetRatio(Control):
     for each network. Holding it at a small constant needs no μmax.
     """
 
+    saved = ("mu", "k")
+
     target: float = 0.85
+    k: int = 0
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
+        gap = (1 - self.target) / (1 + self.k / _COOLING) ** 0.5
+        self.k += 1
         if outcome.ratio is None or not accepted:
             self.mu /= self.gamma
             return
         # Half of the correction, in the logarithm, since one sample's ratio is noisy.
-        factor = ((1 - self.target) / (1 - outcome.ratio)) ** _GAIN if outcome.ratio < 1 else self.gamma
+        factor = (gap / (1 - outcome.ratio)) ** _GAIN if outcome.ratio < 1 else self.gamma
         self.mu = min(self.mu * min(max(factor, 1 / self.gamma), self.gamma), self.mu_max)

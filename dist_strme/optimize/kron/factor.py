@@ -5,6 +5,7 @@ leading eigenvectors (Nyström's approximation) at a cost linear in the width. T
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -41,11 +42,10 @@ def _probes(width: int) -> Tensor:
 
 
 class Factor(Stateful):
-    """A moving average of moments, and the coordinates in which it is diagonal.
+    """A moving average of moments, and its eigenvectors.
 
-    A sketched factor is Q·diag(e)·Qᵀ + κI. Its coordinates are redundant: those along Q, then the vector
-    itself. Any function f of the factor is then diagonal too, with f(e + κ) − f(κ) along Q and f(κ) on the
-    rest. No result depends on which eigenvectors are picked for equal eigenvalues.
+    A sketched factor is Q·diag(e)·Qᵀ + κI, so a function f of it is Q·diag(f(e + κ) − f(κ))·Qᵀ + f(κ)·I.
+    No result depends on which eigenvectors are picked for equal eigenvalues.
     """
 
     saved = ("moment", "trace", "basis")
@@ -62,7 +62,7 @@ class Factor(Stateful):
         self.trace = torch.lerp(self.trace, trace, weight)
 
     def decompose(self) -> Tensor:
-        """Renew the coordinates, and return the eigenvalue of each."""
+        """Renew the eigenvectors, and return the eigenvalues. Those of a sketch end with κ."""
         if self.moment.ndim == 1:
             return self.moment
         scale = self.trace.double().clamp_min(torch.finfo(self.trace.dtype).tiny)
@@ -75,24 +75,22 @@ class Factor(Stateful):
         return (values.clamp_min(0) * scale).to(self.moment.dtype)
 
     def discount(self, values: Tensor, dim: int) -> None:
-        """Turn a function's values at the eigenvalues, along ``dim``, into its diagonal."""
+        """Subtract f(κ) from a function's other values, which lie along ``dim``."""
         if self.sketched:
             values.narrow(dim, 0, RANK).sub_(values.narrow(dim, RANK, 1))
 
-    def analyse(self, matrix: Tensor, dim: int) -> Tensor:
-        """The coordinates of the matrix's columns (``dim`` 0) or rows (1)."""
-        if self.basis is None:
-            return matrix
-        along = matrix @ self.basis if dim else self.basis.T @ matrix
-        return torch.cat([along, matrix], dim) if self.sketched else along
+    def apply(self, matrix: Tensor, dim: int, weigh: Callable[[Tensor, slice], Tensor]) -> Tensor:
+        """A function of the factor times the matrix's columns (``dim`` 0) or rows (1).
 
-    def synthesise(self, coordinates: Tensor, dim: int) -> Tensor:
-        """The transpose of ``analyse``."""
-        if self.basis is None:
-            return coordinates
-        along = coordinates.narrow(dim, 0, self.basis.shape[1])
-        result = along @ self.basis.T if dim else self.basis @ along
-        return result.add_(coordinates.narrow(dim, RANK, self.width)) if self.sketched else result
+        ``weigh(coordinates, which)`` returns a new tensor: the coordinates times the function's discounted
+        values at the eigenvalues ``which``.
+        """
+        basis = self.basis
+        if basis is None:
+            return weigh(matrix, slice(None))
+        along = weigh(matrix @ basis if dim else basis.T @ matrix, slice(basis.shape[1]))
+        left, right = (along, basis.T) if dim else (basis, along)
+        return weigh(matrix, slice(RANK, None)).addmm_(left, right) if self.sketched else left @ right
 
 
 def _nystrom(sketch: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,4 +103,4 @@ def _nystrom(sketch: Tensor) -> tuple[Tensor, Tensor]:
     # What the sketch misses has eigenvalues of about its trace over RANK at most, and over the rest of the
     # width on average.
     rest = (1 - values.sum()).clamp_min(0) / math.sqrt(RANK * (width - RANK))
-    return torch.cat([values + rest, rest.expand(width)]), root @ (vectors * values.rsqrt())
+    return torch.cat([values + rest, rest[None]]), root @ (vectors * values.rsqrt())

@@ -12,7 +12,7 @@ from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
 from dist_strme.settings import Settings
 
-_FIRST_SAMPLE = 256
+_FIRST_SAMPLE = 128
 
 
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "gamma": 2.0,
         "eta1": 0.1,
         "eta2": 0.0,
-        "target_ratio": 0.85,
+        "target_ratio": 0.75,
         "r1": 1.0,
         "r2": 1.0,
         "tol": 1e-8,

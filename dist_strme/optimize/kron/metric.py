@@ -50,13 +50,11 @@ class Metric(Stateful):
                 block.invert(estimate.point, damping)
         return renew
 
-    def solve(self, vector: Tensor) -> Tensor:
-        """P⁻¹·vector."""
-        result = torch.empty_like(vector)
+    def solve(self, vector: Tensor, out: Tensor) -> None:
+        """Write P⁻¹·vector into ``out``."""
         for block in self.blocks:
-            block.solve(vector, result)
-        self.solve_diagonal(vector, result)
-        return result
+            block.solve(vector, out)
+        self.solve_diagonal(vector, out)
 
     def solve_diagonal(self, vector: Tensor, out: Tensor) -> None:
         """Write the one part of P⁻¹·vector that changes between rebuilds into ``out``."""

@@ -32,7 +32,7 @@ class Kron(Curvature):
         self.solved_momentum = torch.zeros_like(like)
         self.k = 0
         self.due = 0
-        self._solved = like
+        self._solved = torch.zeros_like(like)
         self._products = [math.nan] * 3
 
     def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
@@ -44,12 +44,12 @@ class Kron(Curvature):
             return estimate
         if self.metric.learn(estimate):
             self.due = self.k + min(1 + self.k // _INTERVAL_SHARE, _LONGEST_INTERVAL)
-            self.solved_momentum = self.metric.solve(self.momentum)
+            self.metric.solve(self.momentum, self.solved_momentum)
         elif self.due == 0:
             return estimate
         else:
             self.metric.solve_diagonal(self.momentum, self.solved_momentum)
-        self._solved = self.metric.solve(g)
+        self.metric.solve(g, self._solved)
         products = [g @ self._solved, g @ self.solved_momentum, self.momentum @ self.solved_momentum]
         self._products = torch.stack(products).tolist()
         return estimate
@@ -70,12 +70,12 @@ class Kron(Curvature):
         return Step(direction, length * (gg + kappa * gm))
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
-        # A rejection may be the momentum's fault, or that of factors that are out of date.
         if accepted:
             weight = _MOMENTUM_SPAN / (self.k + _MOMENTUM_DELAY)
-            self.momentum = torch.lerp(self.momentum, outcome.estimate.gradient, weight)
-            self.solved_momentum = torch.lerp(self.solved_momentum, self._solved, weight)
+            self.momentum.lerp_(outcome.estimate.gradient, weight)
+            self.solved_momentum.lerp_(self._solved, weight)
         else:
-            self.momentum, self.solved_momentum = self.momentum / 2, self.solved_momentum / 2
-            self.due = min(self.due, self.k + 1)
+            # The fault may lie with the momentum, or with factors that are out of date.
+            self.momentum /= 2
+            self.due = self.k + 1
         self.k += 1

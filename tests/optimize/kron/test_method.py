@@ -144,7 +144,9 @@ def test_steps_reach_the_boundary_with_a_quarter_of_the_cauchy_decrease():
 
     def checking(gradient, radius):
         step = solve(gradient, radius)
-        inverse = torch.stack([curvature.metric.solve(unit) for unit in torch.eye(len(gradient)).double()])
+        inverse = torch.eye(len(gradient)).double()
+        for row in inverse:
+            curvature.metric.solve(row.clone(), row)
         norm = math.sqrt(gradient @ inverse @ gradient)
         assert radius == pytest.approx(optimizer.control.mu * norm)
         assert math.sqrt(step.direction @ torch.linalg.solve(inverse, step.direction)) == pytest.approx(

@@ -16,7 +16,7 @@ def vectors(width, rank=12):
 def dense(part):
     values, identity = part.decompose().clone(), torch.eye(part.width, dtype=torch.float64)
     part.discount(values, 0)
-    return part.synthesise(values[:, None] * part.analyse(identity, 0), 0)
+    return part.apply(identity, 0, lambda coordinates, which: values[which, None] * coordinates)
 
 
 def factor_of(rows):
@@ -45,7 +45,7 @@ def test_the_widest_factors_are_diagonal():
     rows = vectors(factor.SKETCH_LIMIT + 1)
     part = factor_of(rows)
     torch.testing.assert_close(part.decompose(), rows.square().sum(0))
-    assert part.analyse(rows, 1) is rows
+    assert part.basis is None
 
 
 @pytest.mark.parametrize(("outputs", "inputs"), [(3, 5), (3, WIDE), (WIDE, 4), (WIDE, WIDE)])
