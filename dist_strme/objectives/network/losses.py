@@ -109,6 +109,7 @@ class Custom(Loss):
     def __init__(self, function: Callable[[Any, Any], Tensor], classes: int | None) -> None:
         super().__init__(classes)
         self._function = function
+        self._from_torch = str(getattr(function, "__module__", "")).startswith("torch.nn")
         reduction = getattr(function, "reduction", None)
         self._sums = {"mean": False, "sum": True}.get(reduction) if isinstance(reduction, str) else None
 
@@ -139,9 +140,10 @@ class Custom(Loss):
         return 0.5 if isinstance(self._function, torch.nn.BCELoss | torch.nn.MSELoss) else 0.0
 
     def _value(self, outputs: Any, targets: Any) -> Tensor:
-        if isinstance(outputs, Tensor) and isinstance(targets, Tensor) and targets.is_floating_point():
-            # (b, 1) against (b,) would broadcast to (b, b) and quietly fit the mean.
-            column = outputs.numel() == targets.numel() == len(targets)
+        if self._from_torch and isinstance(outputs, Tensor) and isinstance(targets, Tensor):
+            # (b, 1) against (b,) would broadcast to (b, b) and quietly fit the mean. A function that the
+            # user wrote may allow for that itself, so it gets the targets as they are.
+            column = targets.is_floating_point() and outputs.numel() == targets.numel() == len(targets)
             targets = targets.reshape(outputs.shape) if column else targets
         try:
             value = self._function(outputs, targets)

@@ -30,6 +30,8 @@ def total(loss, outputs, targets, classes=None, weights=None):
         ("squared", SCORES, SCORES + 2, None, torch.full((6,), 6.0)),
         ("squared", SCORES, LABELS, 3, (SCORES - F.one_hot(LABELS)) ** 2 / 2),
         ("poisson", COLUMN, REALS, None, COLUMN[:, 0].exp() - REALS * COLUMN[:, 0]),
+        (lambda z, y: (z[:, 0] - y).abs().mean(), COLUMN, REALS, None, (COLUMN[:, 0] - REALS).abs()),
+        (F.l1_loss, COLUMN, REALS, None, (COLUMN[:, 0] - REALS).abs()),
         (nn.MSELoss(), COLUMN, REALS, None, (COLUMN[:, 0] - REALS) ** 2),
     ],
 )
