@@ -57,9 +57,10 @@ class Settings:
     holdout: float = _setting(0.0, DATA, float, "Fraction of the rows kept for testing.", least=0, below=1)
     target: str | int | None = _setting(
         None, DATA, object, "Label column of a table, by name or number from 1. Default: the last.")
-    drop: tuple[str | int, ...] = _setting((), DATA, object, "Columns to leave out, by name or number from 1.", many=True)
+    drop: tuple[str | int, ...] = _setting(
+        (), DATA, object, "Columns to leave out, by name or number from 1.", many=True)
     categorical: tuple[str | int, ...] = _setting(
-        (), DATA, object, "Columns to one-hot encode as written, numbers and letter case included.", many=True)
+        (), DATA, object, "Columns to one-hot encode as written, even numbers and case.", many=True)
     format: str | None = _setting(None, DATA, str, "The file format, where it cannot be told.")
     header: bool | None = _setting(None, DATA, bool, "Whether a table's first row names its columns.")
     delimiter: str | None = _setting(None, DATA, str, "Between a table's cells.")

@@ -16,4 +16,4 @@ def real_data():
     folder = os.environ.get("DIST_STRME_DATA")
     if not folder or not Path(folder).is_dir():
         pytest.skip("DIST_STRME_DATA does not name the folder of real data sets")
-    return Path(folder)
+    return Path(folder).resolve()

@@ -64,7 +64,7 @@ class StoredRows:
         rows = self._windows.in_order(sample) if self._shuffled else self._windows.in_source(sample)
         batches = map(self._batch, pieces(rows, most))
         small = count_of(rows) * self._row_bytes <= _KEPT_BYTES
-        views = self.resident and isinstance(rows, slice)
+        views = self.resident and isinstance(rows, slice) and self._layout.linear
         expanded = not (self._layout.linear or self.dense)
         if expanded or not (views or small):
             return batches
@@ -80,7 +80,7 @@ class StoredRows:
     def _batch(self, rows: Selection) -> Batch:
         matrix = self._matrix.take(rows).to(self.device)
         weights = None if self._weights is None else select(self._weights, rows).to(self.device)
-        inputs = matrix if self._layout.linear else matrix.dense()
+        inputs = matrix if self._layout.linear else _aligned(matrix.dense())
         return Batch(inputs, select(self._targets, rows).to(self.device), weights, self._numbers[rows])
 
 
@@ -89,6 +89,11 @@ def _matrix(features: Any, layout: Layout) -> Matrix:
         return HostSparse(features)
     values = as_tensor(features)
     return Dense(values.flatten(1).to(layout.dtype) if layout.linear else values)
+
+
+def _aligned(values: torch.Tensor) -> torch.Tensor:
+    """MKL rounds by the alignment of its input, which must not differ between a run and its resumption."""
+    return values.clone() if values.is_cpu and values.data_ptr() % 64 else values
 
 
 def _fits(nbytes: int, device: torch.device) -> bool:

@@ -63,12 +63,16 @@ class Softmax(Loss):
 
     def evaluate(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         margins -= margins.amax(1, keepdim=True)
-        own = margins.gather(1, targets[:, None])
-        totals = margins.exp_().sum(1, keepdim=True)
-        return (totals.log() - own)[:, 0], margins.div_(totals)
+        classes = targets[:, None]
+        own = margins.gather(1, classes)
+        # Summing the other classes apart keeps the digits of a row that is nearly certain.
+        others, right = margins.exp_().scatter_(1, classes, 0).sum(1, keepdim=True), own.exp()
+        losses = torch.log1p(others + (right - 1)) - own
+        return losses[:, 0], margins.scatter_(1, classes, right).div_(others + right)
 
     def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
-        return fitted.scatter_add(1, targets[:, None], fitted.new_full((len(targets), 1), -1))
+        others = fitted.scatter(1, targets[:, None], 0)
+        return others.scatter_(1, targets[:, None], -others.sum(1, keepdim=True))
 
     def bends(self, fitted: Tensor) -> Tensor:
         return torch.addcmul(fitted, fitted, fitted, value=-1)

@@ -103,12 +103,17 @@ FOR_EACH_PROCESSOR static void sweep_many(const Rows *rows, const void *given, i
         for (int64_t i = start; i < start + count; i++) {
             Quad *own = (Quad *)(margins + (i - start) * padded), sums = {0};
             Quad *fitted = (Quad *)(task->fitted + i * padded);
-            for (int64_t q = 0; q < padded / 4; q++) sums += own[q];
-            double sum = (sums[0] + sums[1]) + (sums[2] + sums[3]), share = 1 / sum;
-            double weight = task->weights ? task->weights[i] : 1;
-            task->losses[i] = weight * (task->losses[i] + log(sum));
+            /* Summing the other classes apart keeps the digits of a row that is nearly certain. */
+            double *line = (double *)own, right = line[classes[i]];
+            for (int64_t q = 0; q < padded / 4; q++) {
+                Places places = (Places){0, 1, 2, 3} + 4 * q;
+                sums += (Quad)((Places)own[q] & (places != classes[i]));
+            }
+            double others = (sums[0] + sums[1]) + (sums[2] + sums[3]), share = 1 / (right + others);
+            double weight = task->weights ? task->weights[i] : 1, lead = task->losses[i];
+            task->losses[i] = weight * (lead == 0 ? log1p(others) : lead + log(right + others));
             for (int64_t q = 0; q < padded / 4; q++) own[q] = weight * (fitted[q] = own[q] * share);
-            ((double *)own)[classes[i]] -= weight;
+            line[classes[i]] = -weight * others * share;
         }
         for (int64_t i = 0; total && i < count; i++)
             add_outer(row_at(rows, start + i), rows, task->model, margins + i * padded, total);

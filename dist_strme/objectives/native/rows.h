@@ -70,6 +70,7 @@ INLINE void add_scaled(Row row, double scale, double *restrict total) {
 
 /* With several outputs, a table has a line for each feature, padded to whole quads. */
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef int64_t Places __attribute__((vector_size(32)));
 enum { REGISTERS = 8 };
 
 INLINE void dot_quads(Row row, const Quad *table, int64_t stride, Quad *margins, const int quads) {

@@ -43,7 +43,8 @@ class Costs:
     def hessian_rows(self, kind: str) -> float:
         """Enough to know the Hessian, and more while they cost less than the rest of an iteration."""
         if kind != HESSIAN:
-            return min(_ROWS_PER_PARAMETER * self.parameters, _PRODUCT_ROWS * self.rows)
+            cheap = self.rows * _REQUEST / self.sweep
+            return min(max(_ROWS_PER_PARAMETER * self.parameters, cheap), _PRODUCT_ROWS * self.rows)
         return max(_ROWS_PER_PARAMETER * self.parameters, (0.5 * self.sweep + 3 * _REQUEST) / self._row(kind))
 
     @property

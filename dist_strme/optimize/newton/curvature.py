@@ -34,7 +34,7 @@ class Newton(Curvature):
     Attributes:
         known: Whether the next point is the last ``trial`` or still the ``base``; ``slope`` is its gradient
             on the full data set, and ``objective`` its value.
-        gain: gᵀB⁻¹g over gᵀM⁻¹g, as CG last found it.
+        gain: The largest gᵀB⁻¹g / gᵀM⁻¹g that CG has met, which turns ‖g‖ into a bound on the decrement.
         decrement: gᵀB⁻¹g at the last step; ``noise`` is the part of it that sampling alone would give.
         shortfall: By how much the last step's best length exceeded the Newton step's, as a fraction.
     """
@@ -104,8 +104,7 @@ class Newton(Curvature):
         step, estimate, trial, ratio = outcome.step, outcome.estimate, outcome.trial, outcome.ratio
         assert isinstance(step, MeasuredStep)
         self.last_norm, self.decrement = outcome.gradient_norm, 2 * step.predicted / self._stretch
-        if step.inside:
-            self.gain = self.decrement / outcome.gradient_norm**2
+        self.gain = max(self.gain, step.gain)
         self.shortfall = 0.0
         if accepted and step.inside and ratio is not None:
             self.shortfall = min(max(self._stretch / (2 - min(ratio, 1.5)) - 1, 0.0), _MOST_SHORTFALL)
@@ -157,7 +156,7 @@ class Newton(Curvature):
         if kind not in sums:
             return True
         self.upkeep.fitted()
-        if kind != self.metric.kind:
+        if kind != self.metric.kind or not self.needs_pair:
             self.gain = 1.0
         self.pairs, self._solved = [], None
         return self.metric.fit(kind, sums, size, self._damping)

@@ -18,11 +18,13 @@ class MeasuredStep(Step):
         length: In the metric.
         products: With B, that it took.
         inside: Whether it ended short of the boundary.
+        gain: The largest gᵀB⁻¹g / gᵀM⁻¹g that it met a direction for.
     """
 
     length: float
     products: int
     inside: bool
+    gain: float = 1.0
 
 
 def steihaug(
@@ -43,14 +45,15 @@ def steihaug(
     p, residual, direction = torch.zeros_like(gradient), gradient.clone(), -scaled
     rz = first = float(gradient @ scaled)
     # The inner products in M of p and the direction d follow by recurrence, so M itself is never needed.
-    pp, pd, dd, predicted = 0.0, 0.0, rz, 0.0
+    pp, pd, dd, predicted, gain = 0.0, 0.0, rz, 0.0, 0.0
     for count in range(1, most + 1):
         bent = product(direction)
         bend = float(direction @ bent)
         alpha = rz / bend if bend > 0 else math.inf
+        gain = max(gain, dd / bend) if bend > 0 else gain
         if alpha >= (edge := to_boundary(pp, pd, dd, radius)):
             predicted += edge * (rz - 0.5 * edge * bend)
-            return MeasuredStep(p.add_(direction, alpha=edge), predicted, radius, count, inside=False)
+            return MeasuredStep(p.add_(direction, alpha=edge), predicted, radius, count, False, gain)
         p.add_(direction, alpha=alpha)
         pp += alpha * (2 * pd + alpha * dd)
         predicted += 0.5 * alpha * rz
@@ -61,4 +64,4 @@ def steihaug(
         beta = rz / previous
         pd, dd = beta * (pd + alpha * dd), rz + beta * beta * dd
         direction = z.neg_().add_(direction, alpha=beta)
-    return MeasuredStep(p, predicted, math.sqrt(pp), count, inside=True)
+    return MeasuredStep(p, predicted, math.sqrt(pp), count, True, gain)

@@ -21,29 +21,31 @@ class Upkeep(Stateful):
         kind: Of the next metric. It grows fuller when CG takes long.
         effort: Multiplies the rows of the Hessian. It doubles whenever they serve badly.
         bend: The rows' mean trace, when last measured.
-        drift: How far the margins have moved since the metric was fitted, as a root mean square.
+        move: How far the last step moved the margins, as a root mean square.
+        drift: The sum of the moves since the metric was fitted.
         products: Spent since the metric was fitted.
     """
 
-    saved = ("kind", "precision", "effort", "bend", "drift", "products")
+    saved = ("kind", "precision", "effort", "bend", "move", "drift", "products")
 
     def __init__(self, costs: Costs, precision: str) -> None:
         self.costs = costs
         self.kind = costs.best_metric()
         self.precision = precision
         self.effort = 1.0
-        self.bend = 0.0
+        self.bend = self.move = 0.0
         self.drift = math.inf
         self.products = 0
 
     def is_stale(self, contraction: float) -> bool:
         """``contraction`` is the gradient's norm over that before the last step."""
-        if self.kind != HESSIAN:
-            spent = self.products * self.costs.sweep
-            return self.drift > _DRIFT and spent >= _REPAYMENT * self.costs.metric(self.kind)
-        if self.drift <= _DRIFT and contraction > _SLOW:
+        # A short step that did not help much was led by a Hessian of too few rows.
+        if contraction > _SLOW and (self.drift if self.kind == HESSIAN else self.move) <= _DRIFT:
             self.distrust()
-        return self.drift > _DRIFT
+        repaid = self.kind == HESSIAN or self.products * self.costs.sweep >= _REPAYMENT * self.costs.metric(
+            self.kind
+        )
+        return self.drift > _DRIFT and repaid
 
     def request(self, size: int, refit: bool) -> dict[str, Any]:
         """The options that ask the shards for curvature on a sample of this size."""
@@ -67,7 +69,8 @@ class Upkeep(Stateful):
         """``decrement`` is the length of the move in the Hessian's norm."""
         self.products += products
         if self.costs.shape.loss != "squared":
-            self.drift += decrement / math.sqrt(max(self.bend, 1e-300))
+            self.move = decrement / math.sqrt(max(self.bend, 1e-300))
+            self.drift += self.move
         if products:
             self.kind = max(self.kind, self.costs.best_metric(2 * products), key=_FULLNESS.index)
 

@@ -1,0 +1,71 @@
+"""A sample is the same rows however they are split, stored or drawn."""
+
+import numpy as np
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dist_strme.data import Shard
+from dist_strme.objectives.online import BLOCK_ROWS, OnlineRows
+from dist_strme.objectives.rows import Layout
+from dist_strme.objectives.stored import StoredRows
+from dist_strme.optimize.oracle import Sample
+from dist_strme.permutation import Permutation
+
+LAYOUT = Layout(torch.device("cpu"), torch.float64, linear=False)
+
+
+def values_of(batches, most):
+    found = []
+    for batch in batches:
+        assert 0 < len(batch) <= most
+        assert batch.inputs[:, 0].tolist() == batch.numbers.tolist() == batch.targets.tolist()
+        found += batch.numbers.tolist()
+    return found
+
+
+@given(st.integers(1, 3000), st.integers(0, 2**40))
+def test_a_permutation_is_one_and_has_an_inverse(size, seed):
+    permutation, rows = Permutation(size, seed), np.arange(size)
+    positions = permutation.positions(rows)
+    assert sorted(positions) == list(rows)
+    assert (permutation.rows(positions) == rows).all()
+
+
+def test_windows_of_a_sorted_file_hold_its_classes_in_proportion():
+    windows = Permutation(100_000, 0).rows(np.arange(100_000)).reshape(500, 200)
+    shares = (windows < 30_000).mean(1)
+    assert 0.8 < shares.std() / np.sqrt(0.3 * 0.7 / 200) < 1.2
+
+
+@given(st.data(), st.integers(1, 60), st.booleans(), st.integers(1, 20))
+def test_shards_together_give_exactly_the_sample(data, total, shuffle, most):
+    cuts = [0, *sorted(data.draw(st.lists(st.integers(0, total), max_size=4))), total]
+    sample = Sample(data.draw(st.integers(0, 3 * total)), data.draw(st.integers(1, total)))
+    found = []
+    for low, high in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
+        numbers = np.arange(low, high)
+        rows = StoredRows(Shard(numbers[:, None] * 1.0, numbers, low, total), LAYOUT, 7, shuffle)
+        found += (first := values_of(rows.batches(sample, most), most))
+        assert values_of(rows.batches(sample, most), most) == first
+        assert sorted(values_of(rows.everything(most), most)) == list(numbers)
+    expected = Permutation(total, 7).rows(np.arange(sample.start, sample.start + sample.size) % total)
+    assert sorted(found) == sorted(expected)
+
+
+@given(st.integers(1, 4), st.lists(st.integers(1, 700), min_size=1, max_size=4))
+def test_online_ranks_draw_each_block_once(size, lengths):
+    drawn = []
+
+    def block(index):
+        drawn.append(index)
+        numbers = np.arange(index * BLOCK_ROWS, (index + 1) * BLOCK_ROWS)
+        return numbers[:, None] * 1.0, numbers
+
+    ranks, start = [OnlineRows(block, None, LAYOUT, rank, size) for rank in range(size)], 0
+    for length in lengths:
+        for _ in range(2):
+            found = [row for rows in ranks for row in values_of(rows.batches(Sample(start, length), 99), 99)]
+            assert sorted(found) == list(range(start, start + length))
+        start += length
+    assert sorted(drawn) == list(range(-(-start // BLOCK_ROWS)))

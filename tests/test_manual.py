@@ -1,0 +1,48 @@
+"""The manual's examples run, its links lead somewhere, and it names every setting."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from dist_strme.cli.main import run
+from dist_strme.settings import SPECS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_readme_commands_run(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("scripts/run ")]
+    assert len(commands) >= 2
+    assert [run(command) for command in commands] == [0] * len(commands)
+    out, err = capfd.readouterr()
+    assert "strme-kron on 2 × " in err
+    assert float(re.search(r"test accuracy ([\d.]+)%", out)[1]) > 95
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/linear.md", "docs/runs.md"])
+def test_the_python_examples_run(tmp_path, monkeypatch, page):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks(page, "python"):
+        exec(code, names)
+    assert names["accuracy"] > 0.9
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_setting_is_in_the_manual():
+    text = " ".join(page.read_text() for page in PAGES).replace("-", "_")
+    assert [name for name in SPECS if not re.search(rf"`(__(no_)?)?{name}\b", text)] == []
