@@ -64,8 +64,9 @@ def table(quick: bool) -> Table:
     ]
     body: list[list[object]] = []
     with tempfile.TemporaryDirectory() as name:
-        (tiny := Path(name, "tiny.svm")).write_text("1 1:1 2:2\n0 1:2 2:1\n" * 50)
-        idle = _cost(tiny, {"max_iterations": 2}).worker_bytes
+        for part, values in zip("Xy", rows(100, FEATURES, 2), strict=True):
+            np.save(Path(name, part), values)
+        idle = _cost(Path(name, "X.npy"), {"max_iterations": 2}).worker_bytes
         for title, write, settings in cases:
             costs = []
             for count in counts:

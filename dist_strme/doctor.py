@@ -36,7 +36,7 @@ def doctor(address: str | None = None, workers: int | None = None, device: str =
         InputError: The workers asked for cannot be had.
     """
     if address is None and workers is None and world_size(Resources()) is None:
-        workers = torch.cuda.device_count() if machine.gpus_for(1, device) else 2
+        workers = machine.gpus_for(1, device) or 2
     resources = Resources(workers, address, device, max_restarts=0)
     findings: dict[str, Any] = {"ranks": [], "all_reduce": [], "fit": None, "problems": []}
     try:

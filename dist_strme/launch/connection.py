@@ -43,9 +43,9 @@ def connected(resources: Resources, check_stop: Callable[[], None] = lambda: Non
             yield
     else:
         workers = resources.workers or 1
-        on_gpus = machine.gpus_for(workers, resources.device)
+        gpus = machine.gpus_for(workers, resources.device)
         private_ray.require_room(workers)
-        with private(workers, workers if on_gpus else 0, check_stop):
+        with private(workers, gpus, check_stop):
             yield
 
 

@@ -26,7 +26,7 @@ class DirectChannel:
 
 
 def run(driver: Driver, resources: Resources) -> None:
-    on_gpu = machine.gpus_for(1, resources.device)
+    on_gpu = machine.gpus_for(1, resources.device) > 0
     device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
     with machine.threads(resources.threads):
         driver.program(0, 1)(Group(device=device), DirectChannel(driver))

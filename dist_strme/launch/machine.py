@@ -52,14 +52,12 @@ def require_gpus(needed: int, found: int, where: str) -> None:
         raise InputError(f"device cuda needs {needed} GPU{plural}, but {where} has {found or 'none'}. {cure}")
 
 
-def gpus_for(ranks: int, device: str) -> bool:
-    """Whether ``ranks`` ranks on this machine get a GPU each. ``auto`` takes GPUs if there are enough."""
-    if device == "cpu":
-        return False
-    found = torch.cuda.device_count() if torch.cuda.is_available() else 0
+def gpus_for(ranks: int, device: str) -> int:
+    """This machine's GPUs that ``device`` allows. For ``cuda`` there must be one for each of ``ranks``."""
+    found = torch.cuda.device_count() if device != "cpu" and torch.cuda.is_available() else 0
     if device == "cuda":
         require_gpus(ranks, found, "this machine")
-    return found >= ranks
+    return found
 
 
 @contextmanager

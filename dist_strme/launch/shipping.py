@@ -66,6 +66,8 @@ class _Pickler(cloudpickle.Pickler):
             order = "F" if value.flags.f_contiguous else "C"
             memory = pickle.PickleBuffer(np.asarray(value).ravel(order))  # type: ignore[arg-type]
             return _array, (memory, value.dtype, value.shape, order)
+        if type(value) is torch.Tensor and value.is_cuda:
+            return _on_own_device, (value.detach().cpu(),)
         if type(value) is torch.Tensor and _has_large_storage(value):
             return torch.from_numpy, (value.numpy(),)
         return super().reducer_override(value)
@@ -80,9 +82,14 @@ def _has_large_storage(tensor: torch.Tensor) -> bool:
     return tensor.untyped_storage().nbytes() >= LARGE_BYTES
 
 
+def _on_own_device(tensor: torch.Tensor) -> torch.Tensor:
+    """The driver's GPU has an index that means another rank's on a worker, or nothing."""
+    return tensor.cuda() if torch.cuda.is_initialized() else tensor
+
+
 def _array(memory: Any, dtype: np.dtype[Any], shape: tuple[int, ...], order: Any) -> NDArray[Any]:
     # Pickle passes on that the original was read-only, although this memory is the worker's own.
-    owner = memory.obj if isinstance(memory, memoryview) else memory
+    owner: Any = memory.obj if isinstance(memory, memoryview) else memory
     array = np.frombuffer(owner, dtype).reshape(shape, order=order)
     return array if array.flags.writeable else array.copy(order)
 

@@ -43,9 +43,9 @@ def _device(wanted: str, neighbours: int) -> torch.device:
         if wanted == "cpu":
             raise InputError("device cpu cannot use this script's NCCL process group. Use device cuda.")
         wanted = "cuda"
-    if not machine.gpus_for(neighbours, wanted):
+    if (gpus := machine.gpus_for(neighbours, wanted)) < neighbours:
         return torch.device("cpu")
-    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % gpus)
 
 
 @contextmanager

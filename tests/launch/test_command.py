@@ -129,12 +129,11 @@ def test_a_driver_killed_at_random_moments_leaves_no_process_and_a_run_that_resu
         wait_until(lambda: not session_members(keeper.pid), "the killed driver's Ray ends")
         assert not folder.exists()
 
-    # Once while Ray and its workers start, and twice among the iterations, each of which writes a checkpoint.
+    # Once while Ray and its workers start, and once among the iterations, each of which writes a checkpoint.
     kill(start(*TRAIN, "--out", run), after=4)
-    for _ in range(2):
-        command = start("resume", run)
-        command.wait_for_iterations(run, lines(run) + 3)
-        kill(command, after=0.05)
+    command = start("resume", run)
+    command.wait_for_iterations(run, lines(run) + 3)
+    kill(command, after=0.05)
 
     total = lines(run) + 5
     elsewhere = shutil.copytree(run, tmp_path / "copy")

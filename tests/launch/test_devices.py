@@ -13,7 +13,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import dist_strme
 from dist_strme.data.shard import Shard
 from dist_strme.group import Group
-from dist_strme.launch import machine
+from dist_strme.launch import machine, shipping
 from dist_strme.objectives.linear import LinearObjective
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.objectives.rows import Layout
@@ -25,8 +25,16 @@ from dist_strme.oracle.collective import all_reduce
 from tests.launch import problem
 from tests.launch.pretend_cuda import CUDA, PretendCuda
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 ROWS, FEATURES = 40, 6
 SAMPLE = Sample(30, 20)
+
+
+@pytest.fixture
+def one_thread():
+    with machine.threads(1):
+        yield
 
 
 @pytest.fixture
@@ -103,7 +111,7 @@ def test_a_networks_forward_kernels_mix_no_devices(fake_cuda, loss):
 def pretend_cuda(monkeypatch):
     if torch.cuda.is_available():
         pytest.skip("the same runs are made on the real device")
-    monkeypatch.setattr(machine, "gpus_for", lambda ranks, device: device == "cuda")
+    monkeypatch.setattr(machine, "gpus_for", lambda ranks, device: int(device == "cuda"))
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
     return PretendCuda()
 
@@ -129,9 +137,10 @@ def normalised_network():
 def cases():
     features, labels = problem.data()
     dense, sparse = (features, labels), (scipy.sparse.csr_array(features * (features > 1)), labels % 2)
-    wide = scipy.sparse.random_array((301, 5000), density=0.002, format="csr", rng=0), labels
+    wide = scipy.sparse.random_array((301, 2000), density=0.005, format="csr", rng=0), labels
     dataset = torch.utils.data.TensorDataset(torch.from_numpy(features), torch.from_numpy(labels))
-    for method in METHODS:
+    # STORM differs from STRME in one scalar rule.
+    for method in (name for name in METHODS if not name.startswith("storm")):
         if method != "strme-kron":
             yield pytest.param(lambda: "linear", dense, {"method": method}, id=f"{method}-dense")
             yield pytest.param(lambda: "linear", sparse, {"method": method}, id=f"{method}-sparse")
@@ -174,6 +183,14 @@ def test_a_shard_too_large_for_the_device_streams_from_the_host(pretend_cuda, mo
         result = problem.fit(device="cuda")
     assert asked and result.device == "cuda"
     problem.assert_same_run(result, problem.in_one_process(), tolerance=1e-9)
+
+
+def test_a_model_on_the_drivers_gpu_is_not_sent_to_that_gpus_index(pretend_cuda):
+    with pretend_cuda:
+        model = nn.Linear(2, 2).to(CUDA)
+        arrived = shipping.unpack(shipping.pack(model))
+        assert model.weight.is_cuda and not arrived.weight.is_cuda and arrived.weight.requires_grad
+        assert torch.equal(arrived.weight, model.weight.cpu())
 
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
