@@ -8,6 +8,7 @@ from torch import Tensor
 from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.optimizer import Iteration, Stop
 
+# Iterate k counts in proportion to k to the power of this less one.
 _RECENCY = 8
 
 

@@ -10,12 +10,15 @@ from dist_strme.optimize.kron.factor import Factor, moment
 from dist_strme.optimize.kron.layout import Layer, Span
 from dist_strme.optimize.optimizer import Stateful
 
-_PRIOR = 0.1
+# The prior's strength, and the least variance that it assumes, times the fan-in: weights may start at zero.
+_PRIOR = 0.2
 _LEAST_VARIANCE = 0.1
+# Damping as a share of a block's mean eigenvalue.
 _RELATIVE = 0.01
 _RELATIVE_DIAGONAL = 0.1
 # A sketched factor's inverse is a difference, which float32 resolves up to about this condition number.
 _CONDITION = 1e6
+# Of the newest sample in a moving average. One gradient says much less than a sample's moments.
 _FACTOR_WEIGHT = 0.3
 _GRADIENT_WEIGHT = 0.03
 

@@ -30,7 +30,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "gamma": 2.0,
         "eta1": 0.1,
         "eta2": 0.0,
-        "target_ratio": 0.75,
+        "target_ratio": 0.8,
         "r1": 1.0,
         "r2": 1.0,
         "tol": 1e-8,

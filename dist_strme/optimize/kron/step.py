@@ -9,10 +9,17 @@ from dist_strme.optimize.curvature import Curvature, Outcome, Step
 from dist_strme.optimize.kron.metric import Metric
 from dist_strme.optimize.oracle import Estimate, Oracle, Sample
 
-_MOMENTUM = 4.0
+# The range of κ, and the share of the objective that (1 + κ) predicted decreases may come to.
+_LEAST_MOMENTUM = 1.0
+_MOST_MOMENTUM = 6.0
+_HEAT = 1.0
+_RECENT_WEIGHT = 0.1
+# The newest gradient has the weight span / (k + delay) in m.
 _MOMENTUM_SPAN = 8
 _MOMENTUM_DELAY = 32
+# With ‖κm‖ ≤ 2‖g‖ and κ·gᵀP⁻¹m ≥ −½‖g‖², the cosine between the step and −P⁻¹g is at least ¼.
 _LONGEST_BEND = 2.0
+# The factors are renewed after 1 + k / share iterations, and at least this often.
 _LONGEST_INTERVAL = 16
 _INTERVAL_SHARE = 4
 
@@ -24,7 +31,7 @@ class Kron(Curvature):
     cut until the step gives a quarter of the Cauchy decrease δ‖g‖, which the paper's analysis needs.
     """
 
-    saved = ("metric", "momentum", "solved_momentum", "k", "due")
+    saved = ("metric", "momentum", "solved_momentum", "k", "due", "recent_loss", "recent_decrease")
 
     def __init__(self, metric: Metric, like: Tensor) -> None:
         self.metric = metric
@@ -32,6 +39,8 @@ class Kron(Curvature):
         self.solved_momentum = torch.zeros_like(like)
         self.k = 0
         self.due = 0
+        self.recent_loss = 0.0
+        self.recent_decrease = 0.0
         self._solved = torch.zeros_like(like)
         self._products = [math.nan] * 3
 
@@ -60,7 +69,7 @@ class Kron(Curvature):
 
     def solve(self, gradient: Tensor, radius: float) -> Step:
         gg, gm, mm = self._products
-        kappa = _MOMENTUM
+        kappa = self._affordable_momentum()
         if kappa * kappa * mm > _LONGEST_BEND**2 * gg:
             kappa = _LONGEST_BEND * math.sqrt(abs(gg / mm))
         if kappa * gm < -0.5 * gg:
@@ -71,6 +80,8 @@ class Kron(Curvature):
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
         if accepted:
+            self.recent_loss += _RECENT_WEIGHT * (abs(outcome.estimate.loss) - self.recent_loss)
+            self.recent_decrease += _RECENT_WEIGHT * (outcome.step.predicted - self.recent_decrease)
             weight = _MOMENTUM_SPAN / (self.k + _MOMENTUM_DELAY)
             self.momentum.lerp_(outcome.estimate.gradient, weight)
             self.solved_momentum.lerp_(self._solved, weight)
@@ -79,3 +90,12 @@ class Kron(Curvature):
             self.momentum /= 2
             self.due = self.k + 1
         self.k += 1
+
+    def _affordable_momentum(self) -> float:
+        """Momentum repeats each gradient κ more times, on samples where no ratio tests it.
+
+        The noise that this adds to the objective goes with (1 + κ) times a step's predicted decrease, and is
+        held to a share of the objective.
+        """
+        room = _HEAT * self.recent_loss / self.recent_decrease if self.recent_decrease else 0.0
+        return min(max(room - 1, _LEAST_MOMENTUM), _MOST_MOMENTUM)
