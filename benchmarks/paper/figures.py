@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from PIL import Image
 
 from benchmarks.paper.plan import DOGLEG, FIRST_ORDER, GROWTH_FACTORS, LSR1, SDLBFGS_STEPS, Plan
-from benchmarks.paper.store import Store, Trace, Values
+from benchmarks.paper.store import LEAST_GAP, Store, Trace, Values
 from dist_strme.report.view import colour
 
 Curves = dict[str, list[Trace]]
@@ -19,7 +18,7 @@ _COLOURS = {"strme-1st": 5, "storm-1st": 4, "adagrad": 2, "sdlbfgs": 2}
 _COLOURS |= dict.fromkeys(("strme-dogleg", "strme-lsr1"), 0) | dict.fromkeys(
     ("storm-dogleg", "storm-lsr1"), 1
 )
-_DPI = 90
+_DPI = 80
 
 
 def draw_all(plan: Plan, store: Store, folder: Path) -> list[Path]:
@@ -51,16 +50,14 @@ def draw_all(plan: Plan, store: Store, folder: Path) -> list[Path]:
 
 def _progress(curves: Curves, optimum: float | None = None) -> Figure:
     figure, (loss, accuracy) = _canvas(2)
-    _bands(loss, curves, lambda trace: (trace.passes, trace.objective - (optimum or 0.0)))
-    _bands(accuracy, curves, lambda trace: (trace.passes, 100 * trace.test_accuracy))
-    accuracy.set(ylabel="test accuracy, %")
     if optimum is None:
+        _bands(loss, curves, lambda trace: (trace.passes, trace.objective))
         loss.set(ylabel="training objective")
     else:
         loss.set(ylabel="training objective − optimum", yscale="log")
-    _skip_the_start(accuracy)
-    if optimum is None:
-        _skip_the_start(loss)
+        _bands(loss, curves, lambda trace: (trace.passes, np.maximum(trace.objective - optimum, LEAST_GAP)))
+    _bands(accuracy, curves, lambda trace: (trace.passes, 100 * trace.test_accuracy))
+    accuracy.set(ylabel="test accuracy, %")
     figure.legend(*loss.get_legend_handles_labels(), loc="outside upper center", ncols=_columns(curves))
     return figure
 
@@ -70,7 +67,6 @@ def _success_ratio(*groups: Curves) -> Figure:
     for axes, curves in zip(panels, groups, strict=True):
         _bands(axes, curves, lambda trace: (trace.step_passes, trace.success_ratio()))
         axes.set(ylabel="accepted / rejected steps so far")
-        _skip_the_start(axes)
         axes.legend()
     return figure
 
@@ -88,7 +84,7 @@ def _radius(curves: Curves) -> Figure:
 
 
 def _bands(axes: Axes, curves: Curves, read: Callable[[Trace], tuple[Values, Values]]) -> None:
-    seen = set()
+    seen, shown = set(), []
     for label, traces in curves.items():
         points = [read(trace) for trace in traces]
         grid = np.linspace(max(x[0] for x, _ in points), max(x[-1] for x, _ in points), 200)
@@ -97,13 +93,15 @@ def _bands(axes: Axes, curves: Curves, read: Callable[[Trace], tuple[Values, Val
         axes.plot(grid, np.median(values, 0), "--" if tint in seen else "-", color=tint, label=label)
         axes.fill_between(grid, values.min(0), values.max(0), color=tint, alpha=0.18, linewidth=0)
         seen.add(tint)
+        # The start of a curve can dwarf the rest, so it does not count for the axis.
+        shown += [np.median(values, 0)[10:], values[:, 100:].ravel()]
+    if axes.get_yscale() == "linear":
+        _fit_height(axes, np.concatenate(shown))
 
 
-def _skip_the_start(axes: Axes) -> None:
-    """Fit the vertical axis to all but the first twentieth of the lines, which can dwarf the rest."""
-    values = np.concatenate([np.asarray(line.get_ydata())[10:] for line in axes.lines])
+def _fit_height(axes: Axes, values: Values) -> None:
     values = values[np.isfinite(values)]
-    if len(values) and (margin := 0.15 * np.ptp(values)):
+    if len(values) and (margin := 0.08 * np.ptp(values)):
         axes.set_ylim(values.min() - margin, values.max() + margin)
 
 
@@ -126,8 +124,4 @@ def _columns(curves: Curves) -> int:
 
 def _save(figure: Figure, path: Path) -> Path:
     figure.savefig(path, dpi=_DPI)
-    # A palette makes the file a third of the size.
-    with Image.open(path) as image:
-        small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    small.save(path, optimize=True)
     return path

@@ -14,7 +14,7 @@ from benchmarks.paper.plan import (
     TUNING,
     Plan,
 )
-from benchmarks.paper.store import Store, Trace, Values
+from benchmarks.paper.store import LEAST_GAP, Store, Trace, Values
 
 _COMPARISONS = (
     ("strme-1st", "storm-1st"),
@@ -104,7 +104,9 @@ def _final(traces: list[Trace]) -> Values:
 
 
 def _gap(plan: Plan, store: Store, data: str, traces: list[Trace]) -> str:
-    return _spread(_final(traces) - _final(store.get([plan.optimum(data)])), ".1e").replace("e-0", "e-")
+    gaps = np.maximum(_final(traces) - _final(store.get([plan.optimum(data)])), LEAST_GAP)
+    text = _spread(gaps if gaps.max() > LEAST_GAP else gaps[:1], ".1e")
+    return text.replace(f"{LEAST_GAP:.1e}", f"< {LEAST_GAP:g}").replace("e-0", "e-")
 
 
 def _accuracy(traces: list[Trace]) -> str:

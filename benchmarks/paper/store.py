@@ -13,6 +13,9 @@ from benchmarks.paper.plan import Run
 
 Values = NDArray[np.float64]
 
+# Below this, a run's distance from the optimum is rounding error, of either sign.
+LEAST_GAP = 1e-12
+
 
 @dataclass(frozen=True)
 class Trace:
