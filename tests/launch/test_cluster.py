@@ -23,6 +23,8 @@ def cluster():
     folder = private_ray.scratch_home()
     settings = private_ray.loopback_settings() | {
         "RAY_TMPDIR": str(folder),
+        # Ray gives a node up after five failed checks, which are 3 s apart by default.
+        "RAY_health_check_period_ms": "500",
         "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{free_port()}",
     }
     with private_ray.driver_settings(settings):
