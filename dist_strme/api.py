@@ -10,7 +10,7 @@ import torch
 
 from dist_strme.data import DataOptions, Encoding, Source, open_source
 from dist_strme.errors import InputError
-from dist_strme.launch.launcher import is_driver, world_size
+from dist_strme.launch.launcher import is_driver, uses_ray, world_size
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.optimize import methods
 from dist_strme.result import Result
@@ -22,7 +22,7 @@ from dist_strme.settings import SPECS, Settings, read_config
 from dist_strme.training import reopening
 from dist_strme.training.archive import Archive
 from dist_strme.training.drawing import Drawing
-from dist_strme.training.driver import Callback, rehearse, resources, uses_ray
+from dist_strme.training.driver import Callback, rehearse, resources
 from dist_strme.training.job import Job, data_options, for_prediction
 from dist_strme.training.observer import Observer
 from dist_strme.training.session import conduct
@@ -129,7 +129,7 @@ def train(
             archive = Archive(folder, Manifest(job.model.name, job.source.location, own_test, values, asked))
             stack.enter_context(folder.created())
             archive.manifest.write(folder.storage)
-        if uses_ray(settings):
+        if uses_ray(resources(settings)):
             rehearse(job)
         return conduct(job, archive, observer, _listed(callbacks), [], location)
 
@@ -162,7 +162,7 @@ def continue_run(
         return conduct(job, None, observer, _listed(callbacks), [], os.fspath(run))
     with locked(folder.storage):
         job = replace(job, checkpoint=folder.read_checkpoint(observer.warn))
-        if uses_ray(settings):
+        if uses_ray(resources(settings)):
             rehearse(job)
         archive = Archive(folder, replace(manifest, data=job.source.location or manifest.data))
         return conduct(

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from dist_strme.errors import RunError
 from dist_strme.group import Group
 from dist_strme.launch.contract import Resources
-from dist_strme.launch.launcher import is_driver, launch, world_size
+from dist_strme.launch.launcher import is_driver, launch, uses_ray, world_size
 from dist_strme.launch.signals import stop_on_signals
 from dist_strme.record import Record
 from dist_strme.settings import Settings
@@ -29,10 +29,6 @@ _REHEARSED_BYTES = 32 << 20
 def resources(settings: Settings) -> Resources:
     names = ("workers", "address", "device", "threads", "timeout", "max_restarts")
     return Resources(**{name: getattr(settings, name) for name in names})
-
-
-def uses_ray(settings: Settings) -> bool:
-    return settings.workers is not None or settings.address is not None
 
 
 def rehearse(job: Job) -> None:
@@ -83,7 +79,7 @@ class RunDriver:
         elif isinstance(event, Checkpoint):
             if self._archive is not None:
                 self._archive.checkpoint(event.content)
-            if uses_ray(self._job.settings):
+            if uses_ray(self._resources):
                 self._job = replace(self._job, checkpoint=event.content)
         elif isinstance(event, Started):
             self._begin(event)

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import torch
 
-from dist_strme.launch.launcher import is_driver
+from dist_strme.launch.launcher import is_driver, uses_ray
 from dist_strme.record import Record
 from dist_strme.result import Result
 from dist_strme.runs.folder import REPORT
 from dist_strme.settings import CUSTOM
 from dist_strme.training.archive import Archive
-from dist_strme.training.driver import Callback, RunDriver, resources, uses_ray
+from dist_strme.training.driver import Callback, RunDriver, resources
 from dist_strme.training.job import Job, for_prediction
 from dist_strme.training.observer import Observer
 from dist_strme.training.summary import summarise
@@ -27,7 +27,9 @@ def conduct(
     out: str | None,
 ) -> Result:
     """Under torchrun every rank calls this, and rank 0 alone has an archive."""
-    job = replace(job, durable=out is not None or uses_ray(job.settings), synchronous=bool(callbacks))
+    job = replace(
+        job, durable=out is not None or uses_ray(resources(job.settings)), synchronous=bool(callbacks)
+    )
     observers = [observer if is_driver(resources(job.settings)) else Observer()]
     if archive is not None and job.settings.tensorboard:
         from dist_strme.training.tensorboard import TensorBoard

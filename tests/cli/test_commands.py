@@ -53,7 +53,8 @@ def test_train_then_resume_predict_and_report(command, tmp_path):
 
 
 def test_flags_win_over_the_settings_file(command, tmp_path):
-    text = 'model = "mlp"\nhidden = [3]\nl2 = 0.5\nmax-iterations = 2\n[method]\nmethod = "storm-1st"\nmu0 = 0.25\n'
+    text = 'model = "mlp"\nhidden = [3]\nl2 = 0.5\nmax-iterations = 2\n'
+    text += '[method]\nmethod = "storm-1st"\nmu0 = 0.25\n'
     (tmp_path / "settings.toml").write_text(text, encoding="utf-8-sig")
     command("train rows.txt --config settings.toml --l2 0.125 --out run")
     settings = dist_strme.load("run").settings

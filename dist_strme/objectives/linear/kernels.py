@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dist_strme.objectives.linear import affine
 from dist_strme.objectives.linear.losses import LOSSES
+from dist_strme.objectives.linear.pairs import PairSums, pays
 from dist_strme.objectives.matrices import Matrix, select
 from dist_strme.objectives.rows import Batch
 from dist_strme.objectives.windows import pieces
@@ -85,17 +86,22 @@ class Kernels:
             self.add_gram(total, piece)
             return
         by_output = total.view(width, outputs, width, outputs).diagonal(dim1=1, dim2=3)
-        for rows, part in self._dense(piece, width * outputs, total.dtype):
+        paired = PairSums(width, outputs, total) if self.loss.coupled and pays(width, outputs) else None
+        for rows, part in self._dense(piece, paired.row_values if paired else len(total), total.dtype):
             if part.probabilities is None or part.weights is None:
                 spread = rows[:, :, None] * part.bends[:, None, :]
                 by_output += (rows.T @ spread.flatten(1)).view(width, width, -1)
                 continue
             rows = rows * part.weights.sqrt().to(total.dtype)
-            spread = (
-                rows[:, :, None] * _without_subnormals(part.probabilities, total.dtype)[:, None, :]
-            ).flatten(1)
+            probabilities = _without_subnormals(part.probabilities, total.dtype)
+            if paired:
+                paired.add(rows, probabilities)
+                continue
+            spread = (rows[:, :, None] * probabilities[:, None, :]).flatten(1)
             total.addmm_(spread.T, spread, alpha=-1)
             by_output += (rows.T @ spread).view(width, width, outputs)
+        if paired:
+            paired.add_to(total)
 
     def add_gram(self, total: Tensor, piece: Piece) -> None:
         """The mean of the Hessian's diagonal blocks, of which there is one for each output."""

@@ -20,7 +20,7 @@ _MOST_PRODUCTS = 250
 _FORCING = (0.02, 0.25)
 _PAIRS = 8
 _DAMPING_ROWS = 1.0
-_MOST_SHORTFALL = 0.5
+_MOST_SHORTFALL = 0.25
 _CLASSIFIERS = ("logistic", "cross-entropy")
 
 
