@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 
 from dist_strme.optimize.curvature import Outcome
+from dist_strme.optimize.kron.step import BentStep
 from dist_strme.optimize.radius import Control
 
 # One sample's ratio is noisy, so μ takes only this part of the correction, in the logarithm.
 _GAIN = 0.3
 # Iterations until 1 − ρ is meant to have fallen by √2.
 _COOLING = 200
+# The largest 1 − ρ that ever leaves μ as it is.
+_WIDEST_GAP = 0.7
+_AGREEMENT_WEIGHT = 0.2
 
 
 @dataclass
@@ -21,16 +25,31 @@ class TargetRatio(Control):
     would otherwise grow with the sample and the noise would never die down.
     """
 
-    saved = ("mu", "k")
+    saved = ("mu", "k", "agreement", "swing")
 
     target: float = 0.8
     k: int = 0
+    agreement: float = 0.0
+    swing: float = 0.0
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
-        gap = (1 - self.target) / (1 + self.k / _COOLING) ** 0.5
+        cosine = outcome.step.agreement if isinstance(outcome.step, BentStep) else 0.0
+        self.agreement += _AGREEMENT_WEIGHT * (cosine - self.agreement)
+        self.swing += _AGREEMENT_WEIGHT * (abs(cosine) - self.swing)
         self.k += 1
         if outcome.ratio is None or not accepted:
             self.mu /= self.gamma
             return
-        factor = (gap / (1 - outcome.ratio)) ** _GAIN if outcome.ratio < 1 else self.gamma
+        gap = (1 - self.target) / (1 + self.k / _COOLING) ** 0.5
+        miss = min(1 - outcome.ratio, max(gap, 1 - outcome.ratio - self._allowance(gap)))
+        factor = (gap / miss) ** _GAIN if miss > 0 else self.gamma
         self.mu = min(self.mu * min(max(factor, 1 / self.gamma), self.gamma), self.mu_max)
+
+    def _allowance(self, gap: float) -> float:
+        """How far ρ may fall short of its target before μ shrinks.
+
+        While fresh gradients keep agreeing with earlier ones, the steps are not too long whatever their
+        ratio. That is so at the start of a deep network, whose loss is rough at every scale.
+        """
+        steadiness = max(self.agreement, 0.0) / self.swing if self.swing else 0.0
+        return max(_WIDEST_GAP - gap, 0.0) * steadiness**2

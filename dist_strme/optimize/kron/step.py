@@ -1,6 +1,7 @@
 """The step of ``strme-kron``: down the gradient in the metric P, bent by momentum, to the boundary."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from dist_strme.optimize.oracle import Estimate, Oracle, Sample
 # The range of κ, and the share of the objective that (1 + κ) predicted decreases may come to.
 _LEAST_MOMENTUM = 1.0
 _MOST_MOMENTUM = 6.0
-_HEAT = 1.0
+_HEAT = 0.8
 _RECENT_WEIGHT = 0.1
 # The newest gradient has the weight span / (k + delay) in m.
 _MOMENTUM_SPAN = 8
@@ -22,6 +23,13 @@ _LONGEST_BEND = 2.0
 # The factors are renewed after 1 + k / share iterations, and at least this often.
 _LONGEST_INTERVAL = 16
 _INTERVAL_SHARE = 4
+
+
+@dataclass(frozen=True)
+class BentStep(Step):
+    """``agreement`` is the cosine in P⁻¹ between this sample's gradient and the average of earlier ones."""
+
+    agreement: float
 
 
 class Kron(Curvature):
@@ -76,7 +84,8 @@ class Kron(Curvature):
             kappa = -0.5 * gg / gm
         length = radius / math.sqrt(abs(gg + kappa * (2 * gm + kappa * mm)))
         direction = torch.add(self._solved, self.solved_momentum, alpha=kappa).mul_(-length)
-        return Step(direction, length * (gg + kappa * gm))
+        agreement = gm / math.sqrt(gg * mm) if gg * mm > 0 else 0.0
+        return BentStep(direction, length * (gg + kappa * gm), agreement)
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
         if accepted:
