@@ -52,8 +52,9 @@ def race(problem: Problem, seeds: int, search: float, folder: Path | None) -> Ra
         return curve
 
     def searched(peer: Peer) -> float:
-        # L-BFGS has hardly begun after a few passes.
-        passes = math.ceil(task.passes * max(search, 0.5 if peer.name == LBFGS else 0))
+        # L-BFGS has hardly begun after a few passes, and the small tasks can afford a whole run.
+        least = 1 if not task.all_peers else 0.5 if peer.name == LBFGS else 0
+        passes = math.ceil(task.passes * max(search, least))
         curve = kept(f"{peer.name}, {peer}, search {passes}", partial(run_peer, problem, peer, 0, passes, 1))
         return curve[-1].objective if math.isfinite(curve[-1].objective) else math.inf
 

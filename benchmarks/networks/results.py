@@ -65,7 +65,10 @@ def draw(races: list[Race], path: Path) -> None:
         column[0].set_title(race.problem.task.title)
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(
-        *handles, loc="outside lower center", ncols=5, title="Curves that stay above a panel are not seen"
+        *handles,
+        loc="outside lower center",
+        ncols=2 * len(races) - 1,
+        title="Curves that stay above a panel are not seen",
     )
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
