@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -18,12 +19,12 @@ from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.history import read_history
 from dist_strme.runs.lock import locked
 from dist_strme.runs.manifest import Manifest
-from dist_strme.settings import SPECS, Settings, read_config
+from dist_strme.settings import PLACES, SPECS, Settings, read_config
 from dist_strme.training import reopening
 from dist_strme.training.archive import Archive
 from dist_strme.training.drawing import Drawing
 from dist_strme.training.driver import Callback, rehearse, resources
-from dist_strme.training.job import Job, data_options, for_prediction
+from dist_strme.training.job import Job, data_options
 from dist_strme.training.observer import Observer
 from dist_strme.training.session import conduct
 from dist_strme.training.tensorboard import require_tensorboard
@@ -62,11 +63,12 @@ def fit(
         RunError: If the run fails.
         KeyboardInterrupt: After Ctrl-C, once the model and the run folder hold the progress so far.
     """
-    chosen = Settings.from_mapping(settings if config is None else read_config(config) | settings)
-    if sample_weight is not None:
-        if not isinstance(data, tuple | list) or len(data) != 2:
-            raise InputError("sample_weight goes with data of the form (X, y).")
-        data = (*data, sample_weight)
+    if config is not None:
+        # The model is always an argument, which wins over the file like any keyword.
+        settings = read_config(config) | settings
+        _, filed_test, filed_out = (settings.pop(name, None) for name in PLACES)
+        test, out = filed_test if test is None else test, filed_out if out is None else out
+    chosen, data = Settings.from_mapping(settings), _weighted(data, sample_weight)
     return _unless_interrupted(train(model, data, test, chosen, out, callbacks, _observer(verbose)))
 
 
@@ -76,6 +78,7 @@ def resume(
     model: Any = None,
     data: Any = None,
     test: Any = None,
+    sample_weight: Any = None,
     callbacks: Callbacks = None,
     verbose: bool = False,
     **settings: Any,
@@ -85,6 +88,7 @@ def resume(
     A run folder holds neither code nor data, so pass again the ``model``, ``loss`` and rules that were your
     own, and ``data`` that was in memory or has moved. ``settings`` may change the budget and the machines.
     """
+    data = _weighted(data, sample_weight)
     return _unless_interrupted(continue_run(run, model, data, test, settings, callbacks, _observer(verbose)))
 
 
@@ -97,13 +101,19 @@ def load(run: Path, model: Any = None) -> Result:
         raise InputError(f"{folder.storage.location} is damaged: its run.json has no encoding.")
     settings = Settings.from_mapping(reopening.stored_settings(manifest))
     encoding, options = Encoding.from_json(manifest.encoding), data_options(blueprint, settings)
-    module = blueprint.build(settings, encoding, manifest.outputs).to(getattr(torch, options.dtype)).eval()
+    module = blueprint.build(settings, encoding, manifest.outputs).eval()
+    if "dtype" in manifest.asked or not blueprint.is_linear(settings):
+        module.to(getattr(torch, options.dtype))
+    if manifest.summary is None:
+        warnings.warn(
+            f"{run} was resumed and has not ended; these are the weights from before that.", stacklevel=2
+        )
     try:
         module.load_state_dict(weights)
     except RuntimeError as error:
         raise InputError(f"The weights in {folder.storage.location} do not fit the model. {error}") from error
     account = manifest.summary or {}, read_history(folder.storage), manifest.settings
-    return Result(module, *account, encoding, for_prediction(options), manifest.notes)
+    return Result(module, *account, encoding, options, manifest.notes)
 
 
 def train(
@@ -164,7 +174,9 @@ def continue_run(
         job = replace(job, checkpoint=folder.read_checkpoint(observer.warn))
         if uses_ray(resources(settings)):
             rehearse(job)
-        archive = Archive(folder, replace(manifest, data=job.source.location or manifest.data))
+        manifest.data = job.source.location or manifest.data
+        manifest.test = manifest.test if test is None or job.test is None else job.test.location
+        archive = Archive(folder, manifest)
         return conduct(
             job, archive, observer, _listed(callbacks), read_history(folder.storage), os.fspath(run)
         )
@@ -172,6 +184,8 @@ def continue_run(
 
 def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path | None) -> Job:
     methods.choose(settings, model.is_linear(settings))
+    if not settings.intercept and model.name == "linear" and getattr(model.module, "bias", None) is not None:
+        raise InputError("intercept is off, but the model has a bias. Make it with bias=False.")
     if settings.tensorboard:
         require_tensorboard(out)
     if test is not None and settings.holdout:
@@ -181,6 +195,14 @@ def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path |
     source = _opened(data if drawing is None else drawing.evaluation_rows(), options)
     test_source = _opened(test, options) if test is not None else None if settings.holdout else source.test
     return Job(model, source, test_source, options, settings, drawing)
+
+
+def _weighted(data: Any, sample_weight: Any) -> Any:
+    if sample_weight is None:
+        return data
+    if not isinstance(data, tuple | list) or len(data) != 2:
+        raise InputError("sample_weight goes with data of the form (X, y).")
+    return (*data, sample_weight)
 
 
 def _opened(data: Any, options: DataOptions) -> Source:

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from torch import nn
 
 from dist_strme.data import Batch, DataOptions, Encoding, stream
-from dist_strme.errors import InputError
+from dist_strme.errors import InputError, unknown_name
 from dist_strme.models.inference import outputs_of
 from dist_strme.record import Record
+from dist_strme.settings import READING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,13 +72,13 @@ class Result:
         """The labels, in the order of the columns of ``predict_proba``."""
         return self.encoding.classes
 
-    def predict(self, data: Any) -> NDArray[Any]:
+    def predict(self, data: Any, **reading: Any) -> NDArray[Any]:
         """A label or a value for each row of an array, a data frame, a ``Dataset`` or a file."""
-        return np.concatenate([block.values for block in self._warned(data)])
+        return np.concatenate([block.values for block in self._warned(data, reading)])
 
-    def predict_proba(self, data: Any) -> NDArray[np.float64]:
+    def predict_proba(self, data: Any, **reading: Any) -> NDArray[np.float64]:
         self.require_classes()
-        return np.concatenate([np.asarray(block.probabilities) for block in self._warned(data)])
+        return np.concatenate([np.asarray(block.probabilities) for block in self._warned(data, reading)])
 
     def require_classes(self) -> list[Any]:
         if self.classes is None:
@@ -87,7 +88,7 @@ class Result:
     def predictions(self, data: Any, **reading: Any) -> Iterator[Predictions]:
         """Block by block, so a large file is never held whole. ``reading`` overrides how a file is read."""
         data = os.fspath(data) if isinstance(data, os.PathLike) else data
-        for batch in stream(data, self.encoding, replace(self.options, **reading)):
+        for batch in self._batches(data, reading):
             outputs = outputs_of(self.model, batch.features)
             targets = None if batch.targets is None else np.asarray(batch.targets)
             if self.classes is not None:
@@ -106,23 +107,40 @@ class Result:
 
         return figure([RunView(self.summary.get("out") or "run", self.history, self.settings, self.summary)])
 
+    def _batches(self, data: Any, reading: dict[str, Any]) -> Iterator[Batch]:
+        """A file is read with the training file's flags, and without them if that fails at once."""
+        if unknown := reading.keys() - set(READING):
+            raise unknown_name("reading option", min(unknown), READING)
+        batches = stream(data, self.encoding, replace(self.options, **reading))
+        try:
+            first = next(batches)
+        except InputError:
+            if all(getattr(self.options, name) is None for name in READING):
+                raise
+            reading = dict.fromkeys(READING) | reading
+            batches = stream(data, self.encoding, replace(self.options, **reading))
+            first = next(batches)
+        yield first
+        yield from batches
+
     def _classified(self, outputs: NDArray[Any], targets: NDArray[Any] | None, batch: Batch) -> Predictions:
-        from scipy.special import softmax
+        from scipy.special import log_expit, softmax
 
         classes = self.require_classes()
         scores = outputs.reshape(len(outputs), -1).astype(np.float64)
         scores = (
             np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores[:, : len(classes)]
         )
+        if self.settings["loss"] == "logistic" and outputs[0].size > 1:
+            # Each output was trained against the rest on its own.
+            scores = log_expit(scores)
         best = scores.argmax(1)
         correct = None if targets is None else int((best == targets).sum())
         labels = np.asarray(classes)[best]
         return Predictions(labels, softmax(scores, axis=1), correct, None, batch.unseen, batch.warnings)
 
-    def _warned(self, data: Any) -> list[Predictions]:
-        blocks = list(self.predictions(data))
-        if not blocks:
-            raise InputError("There are no rows to predict.")
+    def _warned(self, data: Any, reading: dict[str, Any]) -> list[Predictions]:
+        blocks = list(self.predictions(data, **reading))
         for message in dict.fromkeys(text for block in blocks for text in block.warnings):
             warnings.warn(message, stacklevel=3)
         if unseen := sum(block.unseen for block in blocks):

@@ -12,6 +12,8 @@ from typing import Any
 from dist_strme.errors import InputError, unknown_name
 
 LOSSES = ("auto", "logistic", "cross-entropy", "squared", "poisson")
+PLACES = ("model", "test", "out")
+"""Keys of a settings file that are arguments of a run, and not its settings."""
 HOOKS = ("radius_rule", "sample_rule", "curvature")
 
 MODEL, DATA, STOPPING, MACHINES, OUTPUT, METHOD = "Model", "Data", "Stopping", "Machines", "Output", "Method"
@@ -52,7 +54,8 @@ class Settings:
     dtype: str = _setting(
         "auto", MODEL, str, "auto is float64 for linear models, else the model's own.",
         choices=("auto", "float32", "float64"))
-    seed: int = _setting(0, MODEL, int, "Of the samples, the holdout and built-in models.", least=0)
+    seed: int = _setting(
+        0, MODEL, int, "Of the samples, the holdout and built-in models.", least=0, below=2**63)
 
     holdout: float = _setting(0.0, DATA, float, "Fraction of the rows kept for testing.", least=0, below=1)
     target: str | int | None = _setting(
@@ -236,6 +239,8 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
             name = name.replace("-", "_")
             if name == "no_intercept":
                 name, item = "intercept", not _checked(name, SPECS["intercept"][1], item)
+            if name in PLACES and not isinstance(item, str):
+                raise InputError(f"In the settings file {path}, {name} must be text, not {item!r}.")
             if name in values:
                 raise InputError(f"The settings file {path} sets {name} twice.")
             values[name] = item

@@ -121,8 +121,9 @@ def predict(
     reading = given(flags)
     Settings.from_mapping(reading)
     from dist_strme.api import load
-    from dist_strme.cli.prediction import predict_to
+    from dist_strme.cli.prediction import predict_to, refuse_overwriting
 
+    refuse_overwriting(out, run, data)
     predict_to(load(run, model), data, out, probabilities, reading)
 
 

@@ -10,14 +10,14 @@ from typing import Any, TextIO
 from dist_strme.data import write_predictions
 from dist_strme.errors import InputError, RunError
 from dist_strme.result import Result, unseen_message
+from dist_strme.runs.history import HISTORY
+from dist_strme.runs.manifest import MANIFEST
 
 
 def predict_to(
     result: Result, data: str, out: str | None, probabilities: bool, reading: dict[str, Any]
 ) -> None:
     classes = result.require_classes() if probabilities else None
-    if out is not None and os.path.exists(out) and os.path.exists(data) and os.path.samefile(out, data):
-        raise InputError(f"--out would overwrite the data, {data}.")
     rows = unseen = labelled = correct = values = 0
     squared_error = 0.0
     with _opened(out) as file:
@@ -42,23 +42,44 @@ def predict_to(
     print(f"{account}.", file=sys.stderr)
 
 
+def refuse_overwriting(out: str | None, run: str, data: str) -> None:
+    if out is None or not os.path.isfile(out):
+        return
+    folder, name = os.path.split(os.path.realpath(out))
+    own = folder == os.path.realpath(run) and name.endswith((".safetensors", MANIFEST, HISTORY))
+    if own or (os.path.exists(data) and os.path.samefile(out, data)):
+        raise InputError(f"--out would overwrite {out}, which is {'part of the run' if own else 'the data'}.")
+
+
 @contextlib.contextmanager
 def _opened(out: str | None) -> Iterator[TextIO]:
+    try:
+        with contextlib.nullcontext(sys.stdout) if out is None else _staged(out) as file:
+            yield file
+            file.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise RunError(f"Cannot write {out or 'the predictions'}: {error.strerror or error}.") from error
+
+
+@contextlib.contextmanager
+def _staged(out: str) -> Iterator[TextIO]:
     """A local file appears whole or not at all, so a bad row halfway costs no earlier result."""
-    if out is None:
-        yield sys.stdout
-        return
     import fsspec
 
     staged = "://" not in out and (os.path.isfile(out) or not os.path.exists(out))
-    target = f"{out}.partial" if staged else out
+    final = os.path.realpath(out)
+    target = f"{final}.{os.getpid()}.partial" if staged else out
     try:
-        with fsspec.open(target, "w", encoding="utf-8", newline="", expand=False) as file:
+        opening = fsspec.open(target, "w", encoding="utf-8", newline="", expand=False)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Cannot open {out}: {error}") from error
+    try:
+        with opening as file:
             yield file
         if staged:
-            os.replace(target, out)
-    except OSError as error:
-        raise RunError(f"Cannot write {out}: {error.strerror or error}.") from error
+            os.replace(target, final)
     finally:
         if staged:
             with contextlib.suppress(OSError):

@@ -121,6 +121,8 @@ def _sparse(matrix: scipy.sparse.csr_array, options: DataOptions) -> scipy.spars
     indices, pointers = np.ascontiguousarray(matrix.indices, kind), np.ascontiguousarray(matrix.indptr, kind)
     if values is not matrix.data or indices is not matrix.indices or pointers is not matrix.indptr:
         matrix = scipy.sparse.csr_array((values, indices, pointers), shape=matrix.shape)
+    if np.less(pointers[1:], pointers[:-1]).any():
+        raise InputError("The sparse matrix is damaged: its row starts, indptr, do not rise.")
     # SciPy leaves this unchecked, and the kernels would write outside their sums. Unsigned, -1 is large.
     if matrix.nnz and (highest := int(indices.view(f"u{indices.itemsize}").max())) >= matrix.shape[1]:
         raise InputError(f"The sparse matrix has {matrix.shape[1]} columns, but holds the index {highest}.")

@@ -102,7 +102,8 @@ def _inputs(features: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
         if features.ndim != 2 or features.dtype.kind not in "biuf":
             raise InputError(f"A sparse X must be a real matrix, not {features.dtype} {features.shape}.")
         matrix = scipy.sparse.csr_array(features)
-        if features.format == "csr":
+        # Asking a damaged matrix whether it is canonical crashes SciPy.
+        if features.format == "csr" and (matrix.indptr[1:] >= matrix.indptr[:-1]).all():
             # The caller's matrix remembers the answer, which costs a pass over the indices.
             matrix.has_canonical_format = features.has_canonical_format
         return matrix, None

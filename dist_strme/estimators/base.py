@@ -43,7 +43,7 @@ class LinearEstimator(BaseEstimator):
     def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, Array]:
         # fit finds values that are not finite itself, and says where they are.
         options |= {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
-        return validate_data(self, X, y, **options)
+        return validate_data(self, X, y.toarray() if scipy.sparse.issparse(y) else y, **options)
 
     def _solve(
         self, X: Any, y: Array, weights: Array | None, loss: str, outputs: int, penalty: float

@@ -67,12 +67,15 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
         classes, indices = _encoded(y)
         weights = checked_weights(sample_weight, len(y))
         if self.class_weight is not None:
-            shares = compute_class_weight(self.class_weight, classes=classes, y=y, sample_weight=weights)
+            # A class with no weight cannot be balanced, and stays without.
+            with np.errstate(divide="ignore"):
+                shares = compute_class_weight(self.class_weight, classes=classes, y=y, sample_weight=weights)
+            shares = np.where(np.isinf(shares), 0, shares) if self.class_weight == "balanced" else shares
             weights = checked_weights(shares[indices] * (1 if weights is None else weights), len(y))
-        if weights is not None and np.count_nonzero(np.bincount(indices, weights)) == 1:
-            raise InputError("Only one class has any weight; classification needs at least two classes.")
         loss, outputs = ("logistic", 1) if len(classes) == 2 else ("cross-entropy", len(classes))
-        self.coef_, self.intercept_ = self._solve(X, indices, weights, loss, outputs, penalty)
+        # A run folder keeps the labels, so it has to be given the user's own.
+        labels = indices if self.out is None else y
+        self.coef_, self.intercept_ = self._solve(X, labels, weights, loss, outputs, penalty)
         self.classes_, self.n_iter_ = classes, np.array([self.summary_["iterations"]])
         return self
 

@@ -37,7 +37,17 @@ def outputs_of(model: nn.Module, features: Any) -> NDArray[Any]:
 
     with modes_kept(model), torch.no_grad():
         model.eval()
-        outputs = [call(model, tree_map_only(Tensor, placed, block)) for block in blocks]
+        outputs = [_called(model, tree_map_only(Tensor, placed, block), like.dtype) for block in blocks]
     if not all(isinstance(output, Tensor) for output in outputs):
         raise InputError(f"predict needs a model that returns a tensor, not a {type(outputs[0]).__name__}.")
-    return torch.cat(outputs).cpu().numpy()
+    return torch.cat(outputs).detach().cpu().numpy()
+
+
+def _called(model: nn.Module, inputs: Any, dtype: torch.dtype) -> Any:
+    """As in training, whole numbers are offered as they are and then as floating-point numbers."""
+    try:
+        return call(model, inputs)
+    except RuntimeError:
+        if not isinstance(inputs, Tensor) or inputs.is_floating_point():
+            raise
+        return call(model, inputs.to(dtype))

@@ -24,6 +24,8 @@ def write_report(runs: list[str], out: str | None = None) -> str:
     content = page([_read(Storage(run)) for run in runs]).encode()
     path = _destination(runs, out)
     folder, name = os.path.split(path)
+    if os.path.isfile(path) and not name.lower().endswith((".html", ".htm")):
+        raise InputError(f"{path} exists and is no HTML page. Choose another --out.")
     try:
         Storage(folder or ".").write(name, content)
     except RunError as error:

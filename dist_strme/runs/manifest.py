@@ -66,6 +66,8 @@ class Manifest:
         for entry in fields(cls):
             if entry.name not in values or not isinstance(values[entry.name], _TYPES[entry.name]):
                 raise InputError(f"{path} is damaged: {entry.name!r} is missing or of the wrong type.")
+        if values["outputs"] is not None and values["outputs"] < 1:
+            raise InputError(f"{path} is damaged: the model has {values['outputs']} outputs.")
         return cls(**{entry.name: values[entry.name] for entry in fields(cls)})
 
 

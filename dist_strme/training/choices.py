@@ -1,17 +1,17 @@
-"""Settles the loss from the labels, and a linear model's shape from the data."""
+"""Settles the loss from the labels, and checks the labels against the model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from torch import nn
 
-from dist_strme.data import Encoding, Loaded, Shard
+from dist_strme.data import Encoding, Loaded
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.models.blueprint import Blueprint
-from dist_strme.optimize.problem import LinearShape
-
-_PROBED_ROWS = 200
+from dist_strme.training.job import Job
 
 
 def choose_loss(loss: Any, model: Blueprint, encoding: Encoding) -> Any:
@@ -31,30 +31,24 @@ def choose_loss(loss: Any, model: Blueprint, encoding: Encoding) -> Any:
     return loss
 
 
-def linear_shape(module: nn.Linear, loss: str, loaded: Loaded, group: Group) -> LinearShape:
-    """The same on every rank, and on any number of them."""
-    _check_linear(module, loss, loaded.encoding)
-    values, rows = map(sum, zip(*group.gather(_count_values(loaded.train, module.in_features)), strict=True))
-    return LinearShape(module.in_features, module.out_features, module.bias is not None, loss, values / rows)
+def check_class_weights(loaded: Loaded, group: Group) -> None:
+    shard, classes = loaded.train, loaded.encoding.classes
+    if classes is None or shard.weights is None or shard.targets is None:
+        return
+    totals = sum(group.gather(np.bincount(shard.targets, shard.weights, len(classes))))
+    if np.count_nonzero(totals) == 1:
+        raise InputError("Only one class has any weight; classification needs at least two classes.")
 
 
-def _count_values(shard: Shard, features: int) -> tuple[int, int]:
-    """The values that are not zero in some rows, and the number of those rows."""
-    matrix: Any = shard.features
-    if not isinstance(matrix, np.ndarray):
-        return getattr(matrix, "nnz", len(shard) * features), len(shard)
-    stride = max(shard.total // _PROBED_ROWS, 1)
-    probed = matrix[-shard.first % stride :: stride]
-    return int(np.count_nonzero(probed != 0)), len(probed)
-
-
-def _check_linear(module: nn.Linear, loss: str, encoding: Encoding) -> None:
-    if module.in_features != encoding.features:
+@contextmanager
+def explained_labels(job: Job, encoding: Encoding) -> Iterator[None]:
+    """Say how the labels were read when they do not fit the user's module."""
+    try:
+        yield
+    except InputError as error:
+        if job.model.module is None or encoding.classes is None or "not fit the labels" not in str(error):
+            raise
         raise InputError(
-            f"The model takes {module.in_features} features, and the data has {encoding.features}."
-        )
-    needed = 1 if loss == "logistic" else encoding.outputs
-    if module.out_features < needed or (module.out_features > needed and loss != "cross-entropy"):
-        raise InputError(
-            f"The model's {module.out_features} outputs do not fit the labels: {loss} needs {needed}."
-        )
+            f"{error} For a module of your own, whole-number labels are class indices from 0. "
+            'For regression pass loss="squared".'
+        ) from error

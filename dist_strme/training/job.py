@@ -8,6 +8,7 @@ from torch import nn
 
 from dist_strme.data import DataOptions, Encoding, Source
 from dist_strme.models.blueprint import Blueprint
+from dist_strme.models.builtin import Linear
 from dist_strme.settings import READING, Settings
 from dist_strme.training.drawing import Drawing
 
@@ -75,14 +76,9 @@ def data_options(model: Blueprint, settings: Settings) -> DataOptions:
         holdout=settings.holdout,
         seed=settings.seed,
         dtype=dtype_name(model, settings),
-        keep_class_indices=module is not None and not binary,
+        keep_class_indices=module is not None and not binary and not isinstance(module, Linear),
         keep_integer_features=model.is_users and model.name != "linear" and _looks_up_rows(module),
     )
-
-
-def for_prediction(options: DataOptions) -> DataOptions:
-    """Another file may be laid out otherwise, and the encoding knows what the columns mean."""
-    return DataOptions(dtype=options.dtype, keep_integer_features=options.keep_integer_features)
 
 
 def _looks_up_rows(module: nn.Module | None) -> bool:

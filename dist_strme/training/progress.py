@@ -15,9 +15,15 @@ _PLAIN_SECONDS = 2.0
 _HEADER = "iteration   passes  seconds     sample  sample loss   |gradient|     radius    objective  accuracy"
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Nobody is reading any more, which is no reason to lose the run."""
+        self.quiet = True
+
+
 class Progress(Observer):
     def __init__(self) -> None:
-        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._console = _Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._live: Live | None = None
         self._announced = False
         self._shown_at = self._printed_at = float("-inf")

@@ -35,6 +35,7 @@ def stored_settings(manifest: Manifest) -> dict[str, Any]:
 def continued_settings(manifest: Manifest, changes: Mapping[str, Any]) -> Settings:
     """The run's settings with ``changes``. A new budget of any kind replaces all the old ones."""
     code = [name for name in _CODE if manifest.settings.get(name) == CUSTOM]
+    changes = {name.replace("-", "_"): value for name, value in changes.items()}
     checked = Settings.from_mapping(changes)
     for name in changes:
         if name not in (*CHANGEABLE, *code) and checked.to_json().get(name) != manifest.settings.get(name):

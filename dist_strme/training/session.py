@@ -13,7 +13,7 @@ from dist_strme.runs.folder import REPORT
 from dist_strme.settings import CUSTOM
 from dist_strme.training.archive import Archive
 from dist_strme.training.driver import Callback, RunDriver, resources
-from dist_strme.training.job import Job, for_prediction
+from dist_strme.training.job import Job
 from dist_strme.training.observer import Observer
 from dist_strme.training.summary import summarise
 
@@ -46,7 +46,8 @@ def conduct(
         started, finished = driver.run()
 
     model = job.model.build(started.settings, started.encoding, started.outputs)
-    if not job.model.is_linear(job.settings) or job.settings.dtype != "auto":
+    asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
+    if asked or not job.model.is_linear(job.settings):
         model.to(getattr(torch, job.options.dtype))
     model.load_state_dict(finished.weights)
     if job.model.module is None:
@@ -59,5 +60,4 @@ def conduct(
         archive.finished(finished.weights, summary)
         view = RunView(archive.folder.storage.location, driver.history, settings, summary)
         archive.folder.storage.write(REPORT, page([view]).encode())
-    options = for_prediction(job.options)
-    return Result(model, summary, driver.history, settings, started.encoding, options, started.notes)
+    return Result(model, summary, driver.history, settings, started.encoding, job.options, started.notes)

@@ -1,29 +1,24 @@
 """What every rank does before the first iteration: load its shard and build its objective."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from dist_strme.data import Encoding, Loaded, Shard, load
+from dist_strme.data import Encoding, Loaded, load
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.objectives.base import Objective
-from dist_strme.objectives.lazy import DatasetRows
-from dist_strme.objectives.linear import LinearObjective
-from dist_strme.objectives.linear.storage import fastest_form
-from dist_strme.objectives.online import OnlineRows
-from dist_strme.objectives.rows import Layout, Rows
-from dist_strme.objectives.stored import StoredRows
 from dist_strme.optimize import methods
 from dist_strme.optimize.problem import Problem
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
 from dist_strme.training.budget import with_default_budget
-from dist_strme.training.choices import choose_loss, linear_shape
+from dist_strme.training.choices import check_class_weights, choose_loss, explained_labels
 from dist_strme.training.job import Job
+from dist_strme.training.linear_setup import linear_objective
+from dist_strme.training.network_setup import agree_on_fixed, network_objective
 
 
 @dataclass(frozen=True)
@@ -56,30 +51,21 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     notes = [*loaded.notes, f"The loss is {loss}."] if settings.loss == "auto" else list(loaded.notes)
     outputs = job.outputs or job.model.outputs(loss, encoding)
     module = job.model.build(settings, encoding, outputs)
-    linear = job.model.is_linear(settings)
-    layout = Layout(group.device, getattr(torch, job.options.dtype), linear)
-
+    check_class_weights(loaded, group)
     fixed: dict[str, Tensor] = {}
     objective: Objective
-    if linear:
-        assert isinstance(module, nn.Linear)
-        shape = linear_shape(module, loss, loaded, group)
-        train, test = _rows(
-            job, loaded, replace(layout, form=partial(fastest_form, shape, group.device)), group
-        )
-        table = [module.weight.T] if module.bias is None else [module.weight.T, module.bias[None]]
-        start = torch.cat(table).detach().to(layout.device, layout.dtype).reshape(-1)
-        objective = LinearObjective(
-            shape, start, train, test, seed=settings.seed, micro_batch=settings.micro_batch
-        )
-    else:
-        train, test = _rows(job, loaded, layout, group)
-        module.to(device=layout.device, dtype=layout.dtype)
-        fixed = _agree_on_fixed(module, group, saved, keep=job.durable)
-        objective = _network_objective(job, module, loss, encoding, train, test)
+    with explained_labels(job, encoding):
+        if job.model.is_linear(settings):
+            assert isinstance(module, nn.Linear)
+            objective = linear_objective(job, module, loss, loaded, group)
+        else:
+            module.to(device=group.device, dtype=getattr(torch, job.options.dtype))
+            fixed = agree_on_fixed(module, group, saved, keep=job.durable)
+            objective = network_objective(job, module, loss, loaded, group)
 
     try:
-        problem = Problem(train.total, encoding.features, len(objective.start), objective.structure)
+        rows = loaded.train.total if job.drawing is None else None
+        problem = Problem(rows, encoding.features, len(objective.start), objective.structure)
         settings = with_default_budget(methods.complete(replace(settings, loss=loss), problem), problem)
         intercept = module.bias is not None if job.model.name == "linear" else settings.intercept
         settings = replace(settings, dtype=job.options.dtype, intercept=intercept)
@@ -104,59 +90,6 @@ def _load(job: Job, group: Group) -> Loaded:
             f"fingerprint was {job.fingerprint} and is {loaded.fingerprint}. Restore it, or train a new run."
         )
     return loaded
-
-
-def _rows(job: Job, loaded: Loaded, layout: Layout, group: Group) -> tuple[Rows, Rows | None]:
-    seed = job.settings.seed
-
-    def rows_of(shard: Shard, shuffle: bool) -> Rows:
-        if shard.targets is None:
-            return DatasetRows(shard, layout, seed)
-        return StoredRows(shard, layout, seed, shuffle)
-
-    method = methods.METHODS[methods.choose(job.settings, layout.linear)]
-    train = rows_of(loaded.train, method.slices and job.drawing is None)
-    if job.drawing is not None:
-        block = partial(job.drawing.block, loaded.encoding, job.options)
-        train = OnlineRows(block, train, layout, group.rank, group.size)
-    return train, None if loaded.test is None else rows_of(loaded.test, False)
-
-
-def _network_objective(
-    job: Job, module: nn.Module, loss: Any, encoding: Encoding, train: Rows, test: Rows | None
-) -> Objective:
-    from dist_strme.objectives.network import NetworkObjective
-
-    classes = None if encoding.classes is None else len(encoding.classes)
-    seed, most = job.settings.seed, job.settings.micro_batch
-    objective = NetworkObjective(module, loss, train, test, classes=classes, seed=seed, micro_batch=most)
-    if job.model.name == "linear" and isinstance(module, nn.Linear):
-        objective.penalised = module.weight.numel()
-    return objective
-
-
-def _agree_on_fixed(
-    module: nn.Module, group: Group, saved: dict[str, Any] | None, keep: bool
-) -> dict[str, Tensor]:
-    """Give every rank what rank 0 has of the model besides x, or had when the run began."""
-    fixed = {
-        name: value.detach()
-        for name, value in module.state_dict(keep_vars=True).items()
-        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value) and not value.requires_grad
-    }
-    if saved is not None and _shapes(saved["fixed"]) != _shapes(fixed):
-        raise InputError("The model's frozen parameters or buffers are not those of the run's model.")
-    for name, value in fixed.items():
-        if saved is not None:
-            value.copy_(saved["fixed"][name])
-        if group.joined:
-            group.broadcast(shared := value.contiguous())
-            value.copy_(shared)
-    return {name: value.to("cpu", copy=True) for name, value in fixed.items()} if keep else {}
-
-
-def _shapes(tensors: dict[str, Tensor]) -> dict[str, torch.Size]:
-    return {name: value.shape for name, value in tensors.items()}
 
 
 def _restore(objective: Objective, group: Group, saved: dict[str, Any] | None) -> None:

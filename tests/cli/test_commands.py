@@ -140,3 +140,26 @@ def test_real_tables_need_no_flags(real_data, command, name, rows, least):
     summary = json.loads(out)
     assert (summary["stop_reason"], summary["test_accuracy"] >= least) == ("converged", True)
     assert len(command(f"predict {summary['out']} {real_data / 'tables' / name}")[0].splitlines()) == rows
+
+
+def test_predict_reads_a_file_as_training_did_or_as_it_is(command, tmp_path):
+    text = "цвет:вид\n" + "красный:да\nсиний:нет\n" * 5
+    (tmp_path / "old.txt").write_text(text, encoding="cp1251")
+    (tmp_path / "new.csv").write_text(text.replace(":", ","), encoding="utf-8")
+    command("train old.txt --encoding cp1251 --delimiter : --format csv --header --out run")
+    assert command("predict run old.txt")[0] == command("predict run new.csv")[0] == "да\nнет\n" * 5
+
+
+def test_out_overwrites_neither_data_nor_the_run(command):
+    command("train rows.txt --out run")
+    for target in ("rows.txt", "run/run.json", "run/model.safetensors"):
+        assert "overwrite" in command(f"predict run rows.txt --out {target}", code=2)[1]
+        assert "no HTML page" in command(f"report run --out {target}", code=2)[1]
+    assert len(command("predict run rows.txt")[0].split()) == 400
+
+
+def test_a_closed_pipe_does_not_lose_the_run(tmp_path):
+    line = [sys.executable, "-m", "dist_strme", "train", "digits", "--out", tmp_path]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        process.stdout.close()
+    assert dist_strme.load(tmp_path).stop_reason == "converged"

@@ -10,6 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import dist_strme
 from dist_strme import STRMEClassifier, STRMERegressor
 
 
@@ -134,3 +135,11 @@ OUT_OF_RANGE = scipy.sparse.csr_matrix((np.ones(6), [0, 1, 0, 1, 0, 7], np.arang
 def test_bad_input_is_named(estimator, arguments, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(*arguments)
+
+
+@pytest.mark.parametrize("labels", [["b", "a", "c"], [1, 5, 3]])
+def test_a_run_folder_keeps_the_labels(tmp_path, labels):
+    X, y = load_wine(return_X_y=True)
+    model = STRMEClassifier(out=tmp_path).fit(X, np.array(labels)[y])
+    np.testing.assert_array_equal(dist_strme.load(tmp_path).predict(X), model.predict(X))
+    assert model.score(X, np.array(labels)[y]) > 0.95

@@ -167,3 +167,30 @@ print("ray" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert (done.stdout, done.stderr) == ("False\n", "")
+
+
+def test_whole_number_features_reach_a_module_that_wants_floats():
+    class Wrapped(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.Linear(6, 2)
+
+        def forward(self, rows):
+            return self.layer(rows)
+
+    whole = (10 * X).astype(int)
+    result = dist_strme.fit(Wrapped(), (whole, y), passes=5)
+    assert (result.predict(whole) == y).mean() == result.train_accuracy > 0.7
+
+
+def test_two_logistic_outputs_give_their_own_probabilities():
+    result = dist_strme.fit(torch.nn.Sequential(torch.nn.Linear(6, 2)), (X, y), loss="logistic", passes=20)
+    own = result.model(torch.from_numpy(X).float()).sigmoid().detach()
+    np.testing.assert_allclose(result.predict_proba(X), own, atol=0.02)
+
+
+def test_labels_from_one_and_weights_on_one_class_are_explained():
+    with pytest.raises(InputError, match="class indices from 0"):
+        dist_strme.fit(torch.nn.Linear(6, 2), (X, y + 1))
+    with pytest.raises(InputError, match="Only one class has any weight"):
+        dist_strme.fit("linear", (X, y), sample_weight=y)

@@ -90,3 +90,23 @@ def test_ctrl_c_checkpoints_before_it_raises(tmp_path):
         dist_strme.fit("linear", data, out=tmp_path, callbacks=interrupt, **settings)
     assert dist_strme.load(tmp_path).stop_reason == "interrupted"
     assert_same(dist_strme.resume(tmp_path, data=data), dist_strme.fit("linear", data, **settings))
+
+
+def test_a_linear_layer_keeps_its_type_and_weights_are_passed_again(tmp_path):
+    model, data, weights = torch.nn.Linear(6, 1), classes(), torch.arange(400.0)
+    dist_strme.fit(model, data, sample_weight=weights, max_iterations=1, out=tmp_path)
+    result = dist_strme.resume(tmp_path, model=model, data=data, sample_weight=weights, passes=50)
+    assert result.objective == pytest.approx(dist_strme.fit("linear", data, sample_weight=weights).objective)
+    assert (
+        model.weight.dtype
+        == dist_strme.load(tmp_path, torch.nn.Linear(6, 1)).model.weight.dtype
+        == torch.float32
+    )
+
+
+def test_loading_a_run_whose_resumption_failed_warns(tmp_path):
+    dist_strme.fit("linear", classes(), max_iterations=1, out=tmp_path)
+    with pytest.raises(ZeroDivisionError):
+        dist_strme.resume(tmp_path, data=classes(), passes=50, callbacks=lambda record: 1 / 0)
+    with pytest.warns(UserWarning, match="has not ended"):
+        dist_strme.load(tmp_path)

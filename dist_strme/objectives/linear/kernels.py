@@ -48,7 +48,11 @@ class Kernels:
 
     def sweep(self, batch: Batch, x: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each row's weighted loss, and ``Loss.evaluate``'s ``fitted``. Adds to ``gradient`` if given."""
-        losses, fitted = self.loss.evaluate(affine.margins(batch.inputs, x, self.shape), batch.targets)
+        margins = affine.margins(batch.inputs, x, self.shape)
+        if batch.weights is not None and self.shape.loss == "poisson":
+            # A row with no weight must not overflow.
+            margins.masked_fill_(batch.weights[:, None] == 0, 0)
+        losses, fitted = self.loss.evaluate(margins, batch.targets)
         if gradient is not None:
             residuals = self.loss.residuals(fitted, batch.targets)
             residuals = residuals if batch.weights is None else residuals * batch.weights[:, None]

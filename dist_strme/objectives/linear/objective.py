@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from dist_strme.objectives.base import Objective, scalar
@@ -22,7 +24,12 @@ _DEVICE_VALUES = 1 << 26
 
 
 class LinearObjective(Objective):
-    """See ``Objective``. Working memory is a few numbers for each row and output."""
+    """See ``Objective``. Working memory is a few numbers for each row and output.
+
+    Args:
+        shift: What has been subtracted from each feature. x's intercepts make up for it, and those of
+            ``start`` as given and of ``weights`` do not.
+    """
 
     structure: LinearShape
 
@@ -35,8 +42,10 @@ class LinearObjective(Objective):
         *,
         seed: int = 0,
         micro_batch: int | None = None,
+        shift: NDArray[np.float64] | None = None,
     ) -> None:
-        self.structure, self.start = shape, start
+        self.structure, self._shift = shape, shift
+        self.start = self._moved(start, 1)
         self.penalised = shape.features * shape.outputs
         self._train, self._test = train, test
         self._kernels = (Kernels if find() is None else NativeKernels)(shape, mix(seed, 1))
@@ -112,9 +121,16 @@ class LinearObjective(Objective):
 
     def weights(self, x: Tensor) -> dict[str, Tensor]:
         shape = self.structure
-        table = x.cpu().view(shape.width, shape.outputs)
+        table = self._moved(x, -1).cpu().view(shape.width, shape.outputs)
         weights = {"weight": table[: shape.features].T.clone(memory_format=torch.contiguous_format)}
         return weights | {"bias": table[-1].clone()} if shape.intercept else weights
+
+    def _moved(self, x: Tensor, sign: int) -> Tensor:
+        if self._shift is None:
+            return x
+        table = x.view(self.structure.width, -1).clone()
+        table[-1] += sign * torch.from_numpy(self._shift).to(x) @ table[:-1]
+        return table.view(-1)
 
     def _known(self, x: Tensor) -> Visit | None:
         # A rank that holds the very same tensor needs no comparison; the others evaluate again.

@@ -63,6 +63,8 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
                 losses[i] = 0.5 * residuals[i] * residuals[i];
             }
         } else {
+            /* A row with no weight must not overflow. */
+            for (int64_t i = 0; task->weights && i < count; i++) margins[i] *= task->weights[start + i] != 0;
 #pragma omp simd
             for (int64_t i = 0; i < count; i++) {
                 fitted[i] = exponential(margins[i]);

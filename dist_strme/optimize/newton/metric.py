@@ -10,9 +10,10 @@ from dist_strme.optimize.problem import LinearShape
 HESSIAN, GRAM, DIAGONAL = "hessian", "gram", "moments"
 
 # Added to a unit diagonal, so that duplicate columns can be factored.
-_JITTER = {torch.float32: 1e-7, torch.float64: 1e-11}
+_JITTER = {torch.float32: 1e-7, torch.float64: 1e-13}
 # A float32 pivot or variance below this share of its diagonal entry is mostly rounding error.
 _FLOAT32_FLOOR = 3e-5
+_FLOAT32_SMALLEST = 1e-30
 # Only a share of the diagonal, as in LIBLINEAR: all of it would scatter the many eigenvalues at l2.
 _DIAGONAL_SHARE = 0.05
 
@@ -44,6 +45,7 @@ class Metric(Stateful):
         width, outputs = self.shape.width, len(matrix) // self.shape.width
         diagonal = self._penalise(matrix.diagonal().view(width, outputs), damping)
         self.diagonal = diagonal.clone()
+        underflow = float(diagonal.min()) < _FLOAT32_SMALLEST
         if self._has_gauge and kind == HESSIAN:
             # The loss is flat along a shift of all outputs. No step goes there, so any curvature will do.
             by_feature = matrix.view(width, outputs, width, outputs).diagonal(dim1=0, dim2=2)
@@ -58,7 +60,7 @@ class Metric(Stateful):
             self.factor, failed = torch.linalg.cholesky_ex(matrix)
             pivot = 0.0 if failed else float(self.factor.diagonal().min()) ** 2
             if pivot > 0 or jitter > 1:
-                return jitter == _JITTER[precision] and pivot >= _FLOAT32_FLOOR
+                return jitter == _JITTER[precision] and pivot >= _FLOAT32_FLOOR and not underflow
             jitter *= 100
 
     def solve(self, vector: Tensor) -> Tensor:
@@ -92,7 +94,7 @@ class Metric(Stateful):
         self._penalise(spread, damping)
         self.scale = spread.masked_fill_(spread == 0, 1).reciprocal_()
         self.diagonal = squares
-        return precise and bool(squares.sum().isfinite())
+        return precise and bool(squares.sum().isfinite()) and float(spread.max()) < 1 / _FLOAT32_SMALLEST
 
     def _penalise(self, diagonal: Tensor, damping: Tensor | None) -> Tensor:
         diagonal[: self.shape.features] += self.l2

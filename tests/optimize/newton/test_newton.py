@@ -173,3 +173,33 @@ def test_a_million_sparse_features():
     w = result.model.weight.detach().numpy()[0]
     assert result.stop_reason == "converged"
     assert np.linalg.norm(X.T @ (scipy.special.expit(X @ w) - y) / 2000 + 1e-3 * w) < 1e-8
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_timestamp_column_gives_the_weights_of_the_centred_one(loss, form):
+    rng = np.random.default_rng(10)
+    X = rng.integers(-200, 200, (500, 3)) / 128
+    y, far = labelled(X, loss, rng), X + np.array([1.7e9, 0, -1e7])
+    plain = dist_strme.fit("linear", (X, y), loss=loss)
+    result = dist_strme.fit("linear", (form(far), y), test=(form(far), y), loss=loss)
+    assert (result.stop_reason, result.test_accuracy) == ("converged", result.train_accuracy)
+    torch.testing.assert_close(result.model.weight, plain.model.weight, rtol=0, atol=1e-6)
+    outputs = result.model(torch.from_numpy(far)), plain.model(torch.from_numpy(X))
+    torch.testing.assert_close(*outputs, rtol=0, atol=1e-5)
+    assert dist_strme.fit(result.model, (form(far), y), loss=loss, tol=1e-5).iterations == 0
+
+
+def test_a_column_below_the_range_of_float32_counts(metric):
+    rng = np.random.default_rng(11)
+    X = rng.standard_normal((500, 3))
+    check(X * [1e-25, 1, 1], labelled(X, "logistic", rng), "logistic", 0)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_row_without_weight_cannot_overflow(dtype):
+    X = np.random.default_rng(12).standard_normal((200, 2))
+    y, settings = np.exp(X[:, 0]).round(), {"loss": "poisson", "dtype": dtype}
+    extended = np.r_[X, [[1e4, 0]]], np.r_[y, 0], np.r_[np.ones(200), 0]
+    expected = dist_strme.fit("linear", (X, y), **settings).objective
+    assert dist_strme.fit("linear", extended, **settings).objective == pytest.approx(expected, abs=1e-5)

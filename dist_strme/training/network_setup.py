@@ -1,0 +1,71 @@
+"""Builds one rank's objective for a module that goes through autograd."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dist_strme.data import Loaded
+from dist_strme.errors import InputError
+from dist_strme.group import Group
+from dist_strme.objectives.network import NetworkObjective
+from dist_strme.objectives.rows import Layout
+from dist_strme.training.job import Job
+from dist_strme.training.rows import train_and_test
+
+
+def network_objective(
+    job: Job, module: nn.Module, loss: Any, loaded: Loaded, group: Group
+) -> NetworkObjective:
+    """Whole-number features are offered as they are, for embeddings, and then as floating-point numbers."""
+    settings, layout = job.settings, Layout(group.device, getattr(torch, job.options.dtype), linear=False)
+    classes = None if loaded.encoding.classes is None else len(loaded.encoding.classes)
+
+    def build() -> NetworkObjective:
+        rows = train_and_test(job, loaded, layout, group)
+        return NetworkObjective(
+            module, loss, *rows, classes=classes, seed=settings.seed, micro_batch=settings.micro_batch
+        )
+
+    try:
+        objective = build()
+    except InputError as error:
+        features = loaded.train.features
+        whole = isinstance(features, np.ndarray) and features.dtype.kind in "iu"
+        if not (whole and isinstance(error.__cause__, RuntimeError)):
+            raise
+        for shard in (loaded.train, loaded.test):
+            if shard is not None and isinstance(shard.features, np.ndarray):
+                shard.features = shard.features.astype(job.options.dtype)
+        try:
+            objective = build()
+        except InputError as second:
+            raise InputError(f"{error} With floating-point features: {second}") from error
+    if job.model.name == "linear" and isinstance(module, nn.Linear):
+        objective.penalised = module.weight.numel()
+    return objective
+
+
+def agree_on_fixed(
+    module: nn.Module, group: Group, saved: dict[str, Any] | None, keep: bool
+) -> dict[str, Tensor]:
+    """Give every rank what rank 0 has of the model besides x, or had when the run began."""
+    fixed = {
+        name: value.detach()
+        for name, value in module.state_dict(keep_vars=True).items()
+        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value) and not value.requires_grad
+    }
+    if saved is not None and _shapes(saved["fixed"]) != _shapes(fixed):
+        raise InputError("The model's frozen parameters or buffers are not those of the run's model.")
+    for name, value in fixed.items():
+        if saved is not None:
+            value.copy_(saved["fixed"][name])
+        if group.joined:
+            group.broadcast(shared := value.contiguous())
+            value.copy_(shared)
+    return {name: value.to("cpu", copy=True) for name, value in fixed.items()} if keep else {}
+
+
+def _shapes(tensors: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: value.shape for name, value in tensors.items()}
