@@ -49,7 +49,12 @@ class Windows:
             return self.order[self.in_order(sample)]
         # Nested samples are few and small, and do not repay sorting the whole shard.
         rows = self._permutation.rows(np.arange(sample.size)) - self.first
-        return np.sort(rows[(rows >= 0) & (rows < self.count)])
+        rows = rows[(rows >= 0) & (rows < self.count)]
+        if len(rows) < self.count // 64:
+            return np.sort(rows)
+        chosen = np.zeros(self.count, bool)
+        chosen[rows] = True
+        return np.flatnonzero(chosen)
 
 
 def count_of(rows: Selection) -> int:

@@ -42,7 +42,7 @@ class LSR1(Curvature):
 
     def solve(self, gradient: Tensor, radius: float) -> Step:
         g = gradient.double()
-        norm = float(g.norm())
+        norm = math.sqrt(g @ g)
         if radius == 0:
             return Step(torch.zeros_like(gradient), 0.0)
         if self.pairs == 0:
@@ -62,8 +62,8 @@ class LSR1(Curvature):
 
         outside = 1 / (self.tau + self.sigma) if rank < len(g) else 0.0
         weights = torch.from_numpy(basis @ (p[:rank] + outside * a[:rank])).to(g.device)
-        direction = torch.addmv(g, psi.T, weights, beta=-outside)
-        length = float(direction.norm())
+        direction = (weights[None] @ psi)[0].sub_(g, alpha=outside)
+        length = math.sqrt(direction @ direction)
         if length > radius:
             direction *= radius / length
         return Step(direction.to(gradient.dtype), -float(p @ (a + 0.5 * eigenvalues * p)))
@@ -78,14 +78,15 @@ class LSR1(Curvature):
             self._choose_tau(s, y)
         # Bs = −g − σs at the subproblem's solution, so y − Bs needs no product with B.
         residual = torch.add(slope, s, alpha=self.sigma) if self.pairs else y - self.tau * s
-        overlap, length, miss = torch.stack([s @ residual, s.norm(), residual.norm()]).tolist()
+        overlap, *squares = torch.stack([s @ residual, s @ s, residual @ residual]).tolist()
+        length, miss = map(math.sqrt, squares)
         if abs(overlap) > _SKIP * length * miss and miss > 1e-12 * outcome.gradient_norm:
             self.add_pair(s, y)
 
     def add_pair(self, s: Tensor, y: Tensor) -> None:
         """Store a float64 pair in place of the oldest."""
         row = torch.add(y, s, alpha=-self.tau)
-        scale = float(row.norm())
+        scale = math.sqrt(row @ row)
         if not 0 < scale < math.inf:
             return
         if self.pairs == 0:
@@ -94,7 +95,7 @@ class LSR1(Curvature):
         self.pairs += 1
         torch.div(row, scale, out=self.psi[slot])
         psi = self.psi[: self.pairs]
-        with_psi, with_s = torch.stack([psi @ row, psi @ s]).cpu().numpy() / scale
+        with_psi, with_s = (torch.stack([row, s]) @ psi.T).cpu().numpy() / scale
         self.gram[slot, : len(psi)] = self.gram[: len(psi), slot] = with_psi
         self.middle[slot, : len(psi)] = self.middle[: len(psi), slot] = with_s
 

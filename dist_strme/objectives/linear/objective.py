@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dist_strme.objectives.base import Objective, scalar
+from dist_strme.objectives.linear.compiled import NativeKernels
 from dist_strme.objectives.linear.curvature import CurvatureSums
 from dist_strme.objectives.linear.kernels import Kernels
 from dist_strme.objectives.linear.visit import Visit, total
-from dist_strme.objectives.native.kernels import NativeKernels
 from dist_strme.objectives.native.library import find
 from dist_strme.objectives.rows import Rows
 from dist_strme.optimize.oracle import Sample, Sums

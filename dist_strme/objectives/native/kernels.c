@@ -1,6 +1,6 @@
-/* A linear model's sums over rows, each in one pass. library.py declares these functions, and kernels.py
+/* A linear model's sums over rows, each in one pass. library.py declares these functions, and linear/kernels.py
    says what they compute. All numbers are float64, and weights may be NULL. */
-#include "rows.h"
+#include "threads.h"
 
 enum { LOGISTIC, SOFTMAX, SQUARED, POISSON };
 enum { BLOCK = 32, MOST_OUTPUTS = 1024 };
@@ -46,10 +46,8 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
         double *restrict losses = task->losses + start, *restrict fitted = task->fitted + start;
         const double *y = (const double *)task->targets + start;
         const int64_t *classes = (const int64_t *)task->targets + start;
-        for (int64_t i = 0; i < count; i++) {
-            prefetch_ahead(rows, start + i);
-            margins[i] = dot(row_at(rows, start + i), x) + intercept;
-        }
+        dot_block(rows, start, count, x, total, margins);
+        for (int64_t i = 0; i < count; i++) margins[i] += intercept;
         if (task->model->loss == LOGISTIC) {
 #pragma omp simd
             for (int64_t i = 0; i < count; i++) {
@@ -76,10 +74,9 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
             losses[i] *= task->weights[start + i];
             residuals[i] *= task->weights[start + i];
         }
-        for (int64_t i = 0; total && i < count; i++) {
-            add_scaled(row_at(rows, start + i), residuals[i], total);
-            sum += residuals[i];
-        }
+        if (total) add_block(rows, start, count, residuals, total);
+#pragma omp simd reduction(+ : sum)
+        for (int64_t i = 0; i < count; i++) sum += residuals[i];
     }
     if (total && task->model->intercept) total[rows->width] += sum;
 }
@@ -126,7 +123,7 @@ int sweep(const Rows *rows, const Model *model, int threads, const double *x, co
           const double *weights, double *losses, double *fitted, double *gradient) {
     Sweep task = {model, x, weights, targets, losses, fitted};
     Part *part = model->loss == SOFTMAX ? sweep_many : sweep_one;
-    return in_parallel(part, rows, &task, threads, gradient, gradient ? table_size(rows, model) : 0);
+    return in_parallel(part, rows, &task, &task.x, threads, gradient, table_size(rows, model));
 }
 
 /* Rows drawn by their curvature */
@@ -198,12 +195,10 @@ FOR_EACH_PROCESSOR static void product_one(const Rows *rows, const void *given, 
     double intercept = task->model->intercept ? task->vector[rows->width] : 0, changes[BLOCK], sum = 0;
     for (int64_t start = low; start < high; start += BLOCK) {
         int64_t count = high - start < BLOCK ? high - start : BLOCK;
-        for (int64_t i = 0; i < count; i++)
-            changes[i] = task->scales[start + i] * (dot(row_at(rows, start + i), task->vector) + intercept);
-        for (int64_t i = 0; i < count; i++) {
-            add_scaled(row_at(rows, start + i), changes[i], total);
-            sum += changes[i];
-        }
+        dot_block(rows, start, count, task->vector, total, changes);
+#pragma omp simd reduction(+ : sum)
+        for (int64_t i = 0; i < count; i++) sum += changes[i] = task->scales[start + i] * (changes[i] + intercept);
+        add_block(rows, start, count, changes, total);
     }
     if (task->model->intercept) total[rows->width] += sum;
 }
@@ -228,7 +223,7 @@ int product(const Rows *rows, const Model *model, int threads, const double *sca
             const double *vector, double *total) {
     Bends task = {model, scales, vector, probabilities};
     Part *part = model->loss == SOFTMAX ? product_many : product_one;
-    return in_parallel(part, rows, &task, threads, total, table_size(rows, model));
+    return in_parallel(part, rows, &task, &task.vector, threads, total, table_size(rows, model));
 }
 
 FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
@@ -251,7 +246,7 @@ FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, i
 int gram(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
     Bends task = {model, scales, NULL, NULL};
     int64_t order = rows->width + model->intercept;
-    if (!in_parallel(lower_gram, rows, &task, threads, total, order * order)) return 0;
+    if (!in_parallel(lower_gram, rows, &task, NULL, threads, total, order * order)) return 0;
     for (int64_t a = 0; a < order; a++)
         for (int64_t b = 0; b < a; b++) total[b * order + a] = total[a * order + b];
     return 1;
@@ -261,6 +256,7 @@ FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, 
     const Bends *task = given;
     for (int64_t i = low; i < high; i++) {
         Row row = row_at(rows, i);
+        prefetch_entries(rows, i + 1, total, 2);
         for (int64_t j = 0; j < row.length; j++) {
             double value = row.values[j], *pair = total + 2 * (row.columns ? row.columns[j] : j);
             double first = task->scales ? task->scales[i] * value : value * value;
@@ -275,7 +271,7 @@ FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, 
 /* For each column Σ scale·x and Σ scale·x², or without scales Σ x² and Σ x⁴. */
 int moments(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
     Bends task = {model, scales, NULL, NULL};
-    return in_parallel(add_moments, rows, &task, threads, total, 2 * (rows->width + model->intercept));
+    return in_parallel(add_moments, rows, &task, NULL, threads, total, 2 * (rows->width + model->intercept));
 }
 
 /* Changes of form */

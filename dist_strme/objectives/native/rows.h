@@ -1,7 +1,4 @@
-/* Dense or CSR rows, their products with a table of parameters, and their division among threads. */
-#include <omp.h>
-#include <stdlib.h>
-
+/* Dense or CSR rows, and their products with a table of parameters. */
 #include "elementary.h"
 
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
@@ -11,6 +8,9 @@
 #else
 #define FOR_EACH_PROCESSOR
 #endif
+
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef int64_t Places __attribute__((vector_size(32)));
 
 /* The rows picks[0..count), or first..first + count without picks. Dense if starts is NULL. */
 typedef struct {
@@ -31,13 +31,6 @@ INLINE Row row_at(const Rows *rows, int64_t i) {
     if (!rows->starts) return (Row){rows->values + at * rows->width, NULL, rows->width};
     int64_t start = rows->starts[at];
     return (Row){rows->values + start, rows->columns + start, rows->starts[at + 1] - start};
-}
-
-/* The processor cannot foresee picked rows. */
-INLINE void prefetch_ahead(const Rows *rows, int64_t i) {
-    if (!rows->picks || rows->starts || i + 4 >= rows->count) return;
-    Row row = row_at(rows, i + 4);
-    for (int64_t j = 0; j < row.length && j < 128; j += 8) __builtin_prefetch(row.values + j);
 }
 
 INLINE double dot(Row row, const double *x) {
@@ -68,9 +61,67 @@ INLINE void add_scaled(Row row, double scale, double *restrict total) {
     for (int64_t j = 0; j < row.length; j++) total[row.columns[j]] += scale * row.values[j];
 }
 
+/* The processor cannot foresee which entries of a table a sparse row needs. It matters once the table has
+   outgrown the core's own cache. */
+INLINE void prefetch_entries(const Rows *rows, int64_t i, const double *table, int64_t stride) {
+    if (!table || !rows->starts || rows->width < 1 << 17 || i >= rows->count) return;
+    Row row = row_at(rows, i);
+    for (int64_t j = 0; j < row.length; j++) __builtin_prefetch(table + stride * row.columns[j], 0, 2);
+}
+
+/* Four dense rows go through x together, while four later ones are fetched from memory. */
+INLINE void four_rows(const Rows *rows, int64_t first, int64_t ahead, const double **now, const double **later) {
+    for (int r = 0; r < 4; r++) {
+        now[r] = row_at(rows, first + r).values;
+        later[r] = row_at(rows, first + ahead + r < rows->count ? first + ahead + r : first).values;
+    }
+}
+
+/* margins = X·x for count rows from start. total is what add_block will be given next, or NULL. */
+INLINE void dot_block(const Rows *rows, int64_t start, int64_t count, const double *x, const double *total,
+                      double *margins) {
+    int64_t i = 0, j;
+    for (; !rows->starts && i + 4 <= count; i += 4) {
+        const double *now[4], *later[4];
+        Quad sums[4] = {0};
+        four_rows(rows, start + i, 8, now, later);
+        for (j = 0; j + 4 <= rows->width; j += 4)
+            for (int r = 0; r < 4; r++) {
+                if (!total) __builtin_prefetch(later[r] + j);
+                sums[r] += *(const Quad *)(now[r] + j) * *(const Quad *)(x + j);
+            }
+        for (int r = 0; r < 4; r++) margins[i + r] = (sums[r][0] + sums[r][1]) + (sums[r][2] + sums[r][3]);
+        for (; j < rows->width; j++)
+            for (int r = 0; r < 4; r++) margins[i + r] += now[r][j] * x[j];
+    }
+    for (; i < count; i++) {
+        prefetch_entries(rows, start + i + 1, x, 1);
+        prefetch_entries(rows, start + i, total, 1);
+        margins[i] = dot(row_at(rows, start + i), x);
+    }
+}
+
+/* total += Xᵀ·scales for count rows from start. */
+INLINE void add_block(const Rows *rows, int64_t start, int64_t count, const double *scales, double *restrict total) {
+    int64_t i = 0, j;
+    for (; !rows->starts && i + 4 <= count; i += 4) {
+        const double *now[4], *later[4], s[4] = {scales[i], scales[i + 1], scales[i + 2], scales[i + 3]};
+        four_rows(rows, start + i, count, now, later);
+        for (j = 0; j + 4 <= rows->width; j += 4) {
+            Quad sum = *(Quad *)(total + j);
+            for (int r = 0; r < 4; r++) {
+                __builtin_prefetch(later[r] + j, 0, 2);
+                sum += s[r] * *(const Quad *)(now[r] + j);
+            }
+            *(Quad *)(total + j) = sum;
+        }
+        for (; j < rows->width; j++)
+            total[j] += (s[0] * now[0][j] + s[1] * now[1][j]) + (s[2] * now[2][j] + s[3] * now[3][j]);
+    }
+    for (; i < count; i++) add_scaled(row_at(rows, start + i), scales[i], total);
+}
+
 /* With several outputs, a table has a line for each feature, padded to whole quads. */
-typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
-typedef int64_t Places __attribute__((vector_size(32)));
 enum { REGISTERS = 8 };
 
 INLINE void dot_quads(Row row, const Quad *table, int64_t stride, Quad *margins, const int quads) {
@@ -105,29 +156,3 @@ INLINE void add_quads(Row row, Quad *table, int64_t stride, const Quad *scales, 
         case 7: function(row, (table) + at, stride, (vector) + at, 7); break;       \
         default: function(row, (table) + at, stride, (vector) + at, REGISTERS);     \
     }
-
-typedef void Part(const Rows *rows, const void *task, int64_t low, int64_t high, double *total);
-
-/* Each thread adds its rows to sums of its own, which are then added to total[0..size) in a fixed order.
-   Returns 0 if there is no memory for them. */
-static int in_parallel(Part *part, const Rows *rows, const void *task, int threads, double *total, int64_t size) {
-    if (threads <= 1) {
-        part(rows, task, 0, rows->count, total);
-        return 1;
-    }
-    int64_t stride = (size + 15) / 8 * 8;
-    double *others = aligned_alloc(64, (threads - 1) * stride * sizeof(double));
-    if (!others) return 0;
-#pragma omp parallel num_threads(threads)
-    {
-        int64_t me = omp_get_thread_num(), team = omp_get_num_threads();
-        double *own = me == 0 || !total ? total : memset(others + (me - 1) * stride, 0, size * sizeof(double));
-        part(rows, task, rows->count * me / team, rows->count * (me + 1) / team, own);
-#pragma omp barrier
-        for (int64_t other = 0; other < team - 1; other++)
-            for (int64_t j = size * me / team; j < size * (me + 1) / team; j++)
-                total[j] += others[other * stride + j];
-    }
-    free(others);
-    return 1;
-}

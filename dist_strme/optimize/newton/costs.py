@@ -40,12 +40,15 @@ class Costs:
     def order(self, kind: str) -> int:
         return self.parameters if kind == HESSIAN else self.shape.width
 
-    def hessian_rows(self, kind: str) -> float:
-        """Enough to know the Hessian, and more while they cost less than the rest of an iteration."""
+    def hessian_rows(self, kind: str, size: int) -> float:
+        """Of a sample of this size: enough for the Hessian, and more while they cost little beside the rest."""
         if kind != HESSIAN:
             cheap = self.rows * _REQUEST / self.sweep
             return min(max(_ROWS_PER_PARAMETER * self.parameters, cheap), _PRODUCT_ROWS * self.rows)
-        return max(_ROWS_PER_PARAMETER * self.parameters, (0.5 * self.sweep + 3 * _REQUEST) / self._row(kind))
+        return max(
+            _ROWS_PER_PARAMETER * self.parameters,
+            (0.5 * self.sweep * size / self.rows + 3 * _REQUEST) / self._row(kind),
+        )
 
     @property
     def gram_rows(self) -> float:

@@ -69,7 +69,13 @@ class Newton(Curvature):
             estimate = oracle.gradient(x, sample, estimate.gradient, **options)
             self._absorb(estimate)
         self.objective = estimate.loss
-        if full and math.isfinite(estimate.loss):
+        # Rounding error matters only once progress slows, or where the fit can be exact.
+        finite = math.isfinite(estimate.loss)
+        if (
+            full
+            and finite
+            and (self.shape.loss == "squared" or self.norm(estimate.gradient) > 0.5 * self.last_norm)
+        ):
             self.convergence.measure_floor(x, self.metric, self.upkeep.bend)
         return estimate
 

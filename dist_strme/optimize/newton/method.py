@@ -1,5 +1,6 @@
 """The defaults of strme-newton, and its rules for μ and the sample size."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,8 @@ _SIGNAL = 8.0
 _PATIENCE = 8
 # A larger sample costs as much to gather as the whole set costs to read.
 _LARGEST_SHARE = 0.3
+# With this many rows a parameter, and this share of all, a step on all rows is worth more than another sample.
+_AMPLE, _AMPLE_SHARE = 500, 0.03
 
 
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
@@ -63,13 +66,15 @@ class VarianceTest:
     newton: Newton
     first: int
     factor: float
+    parameters: int
 
     def __call__(self, progress: Progress) -> float:
         size: float = progress.size
         if size == 0:
             size = self.first
         elif self.newton.decrement <= _SIGNAL * self.newton.noise or progress.iteration % _PATIENCE == 0:
-            size *= self.factor
+            ample = size >= _AMPLE * self.parameters and size >= _AMPLE_SHARE * (progress.rows or math.inf)
+            size = math.inf if ample else size * self.factor
         return progress.rows if progress.rows and size > _LARGEST_SHARE * progress.rows else size
 
 
@@ -79,7 +84,7 @@ def build(parts: Parts) -> Optimizer:
     sampler = parts.sampler(nested=whole)
     newton = Newton(parts.oracle, Costs(shape, sampler.limit), get("curvature_dtype"), get("tol"))
     control = StepControl(get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), eta_grow=0.5)
-    size_rule = VarianceTest(newton, get("b0"), get("growth_factor"))
+    size_rule = VarianceTest(newton, get("b0"), get("growth_factor"), len(parts.x))
     loop = trust_region(parts, newton, size_rule=size_rule, control=control, sampler=sampler)
     if shape.loss == "cross-entropy":
         # At the minimum each feature's weights sum to 0 over the classes, and steps keep that sum.

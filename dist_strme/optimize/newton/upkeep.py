@@ -55,7 +55,7 @@ class Upkeep(Stateful):
             "curvature": self.kind if refit else "products",
             "precision": self.precision,
         }
-        rows = self.effort * self.costs.hessian_rows(self.kind)
+        rows = self.effort * self.costs.hessian_rows(self.kind, size)
         if self.bend > 1e-200:
             options["rate"] = rows / (self.bend * size)
             if refit and self.kind == GRAM:

@@ -1,0 +1,60 @@
+/* Divides rows among threads, each with sums of its own. */
+#include <omp.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+
+#include "rows.h"
+
+enum { HUGE_PAGE = 2 << 20 };
+
+/* Random access to a large table is twice as fast in huge pages, which malloc does not give. */
+typedef struct {
+    double *values;
+    void *mapping;
+    size_t bytes;
+} Zeros;
+
+static Zeros make_zeros(int64_t count, int huge) {
+    size_t alignment = huge ? HUGE_PAGE : 64, bytes = count * sizeof(double) + 2 * alignment;
+    void *memory = huge ? mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) : calloc(bytes, 1);
+    if (!memory || memory == MAP_FAILED) return (Zeros){NULL, NULL, 0};
+#ifdef MADV_HUGEPAGE
+    if (huge) madvise(memory, bytes, MADV_HUGEPAGE);
+#endif
+    return (Zeros){(double *)(((uintptr_t)memory + alignment - 1) & -alignment), memory, huge ? bytes : 0};
+}
+
+static void free_zeros(Zeros zeros) {
+    if (zeros.bytes) munmap(zeros.mapping, zeros.bytes);
+    else free(zeros.mapping);
+}
+
+typedef void Part(const Rows *rows, const void *task, int64_t low, int64_t high, double *total);
+
+/* Adds the threads' sums to total[0..size) in a fixed order. total may be NULL, and so may table, which
+   points at the task's input of that size. Returns 0 if there is no memory. */
+static int in_parallel(Part *part, const Rows *rows, const void *task, const double **table, int threads,
+                       double *total, int64_t size) {
+    /* Only worth clearing if the rows touch most of it. */
+    int huge = rows->starts && size * sizeof(double) >= 2 * HUGE_PAGE && rows->count >= size / 64;
+    if (threads <= 1 && !huge) {
+        part(rows, task, 0, rows->count, total);
+        return 1;
+    }
+    threads = threads < 1 ? 1 : threads;
+    int64_t stride = (size + 15) / 8 * 8, copies = huge && table;
+    Zeros scratch = make_zeros((copies + (total ? threads : 0)) * stride, huge);
+    if (!scratch.values) return 0;
+    if (copies) *table = memcpy(scratch.values, *table, size * sizeof(double));
+    double *sums = scratch.values + copies * stride;
+#pragma omp parallel num_threads(threads)
+    {
+        int64_t me = omp_get_thread_num(), team = omp_get_num_threads();
+        part(rows, task, rows->count * me / team, rows->count * (me + 1) / team, total ? sums + me * stride : NULL);
+#pragma omp barrier
+        for (int64_t thread = 0, end = size * (me + 1) / team; total && thread < team; thread++)
+            for (int64_t j = size * me / team; j < end; j++) total[j] += sums[thread * stride + j];
+    }
+    free_zeros(scratch);
+    return 1;
+}
