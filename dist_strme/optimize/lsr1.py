@@ -11,7 +11,7 @@ from dist_strme.optimize.curvature import Curvature, Outcome, Step
 from dist_strme.optimize.obs import solve_diagonal
 
 _SKIP = 1e-8
-_RANK = 1e-11
+_RANK = {torch.float64: 1e-11, torch.float32: 1e-5}
 _SINGULAR = 1e-13
 
 
@@ -21,6 +21,7 @@ class LSR1(Curvature):
     τ is fixed by the first pair at the latest, so S and Y need not be kept. The lower triangle of M⁻¹ is
     that of SᵀΨ, whose new row needs only the new s. Each pair is scaled to ‖ψ‖ = 1, which leaves B as it
     is. The rows of ``psi`` are a ring; the order of the pairs matters only when an entry of M⁻¹ is made.
+    They have the type of x, since reading them is most of the cost; the small matrices are float64.
 
     Args:
         memory: m.
@@ -41,8 +42,8 @@ class LSR1(Curvature):
         self.sigma = 0.0
 
     def solve(self, gradient: Tensor, radius: float) -> Step:
-        g = gradient.double()
-        norm = math.sqrt(g @ g)
+        g = gradient
+        norm = self.norm(g)
         if radius == 0:
             return Step(torch.zeros_like(gradient), 0.0)
         if self.pairs == 0:
@@ -52,7 +53,7 @@ class LSR1(Curvature):
 
         psi = self.psi[: self.pairs]
         basis, eigenvalues = self._spectrum(len(psi))
-        a = basis.T @ (psi @ g).cpu().numpy()
+        a = basis.T @ (psi @ g).cpu().double().numpy()
         rank = len(a)
         if rank < len(g):
             # The rest of the space is one more eigenvector, the part of g outside the range of Ψ.
@@ -61,18 +62,18 @@ class LSR1(Curvature):
         p, self.sigma = solve_diagonal(eigenvalues, a, radius)
 
         outside = 1 / (self.tau + self.sigma) if rank < len(g) else 0.0
-        weights = torch.from_numpy(basis @ (p[:rank] + outside * a[:rank])).to(g.device)
+        weights = torch.from_numpy(basis @ (p[:rank] + outside * a[:rank])).to(g)
         direction = (weights[None] @ psi)[0].sub_(g, alpha=outside)
         length = math.sqrt(direction @ direction)
         if length > radius:
             direction *= radius / length
-        return Step(direction.to(gradient.dtype), -float(p @ (a + 0.5 * eigenvalues * p)))
+        return Step(direction, -float(p @ (a + 0.5 * eigenvalues * p)))
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
         if outcome.ratio is None or outcome.trial.gradient is None:
             return
-        s, g = outcome.step.direction.double(), outcome.estimate.gradient.double()
-        slope = outcome.trial.gradient.double()
+        s, g = outcome.step.direction, outcome.estimate.gradient
+        slope = outcome.trial.gradient
         y = slope - g
         if self.initial != "constant":
             self._choose_tau(s, y)
@@ -84,7 +85,7 @@ class LSR1(Curvature):
             self.add_pair(s, y)
 
     def add_pair(self, s: Tensor, y: Tensor) -> None:
-        """Store a float64 pair in place of the oldest."""
+        """Store a pair in place of the oldest."""
         row = torch.add(y, s, alpha=-self.tau)
         scale = math.sqrt(row @ row)
         if not 0 < scale < math.inf:
@@ -95,7 +96,7 @@ class LSR1(Curvature):
         self.pairs += 1
         torch.div(row, scale, out=self.psi[slot])
         psi = self.psi[: self.pairs]
-        with_psi, with_s = (torch.stack([row, s]) @ psi.T).cpu().numpy() / scale
+        with_psi, with_s = (torch.stack([row, s]) @ psi.T).cpu().double().numpy() / scale
         self.gram[slot, : len(psi)] = self.gram[: len(psi), slot] = with_psi
         self.middle[slot, : len(psi)] = self.middle[: len(psi), slot] = with_s
 
@@ -108,7 +109,7 @@ class LSR1(Curvature):
     def _spectrum(self, count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """C and λ such that the columns of ΨC are orthonormal eigenvectors of B with eigenvalues λ."""
         squares, vectors = _eigh(self.gram[:count, :count])
-        kept = squares > _RANK * squares[-1]
+        kept = squares > _RANK[self.psi.dtype] * squares[-1]
         lengths, vectors = np.sqrt(squares[kept]), vectors[:, kept]
         # Dropping an old pair can leave M⁻¹ singular; those directions then add no curvature.
         pivots, axes = _eigh(self.middle[:count, :count])

@@ -41,7 +41,7 @@ class Costs:
         return self.parameters if kind == HESSIAN else self.shape.width
 
     def hessian_rows(self, kind: str, size: int) -> float:
-        """Of a sample of this size: enough for the Hessian, and more while they cost little beside the rest."""
+        """Of a sample of this size: enough for the Hessian, and more while they cost little."""
         if kind != HESSIAN:
             cheap = self.rows * _REQUEST / self.sweep
             return min(max(_ROWS_PER_PARAMETER * self.parameters, cheap), _PRODUCT_ROWS * self.rows)

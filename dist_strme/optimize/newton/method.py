@@ -21,7 +21,7 @@ _SIGNAL = 8.0
 _PATIENCE = 8
 # A larger sample costs as much to gather as the whole set costs to read.
 _LARGEST_SHARE = 0.3
-# With this many rows a parameter, and this share of all, a step on all rows is worth more than another sample.
+# With this many rows a parameter, and this share of all, a step on all rows beats another sample.
 _AMPLE, _AMPLE_SHARE = 500, 0.03
 
 
