@@ -151,12 +151,12 @@ def test_a_repeated_pair_makes_the_compact_form_singular_and_changes_nothing(see
 
 
 @given(seeds, reaches)
-def test_an_lsr1_step_keeps_the_type_of_the_gradient(seed, radius):
+def test_an_lsr1_step_in_float32_gives_the_cauchy_decrease(seed, radius):
     rng = np.random.default_rng(seed)
     pairs, g = list(rng.normal(size=(3, 2, 8))), torch.from_numpy(rng.normal(size=8)).float()
-    step = holding(pairs, 1.0).solve(g, radius)
+    step = holding([pair.astype(np.float32) for pair in pairs], 1.0).solve(g, radius)
     assert step.direction.dtype == torch.float32
-    assert_cauchy(sr1_matrix(pairs, 1.0, 8), g.double().numpy(), radius, step, 1e-6)
+    assert_cauchy(sr1_matrix(pairs, 1.0, 8), g.double().numpy(), radius, step, 1e-4)
 
 
 @pytest.mark.filterwarnings("error")
