@@ -11,7 +11,6 @@ from benchmarks.linear.runner import Runner
 from benchmarks.linear.solvers import OURS, SOLVERS, serves
 
 GAP = 1e-6
-CUT_OFF = 10
 DEFAULT_TOL = 1e-7
 # Tolerances are 10^(-step / 3).
 _STEPS = range(-2, 40)
@@ -45,7 +44,7 @@ def race(key: tuple[str, bool, bool], rounds: int) -> Standings:
         least = _minimum(runners[OURS], problem)
         tolerances = {}
         for name, runner in runners.items():
-            found = _loosest(runner, problem, least, min(CUT_OFF * standings.best_peer, 600))
+            found = _loosest(runner, problem, least, _cut_off(standings.best_peer))
             standings.seconds[name] = math.inf if found is None else found[1]
             print(f"{key[0]}: {name}: (tolerance, seconds) = {found}", file=sys.stderr)
             if found is not None:
@@ -58,9 +57,14 @@ def race(key: tuple[str, bool, bool], rounds: int) -> Standings:
     return standings
 
 
+def _cut_off(best: float) -> float:
+    """Ten times the best peer so far. Where that is long, a peer only has to be known not to be the best."""
+    return min(10 * best, max(1.25 * best, 5), 600)
+
+
 def _minimum(runner: Runner, problem: problems.Problem) -> float:
     """Ours finds it, and the scorer's own gradient proves it."""
-    answer = runner.fit(1e-9, 600)
+    answer = runner.fit(1e-7, 600)
     assert answer is not None
     value, bound = problem.score(answer[1])
     if bound > 1e-3 * GAP * value:
@@ -78,11 +82,13 @@ def _loosest(
         answer = runner.fit(tol, limit)
         gap = 0.0 if answer is None else problem.score(answer[1])[0] / least - 1
         if gap > GAP:
+            if answer is not None and answer[0][0] > 0.8 * limit and best is None:
+                return None
             failed = step
         else:
             passed, best = step, best if answer is None else (tol, answer[0][0])
         # The gap falls roughly as the square of the tolerance.
-        jump = -3 if answer is None else round(1.5 * math.log10(max(gap, 1e-4 * GAP) / GAP))
+        jump = -6 if answer is None else round(1.5 * math.log10(max(gap, 1e-4 * GAP) / GAP))
         step = min(max(step + jump, failed + 1), passed - 1)
     return best
 
@@ -101,7 +107,7 @@ def _time_in_turn(
     for _ in range(rounds if standings.best_peer < 5 else min(rounds, 3)):
         for (name, tol), found in zip(entries, times, strict=True):
             # Lets the threads of the last solver fall asleep.
-            time.sleep(0.2)
+            time.sleep(0.1)
             answer = runners[name].fit(tol, 3600, burst=True)
             assert answer is not None
             found.append(statistics.median(answer[0]))

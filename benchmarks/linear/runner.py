@@ -14,7 +14,8 @@ from benchmarks.linear import problems
 from benchmarks.linear.solvers import SOLVERS
 
 # Short fits are repeated back to back for this long, so that caches and threads are warm for everyone.
-_BURST_SECONDS = 0.3
+_BURST_SECONDS = 0.15
+_IMPORTS = ["sklearn.linear_model", "glum", "liblinear.liblinearutil", "dist_strme.estimators.classifier"]
 
 
 class Runner:
@@ -38,7 +39,8 @@ class Runner:
 
     def _ask(self, request: tuple[str, float, bool], limit: float) -> Any:
         if self._process is None:
-            context = multiprocessing.get_context("spawn")
+            context = multiprocessing.get_context("forkserver")
+            context.set_forkserver_preload(_IMPORTS)
             self._pipe, far_end = context.Pipe()
             self._process = context.Process(
                 target=_serve, args=(far_end, self._solver, self._key), daemon=True
