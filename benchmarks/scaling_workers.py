@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -35,6 +35,7 @@ class Timing:
     serial: float = 0.0
     collectives: float = 0.0
     bytes: float = 0.0
+    ratios: tuple[float, float] = (0.0, 0.0)
 
 
 def network() -> nn.Module:
@@ -76,9 +77,22 @@ def on_workers(workers: int, work: Callable[[Group], Any]) -> Any:
 
 
 def measure(quick: bool) -> dict[str, Timing]:
-    batch, iterations = (BATCH // 8, 6) if quick else (BATCH, 28)
-    methods = dict.fromkeys([AUTO_NETWORK, "strme-lsr1"])
-    timings = {method: _ours(method, batch, iterations) for method in methods}
+    """Each method's round with the median ratio, since a shared machine's speed drifts between runs."""
+    batch, iterations, count = (BATCH // 8, 6, 1) if quick else (BATCH, 14, 3)
+    rounds = [_round(batch, iterations) for _ in range(count)]
+    ranked = {
+        name: sorted((each[name] for each in rounds), key=lambda t: t.one / t.two) for name in rounds[0]
+    }
+    return {
+        name: replace(
+            timings[count // 2], ratios=(timings[0].one / timings[0].two, timings[-1].one / timings[-1].two)
+        )
+        for name, timings in ranked.items()
+    }
+
+
+def _round(batch: int, iterations: int) -> dict[str, Timing]:
+    timings = {method: _ours(method, batch, iterations) for method in (AUTO_NETWORK, "strme-lsr1")}
     ddp = (on_workers(workers, lambda group: _ddp(group, batch, iterations)) for workers in (1, 2))
     return timings | {DDP: Timing(batch, *ddp)}
 
@@ -87,13 +101,19 @@ def table(timings: dict[str, Timing]) -> Table:
     parameters = sum(parameter.numel() for parameter in network().parameters())
     caption = (
         f"A {'-'.join(map(str, WIDTHS))} network ({parameters:,} parameters), {timings[DDP].batch:,} rows an "
-        "iteration, one thread a worker; the median iteration. The aim is a ratio of 1.6."
+        "iteration, one thread a worker; the median iteration of the median round. The aim is a ratio of 1.6."
     )
     body: list[list[object]] = [
-        [name, f"{t.one * 1e3:.0f} ms", f"{t.two * 1e3:.0f} ms", f"{t.one / t.two:.2f}"]
+        [
+            name,
+            f"{t.one * 1e3:.0f} ms",
+            f"{t.two * 1e3:.0f} ms",
+            f"{t.one / t.two:.2f}",
+            "{:.2f} to {:.2f}".format(*t.ratios),
+        ]
         for name, t in timings.items()
     ]
-    return caption, [["Method", "1 worker", "2 workers", "Ratio"], *body]
+    return caption, [["Method", "1 worker", "2 workers", "Ratio", "Over the rounds"], *body]
 
 
 def _ours(method: str, batch: int, iterations: int) -> Timing:
