@@ -6,9 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.bfgs import Pair, two_loop
 from dist_strme.optimize.optimizer import Iteration, Notice, Optimizer, Stop
 from dist_strme.optimize.oracle import Estimate, Oracle
+from dist_strme.optimize.quasi_newton import Pair, two_loop
 from dist_strme.optimize.sampling import Sampler
 
 

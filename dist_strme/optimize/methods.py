@@ -1,4 +1,7 @@
-"""The table of methods: each one's defaults, and how it is put together."""
+"""The table of methods: each one's defaults, and how it is put together.
+
+The paper's methods default to section 4 of Wang and Yuan: 4.2 for linear models and 4.3 for networks.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,17 +11,76 @@ from typing import Any
 from torch import Tensor
 
 from dist_strme.errors import InputError, unknown_name
-from dist_strme.optimize import paper
 from dist_strme.optimize.assembly import Parts, adagrad, sdlbfgs, trust_region, with_warm_up
 from dist_strme.optimize.curvature import FirstOrder
-from dist_strme.optimize.dogleg import Dogleg
 from dist_strme.optimize.kron import method as kron
-from dist_strme.optimize.lsr1 import LSR1
 from dist_strme.optimize.newton import method as newton
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import Problem
+from dist_strme.optimize.quasi_newton import LSR1
+from dist_strme.optimize.subproblems import Dogleg
 from dist_strme.settings import METHOD, SPECS, Settings
+
+Defaults = dict[str, Any]
+
+
+def _paper_defaults(problem: Problem) -> Defaults:
+    defaults: Defaults = {"b0": problem.features + 1, "warmup": 0.0}
+    if not problem.linear and problem.rows is not None:
+        defaults["warmup"] = 1.0
+    return defaults
+
+
+def _trust_region_defaults(problem: Problem) -> Defaults:
+    return _paper_defaults(problem) | {
+        "tol": 1e-8,
+        "gamma": 2.0,
+        "eta1": 0.1,
+        "r1": 1.0,
+        "growth": "linear",
+        "t0": 100.0 if problem.linear else 10.0,
+        "growth_factor": 1.1,
+        "radius_floor": True,
+        "sharing": "losses" if problem.linear else "all",
+    }
+
+
+def _strme_defaults(problem: Problem, settings: Settings, network_mu_max: float = 10.0) -> Defaults:
+    mu0, mu_max = (1.0, 1000.0) if problem.linear else (0.1, network_mu_max)
+    return _trust_region_defaults(problem) | {"r2": 1.0, "eta2": 0.0, "mu0": mu0, "mu_max": mu_max}
+
+
+def _storm_defaults(problem: Problem, settings: Settings) -> Defaults:
+    mu0, mu_max = (1.0, 10.0) if problem.linear else (0.1, 1.0)
+    return _trust_region_defaults(problem) | {"r2": 0.0, "eta2": 1e-3, "mu0": mu0, "mu_max": mu_max}
+
+
+def _with_lsr1(
+    base: Callable[[Problem, Settings], Defaults], problem: Problem, settings: Settings
+) -> Defaults:
+    """The paper's L-SR1 algorithm takes g, y, f0 and fd from one sample, whatever the model."""
+    return base(problem, settings) | {
+        "sharing": "all",
+        "memory": 30,
+        "tau": 1.0,
+        "initial_curvature": "constant",
+    }
+
+
+def _adagrad_defaults(problem: Problem, settings: Settings) -> Defaults:
+    return _paper_defaults(problem) | {"step_size": 1.0}
+
+
+def _sdlbfgs_defaults(problem: Problem, settings: Settings) -> Defaults:
+    """The paper gives no floor. Below 1, its step size of 10 blows up on its own network."""
+    return _paper_defaults(problem) | {
+        "step_size": 10.0,
+        "step_decay": 10.0,
+        "memory": 30,
+        "gamma_floor": 1.0,
+    }
+
 
 # A float64 Hessian of this order takes 128 MB, in every all-reduce.
 DENSE_HESSIAN_LIMIT = 4096
@@ -64,15 +126,15 @@ def _too_wide(problem: Problem) -> str | None:
 
 METHODS: dict[str, Method] = {
     "strme-kron": Method(kron.defaults, kron.build, kron.refuses),
-    "strme-1st": Method(partial(paper.strme, network_mu_max=2.0), _first_order),
-    "strme-dogleg": Method(paper.strme, _dogleg, _too_wide),
-    "strme-lsr1": Method(partial(paper.with_lsr1, paper.strme), _lsr1),
-    "storm-1st": Method(paper.storm, _first_order),
-    "storm-dogleg": Method(paper.storm, _dogleg, _too_wide),
-    "storm-lsr1": Method(partial(paper.with_lsr1, paper.storm), _lsr1),
+    "strme-1st": Method(partial(_strme_defaults, network_mu_max=2.0), _first_order),
+    "strme-dogleg": Method(_strme_defaults, _dogleg, _too_wide),
+    "strme-lsr1": Method(partial(_with_lsr1, _strme_defaults), _lsr1),
+    "storm-1st": Method(_storm_defaults, _first_order),
+    "storm-dogleg": Method(_storm_defaults, _dogleg, _too_wide),
+    "storm-lsr1": Method(partial(_with_lsr1, _storm_defaults), _lsr1),
     "strme-newton": Method(newton.defaults, newton.build, newton.refuses, slices=False),
-    "adagrad": Method(paper.adagrad, adagrad),
-    "sdlbfgs": Method(paper.sdlbfgs, sdlbfgs),
+    "adagrad": Method(_adagrad_defaults, adagrad),
+    "sdlbfgs": Method(_sdlbfgs_defaults, sdlbfgs),
 }
 AUTO_LINEAR = "strme-newton"
 AUTO_NETWORK = "strme-kron"

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 from dist_strme.group import Group
 from dist_strme.launch.contract import Channel
-from dist_strme.oracle.collective import CollectiveShards
-from dist_strme.oracle.local import LocalShard
 from dist_strme.runs import checkpoint
 from dist_strme.settings import HOOKS
 from dist_strme.training.coordinator import Coordinator
 from dist_strme.training.events import Finished, Started
 from dist_strme.training.job import Job
 from dist_strme.training.setup import Prepared, prepare
+from dist_strme.transport import CollectiveShards, LocalShard
 
 
 class RankProgram:

@@ -21,7 +21,7 @@ from dist_strme.objectives.stored import StoredRows
 from dist_strme.optimize.methods import METHODS
 from dist_strme.optimize.oracle import Request, Sample
 from dist_strme.optimize.problem import LinearShape
-from dist_strme.oracle.collective import all_reduce
+from dist_strme.transport import all_reduce
 from tests.launch import problem
 from tests.launch.pretend_cuda import CUDA, PretendCuda
 

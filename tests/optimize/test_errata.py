@@ -7,9 +7,9 @@ import torch
 
 from dist_strme.optimize.curvature import FirstOrder, Step
 from dist_strme.optimize.loop import TrustRegion
-from dist_strme.optimize.lsr1 import LSR1
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Oracle
+from dist_strme.optimize.quasi_newton import LSR1
 from dist_strme.optimize.radius import Control, PowerRadius
 from dist_strme.optimize.sampling import LinearGrowth, Sampler
 from tests.optimize.problems import LOGISTIC

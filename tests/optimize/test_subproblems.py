@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dist_strme.optimize.curvature import FirstOrder
-from dist_strme.optimize.dogleg import dogleg
-from dist_strme.optimize.lsr1 import LSR1
-from dist_strme.optimize.obs import solve_diagonal
+from dist_strme.optimize.quasi_newton import LSR1, solve_diagonal
+from dist_strme.optimize.subproblems import dogleg
 from tests.optimize.reference import sr1_matrix
 
 SPECTRA = ("definite", "indefinite", "singular", "hard", "nearly hard", "singular hard", "repeated hard")

@@ -9,9 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dist_strme.objectives.linear import affine
 from dist_strme.objectives.linear.losses import LOSSES
-from dist_strme.objectives.linear.pairs import PairSums, pays
 from dist_strme.objectives.matrices import Matrix, select
 from dist_strme.objectives.rows import Batch
 from dist_strme.objectives.windows import pieces
@@ -48,7 +46,7 @@ class Kernels:
 
     def sweep(self, batch: Batch, x: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each row's weighted loss, and ``Loss.evaluate``'s ``fitted``. Adds to ``gradient`` if given."""
-        margins = affine.margins(batch.inputs, x, self.shape)
+        margins = margins_of(batch.inputs, x, self.shape)
         if batch.weights is not None and self.shape.loss == "poisson":
             # A row with no weight must not overflow.
             margins.masked_fill_(batch.weights[:, None] == 0, 0)
@@ -56,7 +54,7 @@ class Kernels:
         if gradient is not None:
             residuals = self.loss.residuals(fitted, batch.targets)
             residuals = residuals if batch.weights is None else residuals * batch.weights[:, None]
-            affine.add_transposed(gradient.view(self.shape.width, -1), batch.inputs, residuals, self.shape)
+            add_transposed(gradient.view(self.shape.width, -1), batch.inputs, residuals, self.shape)
         return losses if batch.weights is None else losses.mul_(batch.weights), fitted
 
     def thin(self, batch: Batch, fitted: Tensor, rate: float | None, dtype: torch.dtype) -> tuple[Piece, Any]:
@@ -90,7 +88,7 @@ class Kernels:
             self.add_gram(total, piece)
             return
         by_output = total.view(width, outputs, width, outputs).diagonal(dim1=1, dim2=3)
-        paired = PairSums(width, outputs, total) if self.loss.coupled and pays(width, outputs) else None
+        paired = PairSums(width, outputs, total) if self.loss.coupled and _pairs_pay(width, outputs) else None
         for rows, part in self._dense(piece, paired.row_values if paired else len(total), total.dtype):
             if part.probabilities is None or part.weights is None:
                 spread = rows[:, :, None] * part.bends[:, None, :]
@@ -115,20 +113,20 @@ class Kernels:
     def add_moments(self, total: Tensor, piece: Piece) -> None:
         """Each column's Σ bend·x and Σ bend·x²: the intercept's row of that block, and its diagonal."""
         bends = piece.bends.mean(1, keepdim=True)
-        affine.add_transposed(total[:, :1], piece.matrix, bends, self.shape)
-        affine.add_transposed(total[:, 1:], piece.matrix.squared(), bends, self.shape)
+        add_transposed(total[:, :1], piece.matrix, bends, self.shape)
+        add_transposed(total[:, 1:], piece.matrix.squared(), bends, self.shape)
 
     def add_magnitudes(self, total: Tensor, piece: Piece) -> None:
         """Each column's Σx² and Σx⁴, whose quotient is the square of a typical value that is not 0."""
         squared, ones = piece.matrix.squared(), piece.bends.new_ones(piece.matrix.rows, 1)
-        affine.add_transposed(total[:, :1], squared, ones, self.shape)
-        affine.add_transposed(total[:, 1:], squared.squared(), ones, self.shape)
+        add_transposed(total[:, :1], squared, ones, self.shape)
+        add_transposed(total[:, 1:], squared.squared(), ones, self.shape)
 
     def product(self, pieces: list[Piece], vector: Tensor) -> Tensor:
         """The Hessian times ``vector``, in the vector's type."""
         total = torch.zeros_like(vector)
         for piece in pieces:
-            change = affine.margins(piece.matrix, vector.to(piece.bends.dtype), self.shape)
+            change = margins_of(piece.matrix, vector.to(piece.bends.dtype), self.shape)
             if piece.probabilities is None or piece.weights is None:
                 change *= piece.bends
             else:
@@ -136,16 +134,77 @@ class Kernels:
                 change.addcmul_(piece.probabilities, change.sum(1, keepdim=True), value=-1).mul_(
                     piece.weights
                 )
-            affine.add_transposed(total.view(self.shape.width, -1), piece.matrix, change, self.shape)
+            add_transposed(total.view(self.shape.width, -1), piece.matrix, change, self.shape)
         return total
 
     def _dense(self, piece: Piece, row_values: int, dtype: torch.dtype) -> Iterator[tuple[Tensor, Piece]]:
         for rows in pieces(slice(0, piece.matrix.rows), max(math.ceil(_DENSE_VALUES / row_values), 512)):
             assert isinstance(rows, slice)
             part = piece.take(rows)
-            yield affine.with_ones(part.matrix.dense().to(dtype), self.shape), part
+            yield with_ones(part.matrix.dense().to(dtype), self.shape), part
 
 
 def _without_subnormals(probabilities: Tensor, dtype: torch.dtype) -> Tensor:
     """Their products would slow BLAS down manyfold."""
     return probabilities.clamp_min(1e-12 if dtype == torch.float32 else 1e-100).to(dtype)
+
+
+def margins_of(matrix: Matrix, x: Tensor, shape: LinearShape) -> Tensor:
+    """[X 1]·x, of shape (rows, outputs)."""
+    table = x.view(shape.width, shape.outputs)
+    values = matrix.times(table[: shape.features])
+    return values.add_(table[-1]) if shape.intercept else values
+
+
+def add_transposed(total: Tensor, matrix: Matrix, right: Tensor, shape: LinearShape) -> None:
+    """Add [X 1]ᵀ·right to ``total``, of shape (width, columns of right)."""
+    total[: shape.features] += matrix.transposed_times(right)
+    if shape.intercept:
+        total[-1] += right.sum(0)
+
+
+def with_ones(values: Tensor, shape: LinearShape) -> Tensor:
+    """[X 1] itself."""
+    return torch.cat([values, values.new_ones(len(values), 1)], 1) if shape.intercept else values
+
+
+def _pairs_pay(width: int, outputs: int) -> bool:
+    """With few classes, forming the pairs of features costs more than it saves."""
+    return outputs >= 5 and width <= 128
+
+
+class PairSums:
+    """The softmax Hessian by pairs of features and pairs of classes, in a quarter of the multiplications.
+
+    H[i, a, j, b] = −Σ weight·xᵢxⱼ·pₐp_b for a ≠ b, which is symmetric in i, j and in a, b.
+    """
+
+    def __init__(self, width: int, outputs: int, like: Tensor) -> None:
+        self._width, self._outputs = width, outputs
+        self._features = torch.triu_indices(width, width, device=like.device)
+        self._classes = torch.triu_indices(outputs, outputs, 1, device=like.device)
+        self._sums = like.new_zeros(self._features.shape[1], self._classes.shape[1])
+        self.row_values = sum(self._sums.shape)
+
+    def add(self, rows: Tensor, probabilities: Tensor) -> None:
+        """``rows`` are scaled by the root of their weights."""
+        self._sums.addmm_(
+            _products(rows, self._features), _products(probabilities, self._classes).T, alpha=-1
+        )
+
+    def add_to(self, hessian: Tensor) -> None:
+        (i, j), (a, b), width, outputs = self._features, self._classes, self._width, self._outputs
+        blocks = self._sums.new_zeros(len(i), outputs * outputs).index_copy_(1, a * outputs + b, self._sums)
+        blocks = blocks.view(-1, outputs, outputs)
+        blocks = blocks + blocks.transpose(1, 2)
+        # Each row of diag(p) − p·pᵀ sums to zero.
+        blocks.diagonal(dim1=1, dim2=2).copy_(-blocks.sum(2))
+        places = i.new_empty(width, width)
+        places[i, j] = places[j, i] = torch.arange(len(i), device=i.device)
+        whole = blocks.index_select(0, places.view(-1)).view(width, width, outputs, outputs)
+        hessian.view(width, outputs, width, outputs).add_(whole.permute(0, 2, 1, 3))
+
+
+def _products(values: Tensor, pairs: Tensor) -> Tensor:
+    columns = values.T.contiguous()
+    return columns.index_select(0, pairs[0]).mul_(columns.index_select(0, pairs[1]))

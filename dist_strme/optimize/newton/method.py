@@ -8,11 +8,11 @@ from dist_strme.optimize.assembly import Parts, trust_region
 from dist_strme.optimize.curvature import Outcome
 from dist_strme.optimize.newton.costs import Costs
 from dist_strme.optimize.newton.curvature import Newton
-from dist_strme.optimize.newton.steihaug import MeasuredStep
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
 from dist_strme.optimize.radius import Control
 from dist_strme.optimize.sampling import Progress
+from dist_strme.optimize.subproblems import MeasuredStep
 from dist_strme.settings import Settings
 
 # The next step would be about this many times smaller, in its square, and so lost in the noise.

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dist_strme.optimize.newton.steihaug import steihaug
+from dist_strme.optimize.subproblems import steihaug
 
 
 def problem(seed, order, lowest):

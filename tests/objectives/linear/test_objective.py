@@ -8,9 +8,9 @@ import torch.nn.functional as F
 
 from dist_strme.data import Shard
 from dist_strme.objectives.linear import LinearObjective
+from dist_strme.objectives.linear.compiled import View, compressed
 from dist_strme.objectives.matrices import Dense, DeviceSparse, HostSparse
 from dist_strme.objectives.native.library import find
-from dist_strme.objectives.native.view import View, compressed
 from dist_strme.objectives.rows import Layout
 from dist_strme.objectives.stored import StoredRows
 from dist_strme.optimize.oracle import Sample

@@ -1,6 +1,8 @@
-"""Limited-memory SR1 in compact form, B = τI + ΨMΨᵀ with Ψ = Y − τS, solved by OBS."""
+"""Limited-memory curvature: SR1, solved by OBS, and the two-loop recursion of BFGS."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -8,7 +10,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dist_strme.optimize.curvature import Curvature, Outcome, Step
-from dist_strme.optimize.obs import solve_diagonal
 
 _SKIP = 1e-8
 _RANK = {torch.float64: 1e-11, torch.float32: 1e-5}
@@ -16,7 +17,9 @@ _SINGULAR = 1e-13
 
 
 class LSR1(Curvature):
-    """An iteration costs O(nm): one product with the stored rows each to project, to step and to update.
+    """The compact form B = τI + ΨMΨᵀ with Ψ = Y − τS.
+
+    An iteration costs O(nm): one product with the stored rows each to project, to step and to update.
 
     τ is fixed by the first pair at the latest, so S and Y need not be kept. The lower triangle of M⁻¹ is
     that of SᵀΨ, whose new row needs only the new s. Each pair is scaled to ‖ψ‖ = 1, which leaves B as it
@@ -123,3 +126,62 @@ def _eigh(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.
     # NumPy's own starts a second pool of threads, which on busy cores takes a hundred times as long.
     values, vectors = torch.linalg.eigh(torch.from_numpy(matrix))
     return values.numpy(), vectors.numpy()
+
+
+_NEGLIGIBLE = 1e-14
+_NEWTON_STEPS = 200
+
+
+def solve_diagonal(
+    eigenvalues: NDArray[np.float64], a: NDArray[np.float64], radius: float
+) -> tuple[NDArray[np.float64], float]:
+    """Minimise aᵀp + ½·pᵀdiag(λ)p over ‖p‖ ≤ radius, as in Brust, Erway and Marcia's OBS method.
+
+    Returns:
+        p and the multiplier σ, with (λ + σ)·p = −a, σ·(radius − ‖p‖) = 0 and σ ≥ max(0, −min λ).
+    """
+    leftmost = int(eigenvalues.argmin())
+    lowest = float(eigenvalues[leftmost])
+    # The unknown is t = σ + min λ, which keeps its digits next to the pole, where σ would lose them.
+    gaps = eigenvalues - lowest
+    active = np.abs(a) > _NEGLIGIBLE * np.linalg.norm(a)
+    pull, gaps = a[active] / radius, gaps[active]
+    floor = max(lowest, 0.0)
+    t = _secular_root(pull, gaps, max(floor, float((np.abs(pull) - gaps).max(initial=floor))))
+
+    p = np.zeros_like(a)
+    p[active] = -a[active] / (gaps + t)
+    if t == 0 and lowest < 0:
+        p[leftmost] = math.sqrt(max(radius * radius - float(p @ p), 0.0))  # The hard case.
+    return p, t - lowest
+
+
+def _secular_root(pull: NDArray[np.float64], gaps: NDArray[np.float64], t: float) -> float:
+    """The least value from ``t`` on with ‖pull / (gaps + t)‖ ≤ 1. Newton's steps rise to it from below."""
+    for _ in range(_NEWTON_STEPS):
+        shifted = gaps + t
+        squares = (pull / shifted) ** 2
+        total = float(squares.sum())
+        if total <= 1 + _NEGLIGIBLE:
+            break
+        t += (math.sqrt(total) - 1) * total / float((squares / shifted).sum())
+    return t
+
+
+Pair: TypeAlias = tuple[Tensor, Tensor, float]
+"""s, y and sᵀy > 0."""
+
+
+def two_loop(pairs: Sequence[Pair], vector: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
+    """H·vector, where H is ``initial`` after the BFGS updates of ``pairs``, oldest first.
+
+    Nocedal and Wright, Algorithm 7.4.
+    """
+    weights = []
+    for s, y, sy in reversed(pairs):
+        weights.append((s @ vector) / sy)
+        vector = vector.addcmul(y, weights[-1], value=-1)
+    vector = initial(vector)
+    for (s, y, sy), weight in zip(pairs, reversed(weights), strict=True):
+        vector = vector.addcmul(s, weight - (y @ vector) / sy)
+    return vector

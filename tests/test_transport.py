@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from dist_strme.group import Group
-from dist_strme.oracle.collective import all_reduce
+from dist_strme.transport import all_reduce
 
 
 def reduced(local_sums):

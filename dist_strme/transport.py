@@ -1,4 +1,4 @@
-"""The oracle of a process group: one broadcast and one all-reduce for each request."""
+"""Carries the coordinator's requests to the shards, and their sums back."""
 
 import json
 
@@ -8,6 +8,20 @@ from torch import Tensor
 from dist_strme.group import Group
 from dist_strme.objectives.base import Objective
 from dist_strme.optimize.oracle import Request, Sample, Sums
+
+
+class LocalShard:
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+
+    def ask(self, request: Request, vector: Tensor) -> Sums:
+        sums = self.objective.answer(request, vector)
+        self.objective.reduced(request, sums)
+        return sums
+
+    def dismiss(self) -> None:
+        """There is nobody to tell that the run is over."""
+
 
 _HEADER_BYTES = 512
 _DISMISS = Request("", Sample(0, 0))

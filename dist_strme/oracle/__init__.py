@@ -1,1 +1,0 @@
-"""Carries the coordinator's requests to the shards, and their sums back."""
