@@ -1,4 +1,4 @@
-"""How training scales with workers and with rows. Prints the tables of docs/scaling.md.
+"""How training scales with workers and with rows. Prints the tables of docs/benchmarks/scaling.md.
 
 python -m benchmarks.scaling [--quick]
 """
@@ -16,7 +16,7 @@ from dist_strme.launch import connection, machine
 def show(title: str, caption: str, rows: Iterable[Sequence[object]]) -> None:
     head, *body = rows
     lines = (f"| {' | '.join(map(str, row))} |" for row in (head, ["---"] * len(head), *body))
-    print(f"### {title}\n\n{caption}\n", *lines, "", sep="\n", flush=True)
+    print(f"## {title}\n\n{caption}\n", *lines, "", sep="\n", flush=True)
 
 
 def main() -> None:
@@ -33,7 +33,6 @@ def main() -> None:
         traffic = scaling_traffic.measure(quick)
     show("Traffic of an iteration", *scaling_traffic.table(traffic))
     show("Projected time in collectives", *scaling_traffic.projected_seconds(traffic))
-    show("Projected speed-up", *scaling_traffic.projected_speed_up(timings))
 
 
 if __name__ == "__main__":

@@ -85,8 +85,7 @@ def table(quick: bool) -> Table:
     caption = (
         f"Logistic regression on two workers with one thread each: {FEATURES} dense float64 features, or "
         f"{SPARSE_VALUES} values a row among {SPARSE_WIDTH}. Worker is the larger resident peak, less "
-        f"the {idle / MB:.0f} MB of a worker with almost no data. Driver is its whole peak. "
-        "The aims are growth of at most ×11, and under 2.5 times the shard."
+        f"the {idle / MB:.0f} MB of a worker with almost no data. Driver is its whole peak."
     )
     return caption, [["Data", "Rows", "Load", "A pass", "Shard", "Worker", "Driver", "Worker / shard"], *body]
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import dist_strme
-from benchmarks.scaling_workers import DDP, WIDTHS, Table, Timing, network, on_workers, rows
+from benchmarks.scaling_workers import WIDTHS, Table, network, on_workers, rows
 from dist_strme.group import Group
 from dist_strme.launch import machine
 from dist_strme.optimize.methods import AUTO_LINEAR, AUTO_NETWORK, METHODS
@@ -106,20 +106,3 @@ def projected_seconds(traffic: list[Traffic]) -> Table:
     ]
     caption = "**A projection, not a measurement.** Milliseconds an iteration, from the traffic above."
     return caption, [["Model", "Method", "Link", *(f"{n} workers" for n in WORKERS)], *body]
-
-
-def projected_speed_up(timings: dict[str, Timing]) -> Table:
-    body: list[list[object]] = []
-    for method, t in timings.items():
-        for link in LINKS if method != DDP else ():
-            shared = t.one - t.serial
-            overheads = {n: t.serial + link.seconds(t.collectives, t.bytes, n) for n in WORKERS}
-            fixed = (t.one / (shared / n + overhead) for n, overhead in overheads.items())
-            growing = (n * t.one / (shared + overhead) for n, overhead in overheads.items())
-            for sample, gains in (("fixed", fixed), ("grows with the workers", growing)):
-                body.append([method, link.name, sample, *(f"×{gain:,.0f}" for gain in gains)])
-    caption = (
-        "**A projection, not a measurement.** Rows a second against one worker, for the network of the first "
-        "table on such cores. A larger sample does not cut the iterations needed in proportion."
-    )
-    return caption, [["Method", "Link", "Sample", *(f"{n} workers" for n in WORKERS)], *body]

@@ -101,7 +101,7 @@ def table(timings: dict[str, Timing]) -> Table:
     parameters = sum(parameter.numel() for parameter in network().parameters())
     caption = (
         f"A {'-'.join(map(str, WIDTHS))} network ({parameters:,} parameters), {timings[DDP].batch:,} rows an "
-        "iteration, one thread a worker; the median iteration of the median round. The aim is a ratio of 1.6."
+        "iteration, one thread a worker; the median iteration of the median round."
     )
     body: list[list[object]] = [
         [
