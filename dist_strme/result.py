@@ -103,7 +103,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """The plots of the report."""
-        from dist_strme.report import RunView, figure
+        from dist_strme.report.plots import RunView, figure
 
         return figure([RunView(self.summary.get("out") or "run", self.history, self.settings, self.summary)])
 

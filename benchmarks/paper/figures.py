@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.paper.plan import DOGLEG, FIRST_ORDER, GROWTH_FACTORS, LSR1, Plan
 from benchmarks.paper.store import LEAST_GAP, Store, Trace, Values
-from dist_strme.report.view import colour
+from dist_strme.report.panels import colour
 
 Curves = dict[str, list[Trace]]
 

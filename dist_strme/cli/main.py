@@ -1,4 +1,4 @@
-"""The commands, and their exit codes."""
+"""The commands, their closing summary and their exit codes."""
 
 import contextlib
 import json
@@ -13,7 +13,6 @@ from typing import Annotated, Any
 
 import typer
 
-from dist_strme.cli.closing import describe
 from dist_strme.cli.options import given, with_settings
 from dist_strme.errors import InputError, RunError
 from dist_strme.settings import CHANGEABLE, READING, SPECS, Settings, read_config
@@ -202,3 +201,38 @@ def run(arguments: list[str] | None = None) -> int:
 
 def main() -> None:
     sys.exit(run())
+
+
+def describe(summary: dict[str, Any]) -> str:
+    """The closing summary, for people."""
+    from dist_strme.report.panels import PHASES
+
+    scores = [f"objective {_number(summary['objective'], '.10g')}"]
+    for key in ("train_accuracy", "test_accuracy"):
+        if summary[key] is not None:
+            scores.append(f"{key.replace('_', ' ')} {summary[key]:.2%}")
+    if summary["test_accuracy"] is None and summary["test_loss"] is not None:
+        scores.append(f"test loss {summary['test_loss']:.6g}")
+
+    counts = [summary[f"{kind}_rows"] for kind in ("gradient", "loss", "curvature")]
+    unit, scale = ("passes", summary["rows"]) if summary["rows"] else ("rows", 1)
+    gradient, loss, curvature = (f"{count / scale:,.{1 if summary['rows'] else 0}f}" for count in counts)
+    phases = ", ".join(
+        f"{PHASES.get(name, name)} {value:.2f}" for name, value in summary["phase_seconds"].items()
+    )
+    used = f"{gradient} gradient, {loss} loss, {curvature} curvature"
+    lines = {
+        "Stopped": f"{summary['stop_reason']}: {summary['stop_message']}",
+        "Result": ", ".join(scores),
+        "Work": f"{summary['iterations']} iterations; {unit}: {used}",
+        "Training": f"{summary['train_seconds']:.2f} s: {phases}",
+        "Besides": f"loading {summary['load_seconds']:.2f} s, monitoring {summary['monitor_seconds']:.2f} s, "
+        f"checkpoints {summary['checkpoint_seconds']:.2f} s",
+        "Restarts": summary["restarts"],
+        "Run": summary["out"],
+    }
+    return "\n".join(f"{name:<9} {text}" for name, text in lines.items() if text)
+
+
+def _number(value: float | None, form: str) -> str:
+    return "not finite" if value is None else format(value, form)

@@ -1,8 +1,6 @@
-"""Shows runs as plots: an HTML page, or a matplotlib figure of the same panels."""
+"""Shows runs as plots: an HTML page, or in ``plots``, which imports matplotlib, a figure of them."""
 
-from dist_strme.report.document import page
-from dist_strme.report.folders import write_report
-from dist_strme.report.plots import figure
-from dist_strme.report.view import RunView
+from dist_strme.report.document import page, write_report
+from dist_strme.report.panels import RunView
 
-__all__ = ["RunView", "figure", "page", "write_report"]
+__all__ = ["RunView", "page", "write_report"]

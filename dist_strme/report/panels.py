@@ -1,5 +1,6 @@
-"""What is plotted, whichever way it is then drawn."""
+"""What is plotted of each run: the lines, their colours and the time by phase."""
 
+import colorsys
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dist_strme.report.view import RunView
+from dist_strme.record import Record
+
+# Okabe and Ito's colours, which stay apart with colour blindness.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6bb1", "#7f7f7f")
 
 Column: TypeAlias = NDArray[np.float64]
 
@@ -30,8 +34,32 @@ _X_LABELS = {
     "seconds": "training seconds",
     "iteration": "iteration",
 }
-_PHASES = {"gradient": "gradients", "trial": "trial points", "product": "Hessian products"}
+PHASES = {"gradient": "gradients", "trial": "trial points", "product": "Hessian products"}
 _BESIDES = {"load_seconds": "loading", "monitor_seconds": "monitoring", "checkpoint_seconds": "checkpoints"}
+
+
+@dataclass(frozen=True)
+class RunView:
+    """``summary`` is None for a run that has not finished."""
+
+    name: str
+    history: list[Record]
+    settings: dict[str, Any]
+    summary: dict[str, Any] | None
+
+
+def colour(index: int) -> str:
+    """Of the run or phase in this place."""
+    if index < len(_COLOURS):
+        return _COLOURS[index]
+    # Steps of the golden ratio keep any number of hues apart.
+    parts = colorsys.hls_to_rgb(index * 0.618034 % 1, 0.3 + 0.1 * (index % 3), 0.6)
+    return "#" + bytes(round(255 * part) for part in parts).hex()
+
+
+def printable(text: object) -> str:
+    """Without the control characters and undecodable bytes that a file name may hold."""
+    return "".join(letter if letter.isprintable() else "\ufffd" for letter in str(text))
 
 
 @dataclass(frozen=True)
@@ -89,7 +117,7 @@ def phases(view: RunView) -> dict[str, float]:
     """Seconds by phase: those of training, then those off its clock. Empty for an unfinished run."""
     summary = view.summary or {}
     training = summary.get("phase_seconds")
-    seconds = {_PHASES.get(k, str(k)): v for k, v in training.items()} if isinstance(training, dict) else {}
+    seconds = {PHASES.get(k, str(k)): v for k, v in training.items()} if isinstance(training, dict) else {}
     seconds |= {label: summary.get(key) for key, label in _BESIDES.items()}
     return {name: float(value) for name, value in seconds.items() if 0 < _number(value) < _LARGEST}
 

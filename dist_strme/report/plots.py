@@ -1,15 +1,15 @@
-"""The panels as a matplotlib figure."""
+"""The panels as a matplotlib figure, for ``Result.plot``."""
 
+import io
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from dist_strme.report import tables
-from dist_strme.report.panels import DASHED, FAINT, SOLID, Panel, panels, phases
-from dist_strme.report.view import RunView, colour, printable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from dist_strme.report.panels import DASHED, FAINT, SOLID, Panel, RunView, colour, panels, phases, printable
 
 _STYLES: dict[str, dict[str, Any]] = {
     SOLID: {"linewidth": 1.3},
@@ -20,12 +20,17 @@ _STYLES: dict[str, dict[str, Any]] = {
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def figure(views: Sequence[RunView]) -> "Figure":
+class NotebookFigure(Figure):
+    """IPython displays a plain ``Figure`` only once pyplot has chosen the inline backend."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def figure(views: Sequence[RunView]) -> Figure:
     """The page's plots, with the runs overlaid. pyplot, its backend and ``rcParams`` are left alone."""
-    from matplotlib.lines import Line2D
-
-    from dist_strme.report.notebook import NotebookFigure
-
     shown, timings = panels(views), [phases(view) for view in views]
     rows = max((len(shown) + any(timings) + 1) // 2, 1)
     canvas = NotebookFigure(figsize=(11, 2.6 * rows + 0.25 * len(views)), layout="constrained")
@@ -42,9 +47,7 @@ def figure(views: Sequence[RunView]) -> "Figure":
     return canvas
 
 
-def _draw(axes: "Axes", panel: Panel) -> None:
-    from matplotlib.lines import Line2D
-
+def _draw(axes: Axes, panel: Panel) -> None:
     for line in panel.lines:
         marker = "." if len(line.x) <= 30 else ""
         axes.plot(line.x, line.y, color=colour(line.run), marker=marker, **_STYLES[line.style])
@@ -55,7 +58,7 @@ def _draw(axes: "Axes", panel: Panel) -> None:
         axes.legend(handles, list(key), frameon=False, fontsize="small")
 
 
-def _draw_phases(axes: "Axes", timings: list[dict[str, float]]) -> None:
+def _draw_phases(axes: Axes, timings: list[dict[str, float]]) -> None:
     names = list(dict.fromkeys(name for timing in timings for name in timing))
     height = 0.8 / len(timings)
     for index, timing in enumerate(timings):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dist_strme.report.view import RunView
+from dist_strme.report.panels import RunView
 
 MISSING = "–"
 

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dist_strme.errors import InputError
-from dist_strme.models.blueprint import Blueprint
-from dist_strme.models.factory import is_factory
+from dist_strme.models.blueprint import Blueprint, is_factory
 from dist_strme.runs.manifest import Manifest
 from dist_strme.settings import CHANGEABLE, CUSTOM, HOOKS, Settings
 

@@ -1,14 +1,14 @@
 import subprocess
 import sys
 
-from dist_strme.report import figure
+from dist_strme.report.plots import figure
 from tests.report.views import view
 
 UNTOUCHED = """
 import sys
 import matplotlib
 before = dict(dict.items(matplotlib.rcParams))
-from dist_strme.report import figure
+from dist_strme.report.plots import figure
 from tests.report.views import view
 figure([view(iterations=1, summary=None)])
 assert dict(dict.items(matplotlib.rcParams)) == before

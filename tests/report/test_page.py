@@ -9,8 +9,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dist_strme.report import RunView, page
-from dist_strme.report.axis import Axis
 from dist_strme.report.panels import panels, thinned
+from dist_strme.report.svg import Axis
 from tests.report.views import SUMMARY, record, view
 
 
