@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import nn
 
-from dist_strme.data import Batch, DataOptions, Encoding, stream
+from dist_strme.data import DataOptions, EncodedRows, Encoding, stream
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.models.inference import outputs_of
 from dist_strme.record import Record
@@ -107,7 +107,7 @@ class Result:
 
         return figure([RunView(self.summary.get("out") or "run", self.history, self.settings, self.summary)])
 
-    def _batches(self, data: Any, reading: dict[str, Any]) -> Iterator[Batch]:
+    def _batches(self, data: Any, reading: dict[str, Any]) -> Iterator[EncodedRows]:
         """A file is read with the training file's flags, and without them if that fails at once."""
         if unknown := reading.keys() - set(READING):
             raise unknown_name("reading option", min(unknown), READING)
@@ -123,7 +123,9 @@ class Result:
         yield first
         yield from batches
 
-    def _classified(self, outputs: NDArray[Any], targets: NDArray[Any] | None, batch: Batch) -> Predictions:
+    def _classified(
+        self, outputs: NDArray[Any], targets: NDArray[Any] | None, batch: EncodedRows
+    ) -> Predictions:
         from scipy.special import log_expit, softmax
 
         classes = self.require_classes()

@@ -2,19 +2,19 @@
 
 from dist_strme.data.encoding import Column, Encoding
 from dist_strme.data.loading import Loaded, load
-from dist_strme.data.named import NAMES
-from dist_strme.data.opening import FORMATS, open_source
-from dist_strme.data.predictions import write_predictions
+from dist_strme.data.opening import open_source
+from dist_strme.data.prediction import EncodedRows, stream, write_predictions
+from dist_strme.data.readers.formats import FORMATS
+from dist_strme.data.readers.named import NAMES
 from dist_strme.data.shard import DataOptions, Features, Gather, LazyRows, Shard, Task
 from dist_strme.data.source import Source
-from dist_strme.data.streaming import Batch, stream
 
 __all__ = [
     "FORMATS",
     "NAMES",
-    "Batch",
     "Column",
     "DataOptions",
+    "EncodedRows",
     "Encoding",
     "Features",
     "Gather",

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch.utils.data import ConcatDataset, IterableDataset, Subset, TensorDataset
 
-from dist_strme.data.blocks import Block, Items, Labels, numbered
 from dist_strme.data.labels import as_labels
 from dist_strme.data.lazy import input_and_label
 from dist_strme.data.memory import in_memory
 from dist_strme.data.seeding import generators_restored, seeded_items
-from dist_strme.data.source import Reading, Source
+from dist_strme.data.source import Block, Items, Labels, Reading, Source, numbered
 from dist_strme.errors import InputError
 
 _PROBES = 4

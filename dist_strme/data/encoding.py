@@ -38,7 +38,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Schema:
     """All columns of the training table, in its order, which is also the order of the features.
 
     Attributes:
@@ -74,7 +74,7 @@ class Encoding:
     outputs: int
     names: tuple[str, ...] | None = None
     index_base: int | None = None
-    layout: Layout | None = None
+    layout: Schema | None = None
     label_column: int | None = None
 
     @property
@@ -149,9 +149,9 @@ class Encoding:
             _require(self.input_shape == (sum(column.width for column in self.layout.columns),), "columns")
 
 
-def _layout(stored: dict[str, Any]) -> Layout:
+def _layout(stored: dict[str, Any]) -> Schema:
     columns = tuple(_column(column) for column in _items(stored, "columns", dict))
-    layout = Layout(columns, _field(stored, "named", bool), _field(stored, "decimal", str))
+    layout = Schema(columns, _field(stored, "named", bool), _field(stored, "decimal", str))
     _require(layout.decimal in (".", ","), "decimal")
     _require(len(layout.having("target")) <= 1, "columns")
     return layout

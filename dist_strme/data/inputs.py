@@ -1,24 +1,28 @@
 """Features: agreeing on their shape from all ranks' training rows, and encoding a block to it."""
 
+import ctypes
+import functools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
 from dist_strme.data import limits
-from dist_strme.data.blocks import Block, Cells, Items, Pairs, Where
-from dist_strme.data.columns import encode_cells, fit_layout
-from dist_strme.data.encoding import Encoding, Layout
-from dist_strme.data.finite import first_not_finite
-from dist_strme.data.heap import drained
+from dist_strme.data.encoding import Encoding, Schema
 from dist_strme.data.shard import DataOptions
-from dist_strme.data.source import Reading
+from dist_strme.data.source import Block, Cells, Items, Pairs, Reading, Where
+from dist_strme.data.tables.columns import encode_cells, fit_layout
 from dist_strme.errors import InputError
 
 Matrix: TypeAlias = NDArray[Any] | scipy.sparse.csr_array
+_SCANNED_VALUES = 2**20
+T = TypeVar("T")
+
+_RELEASES = 8
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Fitted:
     input_shape: tuple[int, ...]
     names: tuple[str, ...] | None = None
     index_base: int | None = None
-    layout: Layout | None = None
+    layout: Schema | None = None
 
 
 def fit_inputs(train: list[Block], held: list[Block], reading: Reading) -> Fitted:
@@ -178,3 +182,39 @@ def _encode_pairs(
     if len(encoding.input_shape) > 1:
         return matrix.toarray().reshape(-1, *encoding.input_shape), count - matrix.nnz
     return matrix, count - matrix.nnz
+
+
+def first_not_finite(matrix: NDArray[Any] | scipy.sparse.csr_array) -> tuple[int, int] | None:
+    """The row and flat column of the first such value in a C-contiguous array or in CSR."""
+    values = matrix.reshape(-1) if isinstance(matrix, np.ndarray) else matrix.data
+    # A sum is finite only if all its terms are. einsum's is vectorised, allocates nothing and, unlike
+    # BLAS, leaves no threads spinning beside those that train.
+    if values.dtype.kind != "f" or math.isfinite(np.einsum("i->", values)):
+        return None
+    for start in range(0, len(values), _SCANNED_VALUES):
+        finite = np.isfinite(values[start : start + _SCANNED_VALUES])
+        if not finite.all():
+            at = start + int(finite.argmin())
+            if isinstance(matrix, np.ndarray):
+                return divmod(at, len(values) // len(matrix))
+            return int(matrix.indptr.searchsorted(at, "right")) - 1, int(matrix.indices[at])
+    return None
+
+
+def drained(parts: list[T]) -> Iterator[T]:
+    """Take the parts off the list's end, and return their memory to the system a few times on the way.
+
+    Blocks come from the C heap, which keeps freed space. Without this, the blocks that were copied into a
+    shard would double the size of the process.
+    """
+    every = max(len(parts) // _RELEASES, 1)
+    while parts:
+        yield parts.pop()
+        if len(parts) % every == 0 and (trim := _malloc_trim()):
+            trim(0)
+
+
+@functools.cache
+def _malloc_trim() -> Callable[[int], int] | None:
+    """Only glibc has it."""
+    return getattr(ctypes.CDLL(None), "malloc_trim", None)

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dist_strme.data import limits
-from dist_strme.data.blocks import Labels, Texts, Where
-from dist_strme.data.encoding import Encoding, Layout
-from dist_strme.data.source import Reading
-from dist_strme.data.spelling import folded, merged_spellings
+from dist_strme.data.encoding import Encoding, Schema
+from dist_strme.data.source import Labels, Reading, Texts, Where
+from dist_strme.data.tables.spelling import folded, merged_spellings
 from dist_strme.errors import InputError
 
 # More distinct whole numbers than this are classes only if they count up from 0 or 1.
@@ -61,7 +60,7 @@ def as_labels(values: NDArray[Any], where: Where) -> Labels:
     )
 
 
-def check_labels(labels: Labels, where: Where, layout: Layout | None = None) -> None:
+def check_labels(labels: Labels, where: Where, layout: Schema | None = None) -> None:
     """Refuse missing and infinite labels."""
     if isinstance(labels, Texts):
         if (labels.codes < 0).any():
@@ -74,7 +73,7 @@ def check_labels(labels: Labels, where: Where, layout: Layout | None = None) -> 
 
 
 def fit_labels(
-    parts: list[Labels], reading: Reading, layout: Layout | None, keep_floats: bool
+    parts: list[Labels], reading: Reading, layout: Schema | None, keep_floats: bool
 ) -> tuple[str, list[Any] | None, int]:
     """The task, classes and number of outputs. Whole classes become ints unless ``keep_floats`` is set."""
     task = reading.options.task
@@ -145,13 +144,13 @@ def encode_labels(labels: Labels, encoding: Encoding, dtype: str, where: Where) 
     return targets.reshape(-1) if encoding.outputs == 1 and encoding.task != "raw" else targets
 
 
-def _origin(layout: Layout | None) -> str:
+def _origin(layout: Schema | None) -> str:
     """Bad labels in a table are often the wrong column."""
     columns = [] if layout is None else layout.having("target")
     return f" The labels are column {columns[0].name!r}; --target chooses another." if columns else ""
 
 
-def _folds(layout: Layout | None) -> bool:
+def _folds(layout: Schema | None) -> bool:
     return layout is not None and any(not column.verbatim for column in layout.having("target"))
 
 
@@ -209,7 +208,7 @@ def _numeric_classes(seen: _Seen, reading: Reading, keep_floats: bool) -> list[A
     return classes if keep_floats else [int(label) for label in classes]
 
 
-def _check_count(classes: list[Any], layout: Layout | None) -> None:
+def _check_count(classes: list[Any], layout: Schema | None) -> None:
     if len(classes) == 1:
         raise InputError(
             f"The training rows have only one class, {classes[0]!r}; classification needs at least two."

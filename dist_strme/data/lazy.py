@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch.utils.data import default_collate
 
-from dist_strme.data.blocks import Items, Where
 from dist_strme.data.encoding import Encoding
 from dist_strme.data.labels import as_labels, check_labels, encode_labels
 from dist_strme.data.seeding import seeded_items
 from dist_strme.data.shard import DataOptions
+from dist_strme.data.source import Items, Where
 from dist_strme.errors import InputError
 
 _HASHED = 8
@@ -36,7 +36,7 @@ def input_and_label(item: Any) -> tuple[Any, Any]:
     return features, label
 
 
-class DatasetRows:
+class LazyItems:
     """The ``LazyRows`` of some items.
 
     Attributes:

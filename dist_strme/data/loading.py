@@ -1,25 +1,28 @@
-"""From a source to this rank's shards: read, hold out, agree on the encoding, encode."""
+"""From a source to this rank's shards: read, hold out, agree on the encoding, encode, fingerprint."""
 
+import hashlib
+import json
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
-from dist_strme.data.blocks import Block, Cells, Items
 from dist_strme.data.encoding import Encoding
-from dist_strme.data.fingerprint import fingerprint_of
-from dist_strme.data.heap import drained
-from dist_strme.data.inputs import encode_inputs, fit_inputs, joined
+from dist_strme.data.inputs import drained, encode_inputs, fit_inputs, joined
 from dist_strme.data.labels import check_labels, encode_labels, fit_labels
-from dist_strme.data.ranks import Ranks
 from dist_strme.data.shard import DataOptions, Features, Gather, Shard
-from dist_strme.data.source import Reading, Source
+from dist_strme.data.source import Block, Cells, Items, Ranks, Reading, Source
 from dist_strme.errors import InputError
 from dist_strme.permutation import Permutation, mix
 
 _HOLDOUT_STREAM = 0x686F6C64
+if TYPE_CHECKING:
+    from dist_strme.data.lazy import LazyItems
+
+_HASHED_VALUES = 2**17
 
 
 @dataclass
@@ -147,10 +150,10 @@ def _shard(blocks: list[Block], encoding: Encoding, reading: Reading, training: 
     features: Features
     unseen, inputs = 0, blocks[0].inputs
     if isinstance(inputs, Items):
-        from dist_strme.data.lazy import DatasetRows
+        from dist_strme.data.lazy import LazyItems
 
         classes = None if encoding.classes is None else targets[0]
-        features, labels = DatasetRows(inputs, encoding, options, classes), None
+        features, labels = LazyItems(inputs, encoding, options, classes), None
     else:
         del inputs
         parts = []
@@ -212,3 +215,59 @@ def _with_mean_one(weights: NDArray[np.float64], rows: int, ranks: Ranks) -> NDA
         raise InputError("All weights are zero; at least one must be positive.")
     weights = weights / largest
     return weights * (rows / math.fsum(ranks.gather(float(weights.sum()))))
+
+
+def fingerprint_of(shard: Shard, encoding: Encoding, ranks: Ranks) -> str:
+    """A digest of the training data that does not depend on how its rows are divided between ranks.
+
+    Each row is hashed together with its number and the hashes are added. It detects accidents, not forgery.
+    Call it before the weights are scaled, since that rounds differently on different numbers of ranks.
+    """
+    features, arrays = shard.features, [shard.targets, shard.weights]
+    if isinstance(features, np.ndarray):
+        hashes = _dense(features)
+    elif isinstance(features, scipy.sparse.csr_array):
+        hashes = _sparse(features)
+    else:
+        hashes = cast("LazyItems", features).hashes(shard.first, shard.total)
+    for array in arrays:
+        if array is not None:
+            hashes = _mixed(hashes) + _dense(array)
+    numbers = np.arange(shard.first, shard.first + len(hashes))
+    total = sum(ranks.gather(int(_mixed(hashes + _keys(numbers)).sum()))) % 2**64
+    fitted = [encoding.classes, encoding.input_shape, encoding.feature_names]
+    scales = [(c.mean, c.scale) for c in encoding.layout.columns] if encoding.layout else None
+    return hashlib.sha256(json.dumps([total, shard.total, fitted, scales]).encode()).hexdigest()[:32]
+
+
+def _mixed(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The SplitMix64 finaliser."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+def _keys(numbers: NDArray[Any]) -> NDArray[np.uint64]:
+    """Odd, so that a product with one changes whenever the other factor does."""
+    return _mixed(numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)) | np.uint64(1)
+
+
+def _dense(array: NDArray[Any]) -> NDArray[np.uint64]:
+    # Words of 64 bits would let two changes of sign cancel.
+    words = array.reshape(len(array), math.prod(array.shape[1:])).view(f"u{min(array.itemsize, 4)}")
+    return np.einsum("ij,j->i", words, _keys(np.arange(words.shape[1])), dtype=np.uint64)
+
+
+def _sparse(matrix: scipy.sparse.csr_array) -> NDArray[np.uint64]:
+    sums = np.zeros(matrix.shape[0] + 1, np.uint64)
+    carried = np.zeros(1, np.uint64)
+    for start in range(0, matrix.nnz, _HASHED_VALUES):
+        span = slice(start, start + _HASHED_VALUES)
+        words = matrix.data[span].view(f"u{matrix.data.itemsize}")
+        running = np.cumsum(_mixed(words + _keys(matrix.indices[span]))) + carried
+        ending = slice(
+            *matrix.indptr.searchsorted(np.array([start, start + len(words)], matrix.indptr.dtype), "right")
+        )
+        sums[ending] = running[matrix.indptr[ending] - start - 1]
+        carried = running[-1:]
+    return np.diff(sums)

@@ -9,9 +9,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from dist_strme.data.blocks import Block, Labels, numbered
 from dist_strme.data.labels import as_labels
-from dist_strme.data.source import Reading, Source
+from dist_strme.data.source import Block, Labels, Reading, Source, numbered
 from dist_strme.errors import InputError
 
 
@@ -51,7 +50,7 @@ class MemorySource(Source):
             raise InputError("target names a column of labels, but the labels are given apart, as y.")
         tabular = reading.encoding.layout if reading.encoding else options.drop or options.categorical
         if tabular or not isinstance(self.inputs, np.ndarray | scipy.sparse.csr_array):
-            from dist_strme.data.frames import frame_blocks
+            from dist_strme.data.tables.parsing import frame_blocks
 
             yield from frame_blocks(self._block(), reading)
             return
@@ -117,7 +116,7 @@ def _inputs(features: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
         try:
             return array.astype(np.float64), None
         except (TypeError, ValueError):
-            from dist_strme.data.frames import as_table
+            from dist_strme.data.tables.parsing import as_table
 
             return as_table(np.array(features, dtype=object)), None
     return _numbers(array, "X"), None
@@ -135,7 +134,7 @@ def _frame(frame: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
         if array.dtype.kind == "O" and hasattr(frame, "iloc"):
             array = frame.to_numpy(np.float64, na_value=np.nan)
         return _numbers(array, "X"), names
-    from dist_strme.data.frames import as_table
+    from dist_strme.data.tables.parsing import as_table
 
     return as_table(frame), names
 

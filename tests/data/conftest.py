@@ -17,4 +17,4 @@ def write(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """So that a small file has many."""
-    monkeypatch.setattr("dist_strme.data.text.BLOCK_BYTES", 64)
+    monkeypatch.setattr("dist_strme.data.readers.text.BLOCK_BYTES", 64)

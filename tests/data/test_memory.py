@@ -174,7 +174,7 @@ def test_the_fingerprint_can_be_left_out():
 
 @pytest.mark.parametrize("container", [np.array, scipy.sparse.csr_array])
 def test_the_fingerprint_changes_with_any_value(container, monkeypatch):
-    monkeypatch.setattr("dist_strme.data.fingerprint._STEP", 5)
+    monkeypatch.setattr("dist_strme.data.loading._HASHED_VALUES", 5)
     variants = [(changed(X, at, np.nextafter(X[at], 9)), Y) for at in np.ndindex(X.shape)]
     variants += [(X, Y), (-X, Y), (X[::-1], Y), (X[:, ::-1], Y), (X, 1 - Y), (X, Y + 1), (X, Y, Y + 1)]
     assert len({read((container(x), *rest)).fingerprint for x, *rest in variants}) == len(variants)

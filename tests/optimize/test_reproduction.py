@@ -32,7 +32,9 @@ def store(tmp_path_factory):
     store = Store(folder / "runs")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DIST_STRME_DATA", str(folder))
-        patch.setattr("dist_strme.data.named._download", lambda name, cache: pytest.fail(f"{name} not found"))
+        patch.setattr(
+            "dist_strme.data.readers.named._download", lambda name, cache: pytest.fail(f"{name} not found")
+        )
         running.complete(PLAN.runs(), store, jobs=1)
     return store
 

@@ -1,28 +1,36 @@
-"""What CSV, Parquet and data frames share: deciding each column's role, and parsing its cells."""
+"""From a table's Arrow columns to blocks: deciding each column's role, and parsing its cells."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse
 from numpy.typing import NDArray
 
 from dist_strme.data import limits
-from dist_strme.data.blocks import Block, Cells, Labels, Texts, Where, numbered
-from dist_strme.data.columns import too_many_categories
-from dist_strme.data.encoding import Column, Encoding, Layout, Role
-from dist_strme.data.heading import Heading
-from dist_strme.data.numerals import MISSING, BadNumber, as_floats, is_missing, is_number, parse_numbers
-from dist_strme.data.source import Reading
+from dist_strme.data.encoding import Column, Encoding, Role, Schema
+from dist_strme.data.source import Block, Cells, Labels, Reading, Texts, Where, numbered
+from dist_strme.data.tables.columns import too_many_categories
+from dist_strme.data.tables.heading import Heading
+from dist_strme.data.tables.numerals import (
+    MISSING,
+    BadNumber,
+    as_floats,
+    is_missing,
+    is_number,
+    parse_numbers,
+)
 from dist_strme.errors import InputError
 
 # A column holds numbers if most of its first values are numbers. A later one that is not is an error.
 _SURVEYED = 100
+_CHUNK_CELLS = 2**18
 
 
 @dataclass(frozen=True)
-class Piece:
+class Chunk:
     """Consecutive rows, as one Arrow array for each name of the heading."""
 
     heading: Heading
@@ -31,26 +39,26 @@ class Piece:
 
 
 def table_blocks(
-    heading: Heading, pieces: Callable[[], Iterator[Piece]], reading: Reading, holds_labels: bool = True
+    heading: Heading, chunks: Callable[[], Iterator[Chunk]], reading: Reading, holds_labels: bool = True
 ) -> Iterator[Block]:
-    """This rank's pieces, parsed. ``pieces`` is called twice, and ``heading`` is the same on all ranks."""
+    """This rank's chunks, parsed. ``chunks`` is called twice, and ``heading`` is the same on all ranks."""
     encoding = reading.encoding
     if encoding is None:
-        layout, text_labels = _decide(heading, pieces, reading, holds_labels)
+        layout, text_labels = _decide(heading, chunks, reading, holds_labels)
     else:
         layout = encoding.layout or _plain_layout(encoding, heading, reading, holds_labels)
         text_labels = encoding.classes is not None and isinstance(encoding.classes[0], str | bool)
     parser = _Parser(layout, text_labels, reading, holds_labels)
     nothing = [pa.nulls(0, pa.string())] * len(heading.names)
-    yield parser.parse(Piece(heading, nothing, numbered(heading.subject, 0)))
-    for piece in pieces():
-        yield parser.parse(piece)
+    yield parser.parse(Chunk(heading, nothing, numbered(heading.subject, 0)))
+    for chunk in chunks():
+        yield parser.parse(chunk)
     pa.default_memory_pool().release_unused()
 
 
 def _decide(
-    heading: Heading, pieces: Callable[[], Iterator[Piece]], reading: Reading, holds_labels: bool
-) -> tuple[Layout, bool]:
+    heading: Heading, chunks: Callable[[], Iterator[Chunk]], reading: Reading, holds_labels: bool
+) -> tuple[Schema, bool]:
     """The layout without its statistics, and whether the labels are text."""
     options = reading.options
     dropped = {heading.find(column, "--drop") for column in options.drop}
@@ -67,7 +75,7 @@ def _decide(
             raise InputError(f"--drop leaves out {heading.describe(target)}, which --target names.")
         reading.note(f"The labels are {heading.describe(target)}; --target chooses another.")
 
-    numeric = _survey(heading, pieces, [at for at in kept if at not in verbatim], reading)
+    numeric = _survey(heading, chunks, [at for at in kept if at not in verbatim], reading)
     columns = []
     for at, name in enumerate(heading.names):
         role: Role = "number" if numeric.get(at) else "category"
@@ -79,22 +87,22 @@ def _decide(
             role = "dropped"
             reading.warn(f"{heading.subject}: {heading.describe(at)} is empty, and is left out.")
         columns.append(Column(name, role, verbatim=at in verbatim))
-    return Layout(tuple(columns), heading.named, heading.decimal), not numeric.get(target or 0, False)
+    return Schema(tuple(columns), heading.named, heading.decimal), not numeric.get(target or 0, False)
 
 
 def _survey(
-    heading: Heading, pieces: Callable[[], Iterator[Piece]], asked: list[int], reading: Reading
+    heading: Heading, chunks: Callable[[], Iterator[Chunk]], asked: list[int], reading: Reading
 ) -> dict[int, bool]:
     """For each column that has values, whether it is numeric. The first values in the source decide."""
     votes: dict[int, list[bool]] = {at: [] for at in asked}
-    everything = Layout(tuple(Column(name, "dropped") for name in heading.names), heading.named)
-    for piece in pieces():
-        places = piece.heading.match(everything, reading)
+    everything = Schema(tuple(Column(name, "dropped") for name in heading.names), heading.named)
+    for chunk in chunks():
+        places = chunk.heading.match(everything, reading)
         for at in asked:
             if (place := places[at]) is not None:
-                votes[at] += _votes(piece.columns[place], _SURVEYED - len(votes[at]))
+                votes[at] += _votes(chunk.columns[place], _SURVEYED - len(votes[at]))
             else:
-                raise InputError(f"{piece.heading.subject} has no column {heading.names[at]!r}.")
+                raise InputError(f"{chunk.heading.subject} has no column {heading.names[at]!r}.")
         if not (asked := [at for at in asked if len(votes[at]) < _SURVEYED]):
             break
     replies = reading.ranks.gather({at: bytes(cast) for at, cast in votes.items()})
@@ -117,7 +125,7 @@ def _votes(values: pa.Array, most: int) -> list[bool]:
     return votes[:most]
 
 
-def _plain_layout(encoding: Encoding, heading: Heading, reading: Reading, holds_labels: bool) -> Layout:
+def _plain_layout(encoding: Encoding, heading: Heading, reading: Reading, holds_labels: bool) -> Schema:
     """For a model that was trained on arrays: all features are numbers, and one more column is the label."""
     if encoding.features > limits.COLUMNS:
         raise InputError(f"{heading.subject} is a table, but the model takes {encoding.features:,} features.")
@@ -130,11 +138,11 @@ def _plain_layout(encoding: Encoding, heading: Heading, reading: Reading, holds_
         columns.append(
             Column(heading.names[heading.find(reading.options.target or -1, "--target")], "target")
         )
-    return Layout(tuple(columns), named=encoding.names is not None)
+    return Schema(tuple(columns), named=encoding.names is not None)
 
 
 class _Parser:
-    def __init__(self, layout: Layout, text_labels: bool, reading: Reading, holds_labels: bool) -> None:
+    def __init__(self, layout: Schema, text_labels: bool, reading: Reading, holds_labels: bool) -> None:
         self._layout, self._text_labels, self._reading = layout, text_labels, reading
         self._holds_labels = holds_labels
         self._heading: Heading | None = None
@@ -142,28 +150,28 @@ class _Parser:
         # While fitting, all blocks stay in memory: they share one copy of each string.
         self._known: dict[str, dict[str, str]] = {}
 
-    def parse(self, piece: Piece) -> Block:
-        if piece.heading is not self._heading:
-            self._heading, self._places = piece.heading, {"number": [], "category": [], "target": []}
+    def parse(self, chunk: Chunk) -> Block:
+        if chunk.heading is not self._heading:
+            self._heading, self._places = chunk.heading, {"number": [], "category": [], "target": []}
             for column, at in zip(
-                self._layout.columns, piece.heading.match(self._layout, self._reading), strict=True
+                self._layout.columns, chunk.heading.match(self._layout, self._reading), strict=True
             ):
                 if at is not None and column.role != "dropped":
                     self._places[column.role].append((column, at))
-        numbers = _numbers(piece, [at for _, at in self._places["number"]])
-        texts = [self._texts(piece, column, at) for column, at in self._places["category"]]
+        numbers = _numbers(chunk, [at for _, at in self._places["number"]])
+        texts = [self._texts(chunk, column, at) for column, at in self._places["category"]]
         labels: Labels | None = None
         for column, at in self._places["target"] if self._holds_labels else ():
-            values = piece.columns[at]
+            values = chunk.columns[at]
             if pa.types.is_boolean(values.type) and not values.null_count:
                 labels = as_floats(values) == 1
             else:
-                labels = self._texts(piece, column, at) if self._text_labels else _numbers(piece, [at])[:, 0]
-        return Block(Cells(self._layout, numbers, texts), labels, piece.where)
+                labels = self._texts(chunk, column, at) if self._text_labels else _numbers(chunk, [at])[:, 0]
+        return Block(Cells(self._layout, numbers, texts), labels, chunk.where)
 
-    def _texts(self, piece: Piece, column: Column, at: int) -> Texts:
-        values = piece.columns[at]
-        encoded = _strings(piece, at).dictionary_encode()
+    def _texts(self, chunk: Chunk, column: Column, at: int) -> Texts:
+        values = chunk.columns[at]
+        encoded = _strings(chunk, at).dictionary_encode()
         known = self._known.setdefault(column.name, {}) if self._reading.encoding is None else {}
         missing = ("",) if column.verbatim and not _is_numeric(values.type) else MISSING
         index: dict[str, int] = {}
@@ -177,46 +185,46 @@ class _Parser:
         return Texts(np.array([*codes, -1], np.int32)[places], list(index))
 
 
-def _numbers(piece: Piece, places: list[int]) -> NDArray[np.float64]:
-    rows = len(piece.columns[0])
+def _numbers(chunk: Chunk, places: list[int]) -> NDArray[np.float64]:
+    rows = len(chunk.columns[0])
     numbers = np.empty((rows, len(places)))
     typed = [
-        _is_numeric(piece.columns[at].type) or pa.types.is_boolean(piece.columns[at].type) for at in places
+        _is_numeric(chunk.columns[at].type) or pa.types.is_boolean(chunk.columns[at].type) for at in places
     ]
     for into in np.flatnonzero(typed):
-        numbers[:, into] = as_floats(piece.columns[places[into]])
+        numbers[:, into] = as_floats(chunk.columns[places[into]])
     if np.any(typed) and (infinite := np.isinf(numbers) & typed).any():
         row, into = np.argwhere(infinite)[0]
-        raise _bad_cell(piece, int(row), places[into])
-    # One conversion for all columns of text, since a wide table has few rows in a piece.
+        raise _bad_cell(chunk, int(row), places[into])
+    # One conversion for all columns of text, since a wide table has few rows in a chunk.
     if written := [into for into, is_typed in enumerate(typed) if not is_typed]:
-        cells = pa.concat_arrays([_strings(piece, places[into]) for into in written])
+        cells = pa.concat_arrays([_strings(chunk, places[into]) for into in written])
         try:
-            numbers[:, written] = parse_numbers(cells, piece.heading.decimal).reshape(len(written), rows).T
+            numbers[:, written] = parse_numbers(cells, chunk.heading.decimal).reshape(len(written), rows).T
         except BadNumber as bad:
-            raise _bad_cell(piece, bad.at % rows, places[written[bad.at // rows]]) from None
+            raise _bad_cell(chunk, bad.at % rows, places[written[bad.at // rows]]) from None
     return numbers
 
 
-def _bad_cell(piece: Piece, row: int, at: int) -> InputError:
-    cell, heading = str(piece.columns[at][row].as_py()).strip(), piece.heading
+def _bad_cell(chunk: Chunk, row: int, at: int) -> InputError:
+    cell, heading = str(chunk.columns[at][row].as_py()).strip(), chunk.heading
     name = heading.names[at]
     cure = f"Correct it, or pass --categorical {name!r} or --drop {name!r} when training."
     if is_number(cell) and ("," in cell or heading.decimal == ","):
         cure = f"The decimal mark is taken to be {heading.decimal!r}; --decimal sets it."
     return InputError(
-        f"{piece.where(row)}, {heading.describe(at)}: {cell[:60]!r} is not a finite number. {cure}"
+        f"{chunk.where(row)}, {heading.describe(at)}: {cell[:60]!r} is not a finite number. {cure}"
     )
 
 
-def _strings(piece: Piece, at: int) -> pa.Array:
-    values = piece.columns[at]
+def _strings(chunk: Chunk, at: int) -> pa.Array:
+    values = chunk.columns[at]
     try:
         return values if values.type == pa.string() else values.cast(pa.string())
     except pa.ArrowException:
         raise InputError(
-            f"{piece.heading.subject}: {piece.heading.describe(at)} holds {values.type}, which is neither "
-            f"numbers nor text. Leave it out with --drop {piece.heading.names[at]!r}."
+            f"{chunk.heading.subject}: {chunk.heading.describe(at)} holds {values.type}, which is neither "
+            f"numbers nor text. Leave it out with --drop {chunk.heading.names[at]!r}."
         ) from None
 
 
@@ -226,3 +234,59 @@ def _is_numeric(kind: Any) -> bool:
 
 def _is_text(kind: Any) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def as_table(frame: Any) -> pa.Table:
+    """A frame of pandas, Polars or Arrow, or a matrix, as Arrow columns. Their names are not kept."""
+    if isinstance(frame, np.ndarray):
+        columns = [_column(column) for column in frame.T]
+    elif hasattr(frame, "iloc"):
+        columns = [_column(column) for _, column in frame.items()]
+    else:
+        columns = pa.table(frame).columns
+    # Views of strings can be neither taken from nor sent to a rank apart from the whole.
+    for at, column in enumerate(columns):
+        if pa.types.is_string_view(column.type):
+            columns[at] = column.cast(pa.large_string())
+        elif pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
+            columns[at] = column.cast(pa.dictionary(column.type.index_type, pa.large_string()))
+    return pa.table(columns, names=[str(at) for at in range(len(columns))])
+
+
+def frame_blocks(whole: Block, reading: Reading) -> Iterator[Block]:
+    """``whole`` holds an Arrow table or a matrix. Without labels beside it, they are one of its columns."""
+    table: Any = whole.inputs
+    if scipy.sparse.issparse(table) or len(table.shape) != 2:
+        raise InputError("The columns of a table are needed here: pass a data frame or a dense matrix.")
+    table = as_table(table) if isinstance(table, np.ndarray) else table
+    encoding = reading.encoding
+    plain = reading.predicting and encoding is not None and encoding.layout is None
+    indices = all(pa.types.is_integer(column.type) and not column.null_count for column in table.columns)
+    if plain and indices and table.num_columns and reading.options.keep_integer_features:
+        yield replace(whole, inputs=np.column_stack([column.to_numpy() for column in table.columns]))
+        return
+    heading = Heading.of("The data", whole.names, table.num_columns, reading.options.decimal)
+    step = max(_CHUNK_CELLS // max(table.num_columns, 1), 256)
+
+    def chunks() -> Iterator[Chunk]:
+        for start in range(0, len(table), step):
+            columns = [column.combine_chunks() for column in table[start : start + step].columns]
+            yield Chunk(heading, columns, _shifted(whole.where, start))
+
+    start = 0
+    for block in table_blocks(heading, chunks, reading, holds_labels=whole.labels is None and not plain):
+        rows = slice(start, start + len(block))
+        labels = block.labels if whole.labels is None else whole.labels[rows]
+        yield replace(block, labels=labels, weights=None if whole.weights is None else whole.weights[rows])
+        start = rows.stop
+
+
+def _column(values: Any) -> Any:
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, TypeError):  # Numbers and text in one column.
+        return pa.array([None if value is None else str(value) for value in values], pa.string())
+
+
+def _shifted(where: Where, first: int) -> Where:
+    return lambda row: where(first + row)

@@ -12,11 +12,9 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from dist_strme.data import limits
-from dist_strme.data.blocks import Cells, Texts
-from dist_strme.data.encoding import Column, Layout
-from dist_strme.data.ranks import Ranks
-from dist_strme.data.source import Reading
-from dist_strme.data.spelling import folded, merged_spellings
+from dist_strme.data.encoding import Column, Schema
+from dist_strme.data.source import Cells, Ranks, Reading, Texts
+from dist_strme.data.tables.spelling import folded, merged_spellings
 from dist_strme.errors import InputError
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uuid)|index|row|unnamed: 0)|.*[a-z](Id|ID)")
@@ -25,7 +23,7 @@ _LIMB = 30
 _WIDE = 512
 
 
-def fit_layout(parts: list[Cells], reading: Reading) -> Layout:
+def fit_layout(parts: list[Cells], reading: Reading) -> Schema:
     """The layout with its means, scales and categories, which are the same bits on any number of ranks."""
     layout = parts[0].layout
     _, rows = reading.ranks.place(sum(map(len, parts)))
@@ -47,7 +45,7 @@ def fit_layout(parts: list[Cells], reading: Reading) -> Layout:
 
 
 def encode_cells(
-    cells: Cells, layout: Layout | None, dtype: str
+    cells: Cells, layout: Schema | None, dtype: str
 ) -> tuple[NDArray[Any] | scipy.sparse.csr_array, int]:
     """The features and the count of unseen categories, which set no feature.
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dist_strme.data import limits
-from dist_strme.data.files import File
-from dist_strme.data.ranks import Ranks
+from dist_strme.data.readers.files import File
+from dist_strme.data.source import Ranks
 from dist_strme.errors import InputError
 
 BLOCK_BYTES = 2**19

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dist_strme.data.blocks import Block, numbered
-from dist_strme.data.files import File
-from dist_strme.data.source import Reading, Source
-from dist_strme.data.stored import StoredArray
+from dist_strme.data.readers.arrays import StoredArray
+from dist_strme.data.readers.files import File
+from dist_strme.data.source import Block, Reading, Source, numbered
 from dist_strme.errors import InputError
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}

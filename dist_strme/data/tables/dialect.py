@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from dist_strme.data import limits
-from dist_strme.data.encoding import Layout
-from dist_strme.data.heading import Heading
-from dist_strme.data.numerals import decimal_votes, is_missing, is_number
+from dist_strme.data.encoding import Schema
+from dist_strme.data.readers.text import TextFile
 from dist_strme.data.shard import DataOptions
-from dist_strme.data.spelling import folded
-from dist_strme.data.text import TextFile
+from dist_strme.data.tables.heading import Heading
+from dist_strme.data.tables.numerals import decimal_votes, is_missing, is_number
+from dist_strme.data.tables.spelling import folded
 from dist_strme.errors import InputError
 
 # Where two fit equally well the earlier wins: the commas in "1,5;2,5" are decimal marks.
@@ -61,7 +61,7 @@ def records(text: str, delimiter: str) -> Iterator[tuple[int, int, Row]]:
         start = reader.line_num
 
 
-def sniff(text: TextFile, options: DataOptions, expected: Layout | None) -> Dialect:
+def sniff(text: TextFile, options: DataOptions, expected: Schema | None) -> Dialect:
     """``expected`` is the table that this one should resemble, which settles what a short file cannot."""
     path, sample = text.file.path, _sample(text)
     announced = re.match(r'"?sep=(.)"?\r?\n', sample)
@@ -158,7 +158,7 @@ def _titles(rows: Sequence[Row], stored: int) -> int:
 
 
 def _is_header(
-    first: Row, body: list[Row], options: DataOptions, expected: Layout | None, where: str
+    first: Row, body: list[Row], options: DataOptions, expected: Schema | None, where: str
 ) -> bool:
     words = {folded(cell) for cell in first if not is_number(cell)}
     flagged = [options.target, *options.drop, *options.categorical]
@@ -204,7 +204,7 @@ def _mostly_numbers(values: list[str]) -> bool:
     return 2 * sum(map(is_number, values)) > len(values)
 
 
-def _decimal(rows: list[Row], delimiter: str, expected: Layout | None, path: str) -> str:
+def _decimal(rows: list[Row], delimiter: str, expected: Schema | None, path: str) -> str:
     rows = rows[: max(_SAMPLE_CELLS // len(rows[0]), 10)] if rows else rows
     columns = ([cell for cell in column if not is_missing(cell)] for column in zip(*rows, strict=False))
     marked = (column for column in columns if re.search("[.,]", "".join(column)) and _mostly_numbers(column))

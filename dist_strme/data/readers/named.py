@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dist_strme.data import files
-from dist_strme.data.blocks import Block, numbered
-from dist_strme.data.idx import idx_folder
-from dist_strme.data.libsvm import LibsvmSource
 from dist_strme.data.memory import in_memory
-from dist_strme.data.source import Reading, Source
+from dist_strme.data.readers import files
+from dist_strme.data.readers.idx import idx_folder
+from dist_strme.data.readers.libsvm import LibsvmSource
+from dist_strme.data.source import Block, Reading, Source, numbered
 from dist_strme.errors import InputError
 
 NAMES = ("digits", "breast-cancer", "mnist", "fashion-mnist", "cifar10", "a9a", "ijcnn1")

@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 from torchvision import datasets
 
-from dist_strme.data import DataOptions, load, named, open_source
+from dist_strme.data import DataOptions, load, open_source
+from dist_strme.data.readers import named
 from dist_strme.errors import InputError
 from tests.data.reading import assert_same_on_any_ranks, predicted, read
 

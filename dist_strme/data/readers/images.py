@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps
 
-from dist_strme.data.blocks import Block, Items
-from dist_strme.data.files import File
 from dist_strme.data.labels import as_labels
-from dist_strme.data.source import Reading, Source
+from dist_strme.data.readers.files import File
+from dist_strme.data.source import Block, Items, Reading, Source
 from dist_strme.errors import InputError
 
 _PROBES = 32

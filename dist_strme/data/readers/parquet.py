@@ -6,11 +6,10 @@ from contextlib import contextmanager
 import pyarrow as pa
 import pyarrow.parquet
 
-from dist_strme.data.blocks import Block, Where
-from dist_strme.data.files import File
-from dist_strme.data.heading import Heading
-from dist_strme.data.source import Reading, Source
-from dist_strme.data.tables import Piece, table_blocks
+from dist_strme.data.readers.files import File
+from dist_strme.data.source import Block, Reading, Source, Where
+from dist_strme.data.tables.heading import Heading
+from dist_strme.data.tables.parsing import Chunk, table_blocks
 from dist_strme.errors import InputError
 
 _BATCH_CELLS = 2**16
@@ -31,11 +30,11 @@ class ParquetSource(Source):
         with _opened(self.files[0]) as table:
             heading, _ = _heading(self.files[0], table, decimal)
 
-        def pieces() -> Iterator[Piece]:
+        def chunks() -> Iterator[Chunk]:
             for at, start, stop in shares:
-                yield from _pieces(self.files[at], start, stop, decimal)
+                yield from _chunks(self.files[at], start, stop, decimal)
 
-        return table_blocks(heading, pieces, reading)
+        return table_blocks(heading, chunks, reading)
 
 
 @contextmanager
@@ -57,7 +56,7 @@ def _heading(
     return Heading.of(file.path, [schema.names[at] for at in places], len(places), decimal), places
 
 
-def _pieces(file: File, start: int, stop: int, decimal: str | None) -> Iterator[Piece]:
+def _chunks(file: File, start: int, stop: int, decimal: str | None) -> Iterator[Chunk]:
     with _opened(file) as table:
         heading, places = _heading(file, table, decimal)
         size, end = max(_BATCH_CELLS // max(len(places), 1), 256), 0
@@ -68,7 +67,7 @@ def _pieces(file: File, start: int, stop: int, decimal: str | None) -> Iterator[
             for batch in table.iter_batches(size, [group], use_threads=False):
                 mine = batch[max(start - row, 0) : stop - row]
                 if len(mine):
-                    yield Piece(heading, [mine.column(at) for at in places], _rows(file, max(start, row)))
+                    yield Chunk(heading, [mine.column(at) for at in places], _rows(file, max(start, row)))
                 row += len(batch)
                 if row >= stop:
                     return

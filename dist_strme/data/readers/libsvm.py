@@ -14,10 +14,9 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from dist_strme.data import limits
-from dist_strme.data.blocks import Block, Pairs, numbered
-from dist_strme.data.files import File
-from dist_strme.data.source import Reading, Source
-from dist_strme.data.text import Lines, byte_ranges
+from dist_strme.data.readers.files import File
+from dist_strme.data.readers.text import Lines, byte_ranges
+from dist_strme.data.source import Block, Pairs, Reading, Source, numbered
 from dist_strme.errors import InputError
 
 _COMMENT = re.compile(rb"#[^\n]*")

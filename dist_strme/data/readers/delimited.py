@@ -10,14 +10,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from dist_strme.data.blocks import Block
-from dist_strme.data.dialect import Dialect, records, sniff
-from dist_strme.data.encoding import Column, Layout
-from dist_strme.data.files import File
-from dist_strme.data.numerals import as_floats
-from dist_strme.data.source import Reading, Source
-from dist_strme.data.tables import Piece, table_blocks
-from dist_strme.data.text import Lines, TextFile, after_last_line, byte_ranges
+from dist_strme.data.encoding import Column, Schema
+from dist_strme.data.readers.files import File
+from dist_strme.data.readers.text import Lines, TextFile, after_last_line, byte_ranges
+from dist_strme.data.source import Block, Reading, Source
+from dist_strme.data.tables.dialect import Dialect, records, sniff
+from dist_strme.data.tables.numerals import as_floats
+from dist_strme.data.tables.parsing import Chunk, table_blocks
 from dist_strme.errors import InputError
 
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
@@ -80,7 +79,7 @@ class DelimitedSource(Source):
         options, encoding = reading.options, reading.encoding
         expected = None if encoding is None else encoding.layout
         if encoding is not None and encoding.names is not None:
-            expected = expected or Layout(tuple(Column(name, "number") for name in encoding.names), True)
+            expected = expected or Schema(tuple(Column(name, "number") for name in encoding.names), True)
         first = sniff(TextFile.inspect(self.files[0], options.encoding), options, expected)
         heading = first.heading
         cells = _DELIMITER_NAMES.get(first.delimiter, repr(first.delimiter))
@@ -88,7 +87,7 @@ class DelimitedSource(Source):
         commas = " and decimal commas" if heading.decimal == "," else ""
         reading.note(f"The table has {len(heading.names)} columns separated by {cells}, {header}{commas}.")
         columns = tuple(Column(name, "dropped") for name in heading.names)
-        expected = expected or Layout(columns, heading.named, heading.decimal)
+        expected = expected or Schema(columns, heading.named, heading.decimal)
         ranges = [
             _Range(text, first if text.file == self.files[0] else sniff(text, options, expected), start, stop)
             for text, start, stop in byte_ranges(self.files, options.encoding, reading.ranks)
@@ -96,7 +95,7 @@ class DelimitedSource(Source):
         if reading.ranks.size > 1:
             ranges = _aligned(ranges, reading)
         return table_blocks(
-            heading, lambda: (piece for r in ranges for piece in _pieces(r, reading)), reading
+            heading, lambda: (chunk for r in ranges for chunk in _chunks(r, reading)), reading
         )
 
 
@@ -118,7 +117,7 @@ def _aligned(ranges: list[_Range], reading: Reading) -> list[_Range]:
     return aligned
 
 
-def _pieces(part: _Range, reading: Reading) -> Iterator[Piece]:
+def _chunks(part: _Range, reading: Reading) -> Iterator[Chunk]:
     text, dialect = part.text, part.dialect
     if dialect.title is not None:
         reading.warn(f"{text.file.path}: text above the table is skipped: {dialect.title[:60]!r}.")
@@ -135,7 +134,7 @@ def _pieces(part: _Range, reading: Reading) -> Iterator[Piece]:
             )
         if reading.predicting and (found := _empty_row(lines, dialect.delimiter)):
             reading.warn(f"{found}: the row has only empty cells. Such rows get no prediction.")
-        yield _piece(lines, dialect)
+        yield _chunk(lines, dialect)
 
 
 def _empty_row(lines: Lines, delimiter: str) -> str | None:
@@ -145,10 +144,10 @@ def _empty_row(lines: Lines, delimiter: str) -> str | None:
     return lines.position.where(data.count(10, 0, found.start())) if found else None
 
 
-def _piece(lines: Lines, dialect: Dialect) -> Piece:
+def _chunk(lines: Lines, dialect: Dialect) -> Chunk:
     columns, numbers = _regular(lines.data, dialect) or _irregular(lines, dialect)
     position = lines.position
-    return Piece(dialect.heading, columns, lambda row: position.where(int(numbers[row])))
+    return Chunk(dialect.heading, columns, lambda row: position.where(int(numbers[row])))
 
 
 def _regular(data: bytes, dialect: Dialect) -> tuple[list[pa.Array], NDArray[np.int32]] | None:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dist_strme.data import limits
-from dist_strme.data.encoding import Layout
+from dist_strme.data.encoding import Schema
 from dist_strme.data.source import Reading, column_index
-from dist_strme.data.spelling import folded
+from dist_strme.data.tables.spelling import folded
 from dist_strme.errors import InputError, unknown_name
 
 
@@ -57,7 +57,7 @@ class Heading:
         name = self.names[at]
         return f"column {at + 1}" + ("" if name == str(at + 1) else f" ({name!r})")
 
-    def match(self, layout: Layout, reading: Reading) -> list[int | None]:
+    def match(self, layout: Schema, reading: Reading) -> list[int | None]:
         """For each of the layout's columns its index here. Only the label and dropped ones may be absent."""
         if not (self.named and layout.named):
             return self._by_position(layout, reading)
@@ -74,7 +74,7 @@ class Heading:
             reading.warn(f"{self.subject}: columns that the model does not know are ignored: {names}.")
         return places
 
-    def _by_position(self, layout: Layout, reading: Reading) -> list[int | None]:
+    def _by_position(self, layout: Schema, reading: Reading) -> list[int | None]:
         roles = [column.role for column in layout.columns]
         choices = [(), ("target",), ("dropped",), ("target", "dropped")]
         absent = next((c for c in choices if sum(role not in c for role in roles) == len(self.names)), None)

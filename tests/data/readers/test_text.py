@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dist_strme.data import files, text
-from dist_strme.data.text import TextFile
+from dist_strme.data.readers import files, text
+from dist_strme.data.readers.text import TextFile
 from tests.data.reading import read_on
 
 STORED = {
