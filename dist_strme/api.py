@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+from dist_strme.batches.online import Drawing
 from dist_strme.data import DataOptions, Encoding, Source, open_source
 from dist_strme.errors import InputError
 from dist_strme.launch.launcher import is_driver, uses_ray, world_size
@@ -18,14 +19,10 @@ from dist_strme.runs.history import read_history
 from dist_strme.runs.lock import locked
 from dist_strme.runs.manifest import Manifest
 from dist_strme.settings import PLACES, SPECS, Settings, read_config
-from dist_strme.training import reopening
-from dist_strme.training.archive import Archive
-from dist_strme.training.drawing import Drawing
-from dist_strme.training.driver import Callback, rehearse, resources
+from dist_strme.training.driver.archive import Archive, continued_settings, model_of, stored_settings
+from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
+from dist_strme.training.driver.run import Callback, conduct, rehearse, resources
 from dist_strme.training.job import Job, data_options, returned_module
-from dist_strme.training.observer import Observer
-from dist_strme.training.session import conduct
-from dist_strme.training.tensorboard import require_tensorboard
 
 Path: TypeAlias = str | os.PathLike[str]
 Callbacks: TypeAlias = Callback | Iterable[Callback] | None
@@ -94,10 +91,10 @@ def load(run: Path, model: Any = None) -> Result:
     """Open a finished run. A ``model`` of your own has to be passed again, and gets the weights."""
     folder = RunFolder(run)
     manifest = Manifest.read(folder.storage)
-    blueprint, weights = reopening.model_of(manifest, model), folder.read_weights()
+    blueprint, weights = model_of(manifest, model), folder.read_weights()
     if manifest.encoding is None or manifest.outputs is None:
         raise InputError(f"{folder.storage.location} is damaged: its run.json has no encoding.")
-    settings = Settings.from_mapping(reopening.stored_settings(manifest))
+    settings = Settings.from_mapping(stored_settings(manifest))
     encoding, options = Encoding.from_json(manifest.encoding), data_options(blueprint, settings)
     module = returned_module(
         blueprint, settings, encoding, manifest.outputs, "dtype" in manifest.asked
@@ -156,13 +153,13 @@ def continue_run(
     manifest = Manifest.read(folder.storage)
     if world_size(resources(Settings())) is not None:
         changes = {"workers": None, "address": None} | changes
-    settings = reopening.continued_settings(manifest, changes)
+    settings = continued_settings(manifest, changes)
     if data is None and manifest.data is None:
         where = "drawn by a function" if manifest.online else "in memory"
         raise InputError(f"The run's data was {where}. Pass it again: dist_strme.resume(run, data=...).")
     data, test = manifest.data if data is None else data, manifest.test if test is None else test
     job = replace(
-        _job(reopening.model_of(manifest, model), data, test, settings, run),
+        _job(model_of(manifest, model), data, test, settings, run),
         encoding=None if manifest.encoding is None else Encoding.from_json(manifest.encoding),
         fingerprint=manifest.fingerprint,
         outputs=manifest.outputs,
@@ -221,11 +218,7 @@ def _listed(callbacks: Callbacks) -> list[Callback]:
 
 
 def _observer(verbose: bool) -> Observer:
-    if not verbose:
-        return Observer()
-    from dist_strme.training.progress import Progress
-
-    return Progress()
+    return ProgressDisplay() if verbose else Observer()
 
 
 def _announced(result: Result) -> Result:

@@ -80,10 +80,10 @@ def train(
     settings = Settings.from_mapping(values)
     with _summarised(as_json) as outcome:
         from dist_strme import api
-        from dist_strme.training.progress import Progress
+        from dist_strme.training.driver.observers import ProgressDisplay
 
         outcome |= api.train(
-            model, data[0], test, settings, out or _new_folder(data[0]), None, Progress()
+            model, data[0], test, settings, out or _new_folder(data[0]), None, ProgressDisplay()
         ).summary
 
 
@@ -100,9 +100,9 @@ def resume(
     """Go on from a run's newest checkpoint. Settings left out stay as they were; a budget is a new total."""
     with _summarised(as_json) as outcome:
         from dist_strme import api
-        from dist_strme.training.progress import Progress
+        from dist_strme.training.driver.observers import ProgressDisplay
 
-        outcome |= api.continue_run(run, model, data, test, given(flags), None, Progress()).summary
+        outcome |= api.continue_run(run, model, data, test, given(flags), None, ProgressDisplay()).summary
 
 
 @app.command()

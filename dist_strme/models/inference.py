@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from dist_strme import nested
+from dist_strme.batches.matrices import as_tensor
 from dist_strme.errors import InputError
-from dist_strme.objectives.matrices import as_tensor
-from dist_strme.objectives.network import nested
 from dist_strme.objectives.network.forward import call, modes_kept
 from dist_strme.objectives.network.losses import with_rows
 

@@ -9,6 +9,9 @@ from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Work
 from dist_strme.settings import Settings
 
+CALLBACK = "callback"
+"""The stop request, and the stop reason, when a callback ends the run."""
+
 
 @dataclass(frozen=True)
 class Started:

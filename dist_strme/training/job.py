@@ -1,16 +1,22 @@
 """What a run is asked to do."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
-from dist_strme.data import DataOptions, Encoding, Source
+from dist_strme.batches.lazy import DatasetRows
+from dist_strme.batches.online import Drawing, OnlineRows
+from dist_strme.batches.rows import Layout, Rows
+from dist_strme.batches.stored import StoredRows
+from dist_strme.data import DataOptions, Encoding, Loaded, Shard, Source
+from dist_strme.group import Group
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.models.builtin import Linear
+from dist_strme.optimize import methods
 from dist_strme.settings import READING, Settings
-from dist_strme.training.drawing import Drawing
 
 _TASKS = {
     "auto": "auto",
@@ -98,3 +104,19 @@ def _looks_up_rows(module: nn.Module | None) -> bool:
     if not isinstance(module, nn.Sequential | nn.Linear):
         return True
     return any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in module.modules())
+
+
+def train_and_test(job: Job, loaded: Loaded, layout: Layout, group: Group) -> tuple[Rows, Rows | None]:
+    seed = job.settings.seed
+
+    def rows_of(shard: Shard, shuffle: bool) -> Rows:
+        if shard.targets is None:
+            return DatasetRows(shard, layout, seed)
+        return StoredRows(shard, layout, seed, shuffle)
+
+    method = methods.METHODS[methods.choose(job.settings, layout.linear)]
+    train = rows_of(loaded.train, method.slices and job.drawing is None)
+    if job.drawing is not None:
+        block = partial(job.drawing.block, loaded.encoding, job.options)
+        train = OnlineRows(block, train, layout, group.rank, group.size)
+    return train, None if loaded.test is None else rows_of(loaded.test, False)

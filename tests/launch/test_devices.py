@@ -11,13 +11,13 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import dist_strme
+from dist_strme.batches.rows import Layout
+from dist_strme.batches.stored import StoredRows
 from dist_strme.data.shard import Shard
 from dist_strme.group import Group
 from dist_strme.launch import machine, shipping
 from dist_strme.objectives.linear import LinearObjective
 from dist_strme.objectives.network import NetworkObjective
-from dist_strme.objectives.rows import Layout
-from dist_strme.objectives.stored import StoredRows
 from dist_strme.optimize.methods import METHODS
 from dist_strme.optimize.oracle import Request, Sample
 from dist_strme.optimize.problem import LinearShape
@@ -178,7 +178,7 @@ def test_whole_runs_mix_no_devices(pretend_cuda, model, data, settings, tmp_path
 
 def test_a_shard_too_large_for_the_device_streams_from_the_host(pretend_cuda, monkeypatch):
     asked = []
-    monkeypatch.setattr("dist_strme.objectives.stored._fits", lambda *sizes: asked.append(sizes))
+    monkeypatch.setattr("dist_strme.batches.stored._fits", lambda *sizes: asked.append(sizes))
     with pretend_cuda:
         result = problem.fit(device="cuda")
     assert asked and result.device == "cuda"

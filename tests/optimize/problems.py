@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import dist_strme
-from dist_strme.objectives.windows import Windows
+from dist_strme.batches.rows import Windows
 from dist_strme.optimize.oracle import Sample
 from dist_strme.optimize.sampling import Sampler
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from dist_strme.optimize.oracle import Oracle
-from dist_strme.training.monitor import Monitor
+from dist_strme.training.rank.monitor import Monitor
 
 ROWS, BATCH = 1000, 10
 
@@ -18,7 +18,7 @@ class Settled:
 def evaluations(monkeypatch, passes, cost, planned):
     """The passes at which they come, if a pass takes a second and an evaluation ``cost``."""
     clock, found = [0.0], []
-    monkeypatch.setattr("dist_strme.training.monitor.time.perf_counter", lambda: clock[0])
+    monkeypatch.setattr("dist_strme.training.rank.monitor.time.perf_counter", lambda: clock[0])
 
     def ask(request, x):
         clock[0] += cost

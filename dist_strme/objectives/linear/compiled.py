@@ -10,10 +10,10 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dist_strme.batches.matrices import Dense, HostSparse, Matrix, Selection, select
+from dist_strme.batches.rows import Batch
 from dist_strme.objectives.linear.kernels import Kernels, Piece
-from dist_strme.objectives.matrices import Dense, HostSparse, Matrix, Selection, select
 from dist_strme.objectives.native.library import ModelStruct, RowsStruct, find, library
-from dist_strme.objectives.rows import Batch
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import mix
 

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dist_strme.batches.matrices import Matrix, select
+from dist_strme.batches.rows import Batch, pieces
 from dist_strme.objectives.linear.losses import LOSSES
-from dist_strme.objectives.matrices import Matrix, select
-from dist_strme.objectives.rows import Batch
-from dist_strme.objectives.windows import pieces
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import uniform
 

@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dist_strme.batches.rows import Batch, Rows
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.linear.compiled import NativeKernels
 from dist_strme.objectives.linear.kernels import Kernels, Piece
 from dist_strme.objectives.native.library import find
-from dist_strme.objectives.rows import Batch, Rows
 from dist_strme.optimize.oracle import Sample, Sums
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import mix

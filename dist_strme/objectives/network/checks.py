@@ -1,20 +1,51 @@
-"""Finds out on a few rows whether a model can be trained on the data."""
+"""Finds out on a few rows whether a model can be trained on the data, and how many fit at once."""
 
 import math
 from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dist_strme import nested
+from dist_strme.batches.rows import Batch, Rows
 from dist_strme.errors import InputError
-from dist_strme.objectives.network import nested
-from dist_strme.objectives.network.forward import call, modes_kept
+from dist_strme.objectives.network.batch_norm import at_least_two
+from dist_strme.objectives.network.forward import Forward, call, modes_kept
 from dist_strme.objectives.network.layers import hidden_ties
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.parameters import trainable
-from dist_strme.objectives.rows import Batch
+
+# The layers' outputs for one micro-batch. A processor is fastest while they stay in its cache.
+_ACTIVATION_BYTES = {"cpu": 16 << 20, "cuda": 1 << 30}
+_FEWEST, _MOST = 32, 8192
+
+
+def first_rows(rows: Rows) -> Batch | None:
+    """Two or three to try the model on, since ``squeeze()`` and BatchNorm fail on one. None if no rows."""
+    batch = next(iter(rows.everything(3)), None)
+    return None if batch is None else at_least_two(batch)
+
+
+def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device) -> int:
+    """A power of two, from the size of the layers' outputs on the shard's ``first_rows``."""
+    if batch is None:
+        return _FEWEST
+    sizes = [1]
+
+    def measure(layer: torch.nn.Module, inputs: Any, outputs: Any) -> None:
+        sizes.extend(t.numel() * t.element_size() for t in nested.tensors(outputs))
+
+    # With gradients on, attention layers take the path that they train on.
+    with ExitStack() as hooks, forward.evaluating(), torch.enable_grad():
+        for layer in forward.module.modules():
+            if not isinstance(layer, torch.jit.ScriptModule | torch.nn.Sequential):
+                hooks.enter_context(layer.register_forward_hook(measure))
+        measure(forward.module, None, (batch.inputs, forward(batch, 0)))
+    fitting = _ACTIVATION_BYTES.get(device.type, _ACTIVATION_BYTES["cpu"]) * len(batch) // sum(sizes)
+    return 1 << min(max(fitting, _FEWEST), _MOST).bit_length() - 1
 
 
 def check_model(

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+from dist_strme import nested
+from dist_strme.batches.rows import Batch
 from dist_strme.objectives.base import scalar
-from dist_strme.objectives.network import graph, nested
+from dist_strme.objectives.network import graph
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.objectives.rows import Batch
 from dist_strme.optimize.kron.factor import moment, moment_shape
 from dist_strme.optimize.kron.layout import NetworkShape
 from dist_strme.optimize.oracle import Sums

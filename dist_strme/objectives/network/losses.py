@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dist_strme import nested
+from dist_strme.batches.rows import Batch
 from dist_strme.errors import InputError, unknown_name
-from dist_strme.objectives.network import nested
-from dist_strme.objectives.rows import Batch
 
 LossSpec = str | Callable[[Any, Any], Tensor]
 

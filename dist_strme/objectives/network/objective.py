@@ -9,16 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from dist_strme.batches.rows import Batch, Rows
 from dist_strme.objectives.base import Objective, scalar
-from dist_strme.objectives.network import normalisation
-from dist_strme.objectives.network.batching import first_rows, micro_batch_size, without_stragglers
-from dist_strme.objectives.network.checks import check_model
+from dist_strme.objectives.network import batch_norm
+from dist_strme.objectives.network.checks import check_model, first_rows, micro_batch_size
 from dist_strme.objectives.network.factors import FactorSums
 from dist_strme.objectives.network.forward import Forward
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.objectives.rows import Batch, Rows
 from dist_strme.optimize.oracle import Ask, Request, Sample, Sums
 from dist_strme.permutation import mix
 
@@ -121,18 +120,18 @@ class NetworkObjective(Objective):
         return sums
 
     def settle(self, ask: Ask, x: Tensor) -> None:
-        if normalisation.tracked(self._forward):
+        if batch_norm.tracked(self._forward):
             rows = min(self._train.total or _NORMALISATION_ROWS, _NORMALISATION_ROWS)
             ask(Request("normalise", Sample(0, rows)), x)
 
     def normalise(self, x: Tensor, sample: Sample) -> Sums:
         """The moments of each BatchNorm layer's input, which ``reduced`` makes its running statistics."""
         self._parameters.load(x)
-        return normalisation.moments(self._forward, self._batches(sample))
+        return batch_norm.moments(self._forward, self._batches(sample))
 
     def reduced(self, request: Request, sums: Sums) -> None:
         if request.operation == "normalise":
-            normalisation.adopt(self._forward, sums)
+            batch_norm.adopt(self._forward, sums)
 
     def weights(self, x: Tensor) -> dict[str, Tensor]:
         self._parameters.load(x)
@@ -162,7 +161,9 @@ class NetworkObjective(Objective):
 
     def _batches(self, sample: Sample) -> Iterator[Batch]:
         batches = self._train.batches(sample, self.micro_batch)
-        return without_stragglers(batches, self.micro_batch) if self._forward.batch_norms else batches
+        return (
+            batch_norm.without_stragglers(batches, self.micro_batch) if self._forward.batch_norms else batches
+        )
 
     def _held(self, sample: Sample) -> int:
         return sum(len(batch) for batch in self._train.batches(sample, self.micro_batch))

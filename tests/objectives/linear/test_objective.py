@@ -6,13 +6,13 @@ import scipy.sparse
 import torch
 import torch.nn.functional as F
 
+from dist_strme.batches.matrices import Dense, DeviceSparse, HostSparse
+from dist_strme.batches.rows import Layout
+from dist_strme.batches.stored import StoredRows
 from dist_strme.data import Shard
 from dist_strme.objectives.linear import LinearObjective
 from dist_strme.objectives.linear.compiled import View, compressed
-from dist_strme.objectives.matrices import Dense, DeviceSparse, HostSparse
 from dist_strme.objectives.native.library import find
-from dist_strme.objectives.rows import Layout
-from dist_strme.objectives.stored import StoredRows
 from dist_strme.optimize.oracle import Sample
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import Permutation

@@ -6,8 +6,9 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from dist_strme.objectives.network import NetworkObjective, nested
-from dist_strme.objectives.rows import Batch
+from dist_strme import nested
+from dist_strme.batches.rows import Batch
+from dist_strme.objectives.network import NetworkObjective
 from dist_strme.optimize import methods
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import Problem

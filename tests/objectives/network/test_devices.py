@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch import nn
 
+from dist_strme.batches.rows import Batch
 from dist_strme.objectives.network import NetworkObjective
-from dist_strme.objectives.rows import Batch
 from dist_strme.optimize.oracle import Sample
 
 

@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from dist_strme.batches.rows import Batch
 from dist_strme.errors import InputError
 from dist_strme.objectives.network import check_model
 from dist_strme.objectives.network.losses import make_loss
-from dist_strme.objectives.rows import Batch
 
 torch.manual_seed(0)
 SCORES, REALS, LABELS = torch.randn(6, 3), torch.rand(6), torch.tensor([0, 1, 2, 2, 1, 0])

@@ -8,10 +8,9 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 
+from dist_strme.batches.matrices import Dense, HostSparse, Matrix, Selection, as_tensor, select
+from dist_strme.batches.rows import Batch, Layout, Windows, count_of, pieces
 from dist_strme.data.shard import Shard
-from dist_strme.objectives.matrices import Dense, HostSparse, Matrix, Selection, as_tensor, select
-from dist_strme.objectives.rows import Batch, Layout
-from dist_strme.objectives.windows import Windows, count_of, pieces
 from dist_strme.optimize.oracle import Sample
 
 _KEPT_BYTES = 64 << 20

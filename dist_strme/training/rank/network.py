@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dist_strme.batches.rows import Layout
 from dist_strme.data import Loaded
 from dist_strme.data.shard import Shard
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.objectives.network import NetworkObjective
-from dist_strme.objectives.rows import Layout
-from dist_strme.training.job import Job
-from dist_strme.training.rows import train_and_test
+from dist_strme.training.job import Job, train_and_test
 
 _INSPECTED_VALUES = 100_000
 _LARGEST_INPUT = 1000

@@ -6,16 +6,15 @@ import numpy as np
 import torch
 from torch import nn
 
+from dist_strme.batches.rows import Layout
 from dist_strme.data import Encoding, Loaded
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.objectives.linear import LinearObjective, probe
 from dist_strme.objectives.linear.compiled import fastest_form
-from dist_strme.objectives.rows import Layout
 from dist_strme.optimize import methods
 from dist_strme.optimize.problem import LinearShape
-from dist_strme.training.job import Job
-from dist_strme.training.rows import train_and_test
+from dist_strme.training.job import Job, train_and_test
 
 
 def linear_objective(job: Job, module: nn.Linear, loss: str, loaded: Loaded, group: Group) -> LinearObjective:

@@ -1,14 +1,34 @@
-"""Shows a run on standard error: a live line on a terminal, and plain lines elsewhere."""
+"""Those who follow a run as it goes: the terminal and TensorBoard."""
 
+import importlib.util
 import time
+import warnings
+from typing import Any
 
 from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from dist_strme.errors import InputError
 from dist_strme.record import Record
 from dist_strme.training.events import Started
-from dist_strme.training.observer import Observer
+
+
+class Observer:
+    """Hears of a run as it goes. This one passes warnings on to Python's, and ignores the rest."""
+
+    def started(self, started: Started, history: list[Record]) -> None:
+        """Again after every restart, with the history up to the checkpoint."""
+
+    def recorded(self, record: Record) -> None:
+        """An iteration was made."""
+
+    def warn(self, message: str) -> None:
+        warnings.warn(message, stacklevel=2)
+
+    def close(self) -> None:
+        """The run has ended, well or not."""
+
 
 _LIVE_SECONDS = 0.1
 _PLAIN_SECONDS = 2.0
@@ -21,7 +41,7 @@ class _Console(Console):
         self.quiet = True
 
 
-class Progress(Observer):
+class ProgressDisplay(Observer):
     def __init__(self) -> None:
         self._console = _Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._live: Live | None = None
@@ -85,3 +105,32 @@ class Progress(Observer):
         return " ".join(
             ("" if value is None else format(value, form)).rjust(width) for value, width, form in cells
         )
+
+
+def require_tensorboard(out: object) -> None:
+    if out is None:
+        raise InputError("tensorboard writes into the run folder, so it needs out.")
+    if importlib.util.find_spec("tensorboard") is None:
+        raise InputError("tensorboard needs its package: pip install 'dist-strme[tensorboard]'.")
+
+
+class TensorBoard(Observer):
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+        self._writer: Any = None
+
+    def started(self, started: Started, history: list[Record]) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        self.close()
+        # Hides the iterations after the checkpoint, which are about to be made again.
+        self._writer = SummaryWriter(self._folder, purge_step=started.iteration + 1)
+
+    def recorded(self, record: Record) -> None:
+        for name, value in record.to_json().items():
+            if value is not None and name != "iteration":
+                self._writer.add_scalar(name, float(value), record.iteration)
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()

@@ -5,10 +5,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dist_strme.batches.online import BLOCK_ROWS, OnlineRows
+from dist_strme.batches.rows import Layout
+from dist_strme.batches.stored import StoredRows
 from dist_strme.data import Shard
-from dist_strme.objectives.online import BLOCK_ROWS, OnlineRows
-from dist_strme.objectives.rows import Layout
-from dist_strme.objectives.stored import StoredRows
 from dist_strme.optimize.oracle import Sample
 from dist_strme.permutation import Permutation
 

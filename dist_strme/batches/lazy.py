@@ -7,10 +7,9 @@ import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from dist_strme.batches.matrices import Dense, Selection, as_tensor
+from dist_strme.batches.rows import Batch, Layout, Windows, pieces
 from dist_strme.data.shard import LazyRows, Shard
-from dist_strme.objectives.matrices import Dense, Selection, as_tensor
-from dist_strme.objectives.rows import Batch, Layout
-from dist_strme.objectives.windows import Windows, pieces
 from dist_strme.optimize.oracle import Sample
 from dist_strme.permutation import mix, uniform
 

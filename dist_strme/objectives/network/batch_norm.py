@@ -1,15 +1,20 @@
-"""BatchNorm's running statistics, measured afresh for the parameters that are returned."""
+"""What BatchNorm needs: enough rows in a batch, and running statistics for the weights that are returned."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dist_strme import nested
+from dist_strme.batches.rows import Batch
 from dist_strme.objectives.network.forward import Forward
-from dist_strme.objectives.rows import Batch
 from dist_strme.optimize.oracle import Sums
+
+# A batch of this many rows has usable statistics.
+_ENOUGH_ROWS = 32
 
 
 def tracked(forward: Forward) -> dict[str, Tensor]:
@@ -50,3 +55,40 @@ def adopt(forward: Forward, sums: Sums) -> None:
         for kind, value in (("running_mean", mean), ("running_var", variance)):
             kept = torch.where(count > 0, value.to(like.dtype), getattr(forward.batch_norms[name], kind))
             forward.buffers.commit({f"{name}.{kind}".lstrip("."): kept})
+
+
+def without_stragglers(batches: Iterable[Batch], most: int) -> Iterator[Batch]:
+    """Join a batch of a few rows to its neighbour, since statistics of so few are wild.
+
+    A single row that has no neighbour is given twice at half weight: BatchNorm refuses one row.
+    """
+    few = max(2, min(most // 2, _ENOUGH_ROWS))
+    held: Batch | None = None
+    for batch in batches:
+        if held is not None and min(len(held), len(batch)) < few and _alike(held, batch):
+            batch = _joined(held, batch)
+        elif held is not None:
+            yield at_least_two(held)
+        held = batch
+    if held is not None:
+        yield at_least_two(held)
+
+
+def _alike(first: Batch, second: Batch) -> bool:
+    left, right = ([t.shape[1:] for t in nested.tensors((b.inputs, b.targets))] for b in (first, second))
+    return left == right
+
+
+def _joined(first: Batch, second: Batch) -> Batch:
+    inputs, targets, weights = nested.joined(*((b.inputs, b.targets, b.weights) for b in (first, second)))
+    return Batch(inputs, targets, weights, np.concatenate([first.numbers, second.numbers]))
+
+
+def at_least_two(batch: Batch) -> Batch:
+    if len(batch) > 1:
+        return batch
+    whole = torch.ones(1, device=nested.tensors(batch.inputs)[0].device)
+    half = Batch(
+        batch.inputs, batch.targets, (whole if batch.weights is None else batch.weights) / 2, batch.numbers
+    )
+    return _joined(half, half)

@@ -1,24 +1,27 @@
 """What every rank does before the first iteration: load its shard and build its objective."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dist_strme.data import Encoding, Loaded, load
 from dist_strme.errors import InputError
 from dist_strme.group import Group
+from dist_strme.models.blueprint import Blueprint
 from dist_strme.objectives.base import Objective
 from dist_strme.optimize import methods
 from dist_strme.optimize.problem import Problem
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
-from dist_strme.training.budget import with_default_budget
-from dist_strme.training.choices import check_class_weights, choose_loss, explained_labels
 from dist_strme.training.job import Job
-from dist_strme.training.linear_setup import linear_objective
-from dist_strme.training.network_setup import agree_on_fixed, check_layers, layers_of, network_objective
+from dist_strme.training.rank.budget import with_default_budget
+from dist_strme.training.rank.linear import linear_objective
+from dist_strme.training.rank.network import agree_on_fixed, check_layers, layers_of, network_objective
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Prepared:
     Attributes:
         settings: With every choice made.
         fixed: The model's frozen parameters and buffers, where checkpoints are kept.
-        layers: Of a network of the user's own; see ``network_setup.layers_of``.
+        layers: Of a network of the user's own; see ``network.layers_of``.
         evaluated_rows: The training and test rows of all ranks.
     """
 
@@ -107,3 +110,43 @@ def _restore(objective: Objective, group: Group, saved: dict[str, Any] | None) -
     content = group.gather(None if saved is None else checkpoint.encode(saved["objective"], group.device))[0]
     if content is not None:
         objective.restore(checkpoint.decode(content, group.device))
+
+
+def choose_loss(loss: Any, model: Blueprint, encoding: Encoding) -> Any:
+    if callable(loss) or encoding.classes is None:
+        return "squared" if loss == "auto" else loss
+    classes = len(encoding.classes)
+    single = isinstance(model.module, nn.Linear) and model.module.out_features == 1
+    if loss == "auto":
+        binary = classes == 2 and model.name == "linear" and model.module is None
+        loss = "logistic" if binary else "cross-entropy"
+    if single and classes == 2:
+        return "logistic"
+    if loss == "logistic" and classes != 2:
+        raise InputError(
+            f"The logistic loss needs 2 classes, and the labels have {classes}. Use cross-entropy."
+        )
+    return loss
+
+
+def check_class_weights(loaded: Loaded, group: Group) -> None:
+    shard, classes = loaded.train, loaded.encoding.classes
+    if classes is None or shard.weights is None or shard.targets is None:
+        return
+    totals = sum(group.gather(np.bincount(shard.targets, shard.weights, len(classes))))
+    if np.count_nonzero(totals) == 1:
+        raise InputError("Only one class has any weight; classification needs at least two classes.")
+
+
+@contextmanager
+def explained_labels(job: Job, encoding: Encoding) -> Iterator[None]:
+    """Say how the labels were read when they do not fit the user's module."""
+    try:
+        yield
+    except InputError as error:
+        if job.model.module is None or encoding.classes is None or "not fit the labels" not in str(error):
+            raise
+        raise InputError(
+            f"{error} For a module of your own, whole-number labels are class indices from 0. "
+            'For regression pass loss="squared".'
+        ) from error

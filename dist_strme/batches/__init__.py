@@ -1,0 +1,1 @@
+"""The rows of a sample, as tensors on the device."""

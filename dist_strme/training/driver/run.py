@@ -1,0 +1,228 @@
+"""Carries a job from its launch to its ``Result``."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import torch
+
+from dist_strme.errors import RunError
+from dist_strme.group import Group
+from dist_strme.launch.contract import Resources
+from dist_strme.launch.launcher import is_driver, launch, uses_ray, world_size
+from dist_strme.launch.signals import stop_on_signals
+from dist_strme.optimize.optimizer import Notice
+from dist_strme.record import Record, finite_or_none
+from dist_strme.result import Result
+from dist_strme.runs.folder import REPORT
+from dist_strme.settings import CUSTOM, Settings
+from dist_strme.training.driver.archive import Archive
+from dist_strme.training.driver.observers import Observer, TensorBoard
+from dist_strme.training.events import CALLBACK, Checkpoint, Finished, Started
+from dist_strme.training.job import Job, returned_module
+from dist_strme.training.rank.coordinator import RankProgram
+from dist_strme.training.rank.setup import prepare
+
+Callback: TypeAlias = Callable[[Record], Any]
+"""Is called on the driver after each iteration. A true answer stops the run."""
+
+# Reading this much takes less time than starting Ray.
+_REHEARSED_BYTES = 32 << 20
+
+
+def resources(settings: Settings) -> Resources:
+    names = ("workers", "address", "device", "threads", "timeout", "max_restarts")
+    return Resources(**{name: getattr(settings, name) for name in names})
+
+
+def rehearse(job: Job) -> None:
+    """Find bad input before any actor starts, unless the data is large."""
+    if job.source.nbytes <= _REHEARSED_BYTES:
+        prepare(replace(job, checkpoint=None, durable=job.fingerprint is not None), Group()).objective.close()
+
+
+class RunDriver:
+    """Implements ``launch.contract.Driver``. It keeps the newest checkpoint, so a restart needs no files.
+
+    Attributes:
+        failure: What a callback raised. That ends the run in good order, so that its progress is kept.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        archive: Archive | None,
+        observers: Sequence[Observer],
+        callbacks: Sequence[Callback],
+        history: list[Record],
+    ) -> None:
+        self.history = history
+        self.failure: Exception | None = None
+        self.restarts = 0 if archive is None else archive.manifest.restarts
+        self._job, self._archive, self._observers, self._callbacks = job, archive, observers, callbacks
+        self._resources = resources(job.settings)
+        self._started: Started | None = None
+        self._finished: Finished | None = None
+        self._program: RankProgram | None = None
+        self._signals: Any = None
+        self._called_off = False
+
+    def run(self) -> tuple[Started, Finished]:
+        with stop_on_signals() as self._signals:
+            launch(self, self._resources)
+        if not is_driver(self._resources) and self._program is not None and self._program.outcome is not None:
+            return self._program.outcome
+        if self._started is None or self._finished is None:
+            raise RunError("The workers ended without a result.")
+        return self._started, self._finished
+
+    def program(self, rank: int, size: int) -> RankProgram:
+        shared = world_size(self._resources) is not None
+        program = RankProgram(self._job.part(rank, size), shared)
+        self._program = program if shared else None
+        return program
+
+    def receive(self, event: Any) -> None:
+        if isinstance(event, Record):
+            self._recorded(event)
+        elif isinstance(event, Checkpoint):
+            if self._archive is not None:
+                self._archive.checkpoint(event.content)
+            if uses_ray(self._resources):
+                self._job = replace(self._job, checkpoint=event.content)
+        elif isinstance(event, Started):
+            self._begin(event)
+        elif isinstance(event, Notice):
+            self._observers[0].warn(event.message)
+        else:
+            self._finished = event
+
+    def stop_request(self) -> str | None:
+        return self._signals.name or (CALLBACK if self._called_off else None)
+
+    def restarting(self, cause: str) -> None:
+        self.restarts += 1
+        self._observers[0].warn(f"{cause.rstrip('.')}. Restart {self.restarts}, from the last checkpoint.")
+
+    def _begin(self, started: Started) -> None:
+        for message in [] if self._started else started.warnings:
+            self._observers[0].warn(message)
+        self._started = started
+        self._job = replace(self._job, encoding=started.encoding, fingerprint=started.fingerprint)
+        self.history[:] = [record for record in self.history if record.iteration <= started.iteration]
+        if self._archive is not None:
+            self._archive.started(started, self.history, self.restarts)
+        for observer in self._observers:
+            observer.started(started, self.history)
+
+    def _recorded(self, record: Record) -> None:
+        self.history.append(record)
+        if self._archive is not None:
+            self._archive.recorded(record)
+        for observer in self._observers:
+            observer.recorded(record)
+        for callback in self._callbacks:
+            try:
+                self._called_off |= self.failure is None and bool(callback(record))
+            except Exception as error:
+                self._called_off, self.failure = True, error
+
+
+def conduct(
+    job: Job,
+    archive: Archive | None,
+    observer: Observer,
+    callbacks: Sequence[Callback],
+    history: list[Record],
+    out: str | None,
+) -> Result:
+    """Under torchrun every rank calls this, and rank 0 alone has an archive."""
+    job = replace(
+        job, durable=out is not None or uses_ray(resources(job.settings)), synchronous=bool(callbacks)
+    )
+    observers = [observer if is_driver(resources(job.settings)) else Observer()]
+    if archive is not None and job.settings.tensorboard:
+        observers.append(TensorBoard(archive.folder.storage.path("tensorboard")))
+    driver = RunDriver(job, archive, observers, callbacks, history)
+    with contextlib.ExitStack() as stack:
+        for each in observers:
+            stack.callback(each.close)
+        if archive is not None:
+            stack.callback(archive.close)
+        if (module := job.model.module) is not None:
+            stack.callback(module.to, next((parameter.device for parameter in module.parameters()), None))
+        started, finished = driver.run()
+
+    asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
+    model = returned_module(job.model, started.settings, started.encoding, started.outputs, asked)
+    model.load_state_dict(finished.weights)
+    if job.model.is_linear(job.settings) and (message := _rounding_warning(model, finished)):
+        observers[0].warn(message)
+    if job.model.module is None:
+        model.eval()
+    summary = summarise(job, started, finished, driver.restarts, out)
+    settings = started.settings.to_json() | dict.fromkeys(job.settings.code(), CUSTOM)
+    if archive is not None:
+        from dist_strme.report import RunView, page
+
+        archive.finished(finished.weights, summary)
+        view = RunView(archive.folder.storage.location, driver.history, settings, summary)
+        archive.folder.storage.write(REPORT, page([view]).encode())
+    if driver.failure is not None:
+        driver.failure.add_note(
+            f"A callback raised this. The {finished.iterations} iterations so far are kept."
+        )
+        raise driver.failure
+    return Result(model, summary, driver.history, settings, started.encoding, job.options, started.notes)
+
+
+def _rounding_warning(model: torch.nn.Module, finished: Finished) -> str | None:
+    """A feature far from zero is offset by a large intercept, whose digits a narrower type loses."""
+    fitted, kept = finished.weights.get("bias"), model.state_dict().get("bias")
+    if fitted is None or kept is None or kept.dtype == fitted.dtype:
+        return None
+    error = torch.finfo(kept.dtype).eps * float(fitted.abs().max())
+    if error <= max(0.01 * abs(finished.scores.objective) ** 0.5, 1e-4):
+        return None
+    return (
+        f"The fit is in {fitted.dtype}, and rounding it to the module's {kept.dtype} moves the outputs by "
+        f'about {error:.1g}. Pass dtype="float64", or centre the data.'
+    )
+
+
+def summarise(
+    job: Job, started: Started, finished: Finished, restarts: int, out: str | None
+) -> dict[str, Any]:
+    work, settings = finished.work, started.settings
+    phases = {**work.seconds, "coordinator": max(finished.seconds - sum(work.seconds.values()), 0.0)}
+    summary = {
+        **vars(finished.scores),
+        "passes": work.gradient_rows / started.rows if started.rows else None,
+        "iterations": finished.iterations,
+        "stop_reason": finished.stop.reason,
+        "stop_message": finished.stop.message,
+        "method": settings.method,
+        "model": job.model.name,
+        "loss": CUSTOM if callable(job.settings.loss) else settings.loss,
+        "workers": started.workers,
+        "device": started.device,
+        "dtype": settings.dtype,
+        "restarts": restarts,
+        "rows": started.rows,
+        "test_rows": started.test_rows,
+        "features": started.encoding.features,
+        "parameters": started.parameters,
+        "gradient_rows": work.gradient_rows,
+        "loss_rows": work.loss_rows,
+        "curvature_rows": work.curvature_rows,
+        "collectives": finished.collectives,
+        "bytes": finished.bytes,
+        "load_seconds": started.load_seconds,
+        "train_seconds": finished.seconds,
+        "phase_seconds": phases,
+        "monitor_seconds": finished.other_seconds["monitoring"],
+        "checkpoint_seconds": finished.other_seconds["checkpoints"],
+        "out": out,
+    }
+    return {key: finite_or_none(value) for key, value in summary.items()}
