@@ -14,9 +14,10 @@ from torch import Tensor
 from dist_strme.api import fit
 from dist_strme.errors import RunError
 from dist_strme.group import Group
-from dist_strme.launch import connection, machine
+from dist_strme.launch import machine
 from dist_strme.launch.contract import Channel, Program, Resources
 from dist_strme.launch.launcher import launch, uses_ray, world_size
+from dist_strme.launch.ray import connection
 from dist_strme.launch.signals import stop_on_signals
 
 # The float32 values of a loss, of a small model's gradient and of a large one's.

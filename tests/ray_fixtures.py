@@ -9,7 +9,7 @@ def local_ray():
 
     It ends with the module, so that other modules can start or join a Ray of their own.
     """
-    from dist_strme.launch import connection
+    from dist_strme.launch.ray import connection
 
     with connection.private(workers=4):
         yield

@@ -10,8 +10,7 @@ from typing import Any, TextIO
 from dist_strme.data import write_predictions
 from dist_strme.errors import InputError, RunError
 from dist_strme.result import Result, unseen_message
-from dist_strme.runs.history import HISTORY
-from dist_strme.runs.manifest import MANIFEST
+from dist_strme.runs.metadata import HISTORY, MANIFEST
 
 
 def predict_to(

@@ -57,3 +57,19 @@ class Driver(Protocol):
 
     def restarting(self, cause: str) -> None:
         """The group was lost and is about to be replaced. No event of the old group follows."""
+
+
+class DirectChannel:
+    """The channel of a rank 0 that shares the driver's thread."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+
+    def send(self, event: Any) -> None:
+        self._driver.receive(event)
+
+    def wait(self) -> None:
+        """Every event was received as it was sent."""
+
+    def stop_request(self) -> str | None:
+        return self._driver.stop_request()

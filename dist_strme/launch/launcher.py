@@ -1,8 +1,12 @@
-"""Chooses how the ranks of a run are started."""
+"""Chooses how the ranks of a run are started: in this process, as Ray actors, or by torchrun."""
+
+import torch
 
 from dist_strme.errors import InputError
-from dist_strme.launch import in_process, torchrun
-from dist_strme.launch.contract import Driver, Resources
+from dist_strme.group import Group
+from dist_strme.launch import machine, torchrun
+from dist_strme.launch.contract import DirectChannel, Driver, Resources
+from dist_strme.launch.ray import connection
 
 
 def launch(driver: Driver, resources: Resources) -> None:
@@ -17,13 +21,11 @@ def launch(driver: Driver, resources: Resources) -> None:
     if uses_ray(resources):
         if place is not None and place[1] > 1:
             raise InputError("torchrun has started the workers already. Leave out workers and address.")
-        from dist_strme.launch import supervisor
-
-        supervisor.run(driver, resources)
+        _run_on_ray(driver, resources)
     elif place is not None:
         torchrun.run(driver, resources, *place)
     else:
-        in_process.run(driver, resources)
+        _run_in_process(driver, resources)
 
 
 def uses_ray(resources: Resources) -> bool:
@@ -40,3 +42,23 @@ def world_size(resources: Resources) -> int | None:
     """The number of torchrun's ranks, if they are what runs the programs."""
     place = torchrun.place()
     return None if place is None or uses_ray(resources) else place[1]
+
+
+def _run_in_process(driver: Driver, resources: Resources) -> None:
+    on_gpu = machine.gpus_for(1, resources.device) > 0
+    device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
+    with machine.threads(resources.threads):
+        driver.program(0, 1)(Group(device=device), DirectChannel(driver))
+
+
+def _run_on_ray(driver: Driver, resources: Resources) -> None:
+    def check_stop() -> None:
+        if driver.stop_request() is not None:
+            raise KeyboardInterrupt
+
+    check_stop()
+    with connection.connected(resources, check_stop):
+        # This imports Ray, which reads the variables that the connection has just set.
+        from dist_strme.launch.ray import actors
+
+        actors.supervise(driver, resources, connection.is_private(), check_stop)

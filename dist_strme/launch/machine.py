@@ -1,18 +1,24 @@
-"""What this machine offers a rank: cores, network interfaces and GPUs."""
+"""Sets a rank up on this machine, under any launcher: cores, interfaces, GPUs and the process group."""
 
 import ipaddress
 import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from pathlib import Path
 
 import psutil
 import torch
+import torch.distributed as dist
 
 from dist_strme.errors import InputError
+from dist_strme.group import communicating
 
 LOOPBACK = "127.0.0.1"
+# A collective also waits for a healthy peer that is still loading or computing, so its own limit is
+# a last resort, far above the time after which a silent worker is lost.
+MIN_COLLECTIVE_SECONDS = 1800.0
 
 
 def cores() -> int:
@@ -90,3 +96,18 @@ def _set_variables(values: Mapping[str, str | None]) -> None:
             os.environ.pop(name, None)
         else:
             os.environ[name] = value
+
+
+def join_group(store: dist.Store, rank: int, size: int, device: torch.device, patience: float) -> None:
+    """Return once all ranks have joined. A collective fails after ``patience`` seconds, or 30 minutes."""
+    timeout = timedelta(seconds=max(patience, MIN_COLLECTIVE_SECONDS))
+    if device.type == "cpu":
+        with communicating():
+            dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
+        return
+    torch.cuda.set_device(device)
+    # Without the variable a failed NCCL collective blocks for ever. Gloo carries the set-up's objects.
+    with environment({"TORCH_NCCL_ASYNC_ERROR_HANDLING": "1"}), communicating():
+        dist.init_process_group(
+            "cpu:gloo,cuda:nccl", store=store, rank=rank, world_size=size, timeout=timeout, device_id=device
+        )

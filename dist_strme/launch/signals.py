@@ -9,7 +9,7 @@ from types import FrameType
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-class Stop:
+class ReceivedSignal:
     """
     Attributes:
         name: Of the first signal that came, such as ``SIGINT``.
@@ -24,12 +24,12 @@ class Stop:
 
 
 @contextmanager
-def stop_on_signals() -> Iterator[Stop]:
+def stop_on_signals() -> Iterator[ReceivedSignal]:
     """The first SIGINT or SIGTERM sets ``name``; a second raises ``KeyboardInterrupt``.
 
     Does nothing off the main thread, where Python runs no handlers.
     """
-    stop = Stop()
+    stop = ReceivedSignal()
     with handlers_kept() as restorable:
         for number in restorable:
             signal.signal(number, stop._handle)

@@ -12,9 +12,8 @@ import torch.distributed as dist
 
 from dist_strme.errors import InputError, RunError
 from dist_strme.group import CommunicationError, Group, communicating
-from dist_strme.launch import machine, process_group
-from dist_strme.launch.contract import Driver, Resources
-from dist_strme.launch.in_process import DirectChannel
+from dist_strme.launch import machine
+from dist_strme.launch.contract import DirectChannel, Driver, Resources
 
 _launches = itertools.count()
 
@@ -60,7 +59,7 @@ def _joined(rank: int, size: int, neighbours: int, device: torch.device, timeout
     # The store outlives a launch and a restart by torchrun, so each group needs keys of its own.
     prefix = f"dist-strme/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}/{next(_launches)}"
     with machine.environment({name: os.environ.get(name, value) for name, value in interfaces.items()}):
-        process_group.join(dist.PrefixStore(prefix, _store()), rank, size, device, timeout)
+        machine.join_group(dist.PrefixStore(prefix, _store()), rank, size, device, timeout)
         try:
             yield
         except BaseException:

@@ -9,8 +9,7 @@ from dist_strme.errors import InputError, RunError
 from dist_strme.report import tables
 from dist_strme.report.panels import RunView, colour, panels, phases, printable
 from dist_strme.report.svg import chart
-from dist_strme.runs.history import read_history
-from dist_strme.runs.manifest import Manifest
+from dist_strme.runs.metadata import Manifest, read_history
 from dist_strme.runs.storage import Storage
 from dist_strme.version import __version__
 

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from dist_strme.errors import InputError
 from dist_strme.runs import checkpoint
-from dist_strme.runs.history import HISTORY
-from dist_strme.runs.lock import LOCK, locked
-from dist_strme.runs.manifest import MANIFEST
-from dist_strme.runs.storage import Storage
+from dist_strme.runs.metadata import HISTORY, MANIFEST
+from dist_strme.runs.storage import LOCK, Storage, locked
 
 WEIGHTS = "model.safetensors"
 REPORT = "report.html"

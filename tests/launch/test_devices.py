@@ -15,7 +15,8 @@ from dist_strme.batches.rows import Layout
 from dist_strme.batches.stored import StoredRows
 from dist_strme.data.shard import Shard
 from dist_strme.group import Group
-from dist_strme.launch import machine, shipping
+from dist_strme.launch import machine
+from dist_strme.launch.ray import serialization
 from dist_strme.objectives.linear import LinearObjective
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.optimize.methods import METHODS
@@ -188,7 +189,7 @@ def test_a_shard_too_large_for_the_device_streams_from_the_host(pretend_cuda, mo
 def test_a_model_on_the_drivers_gpu_is_not_sent_to_that_gpus_index(pretend_cuda):
     with pretend_cuda:
         model = nn.Linear(2, 2).to(CUDA)
-        arrived = shipping.unpack(shipping.pack(model))
+        arrived = serialization.unpack(serialization.pack(model))
         assert model.weight.is_cuda and not arrived.weight.is_cuda and arrived.weight.requires_grad
         assert torch.equal(arrived.weight, model.weight.cpu())
 

@@ -9,8 +9,7 @@ from dist_strme.errors import InputError
 from dist_strme.models.blueprint import Blueprint, is_factory
 from dist_strme.record import Record
 from dist_strme.runs.folder import RunFolder
-from dist_strme.runs.history import HistoryWriter
-from dist_strme.runs.manifest import Manifest
+from dist_strme.runs.metadata import HistoryWriter, Manifest
 from dist_strme.settings import CHANGEABLE, CUSTOM, HOOKS, Settings
 from dist_strme.training.events import Started
 

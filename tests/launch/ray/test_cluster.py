@@ -9,9 +9,10 @@ import pytest
 import torch
 
 from dist_strme.errors import InputError
-from dist_strme.launch import connection, machine, placement, private_ray
+from dist_strme.launch import machine
 from dist_strme.launch.contract import Resources
 from dist_strme.launch.launcher import launch
+from dist_strme.launch.ray import connection, ranks
 from dist_strme.launch.signals import handlers_kept
 from tests.launch import problem
 from tests.launch.scripted import ScriptedDriver, assert_all_end, free_port
@@ -20,14 +21,14 @@ from tests.launch.scripted import ScriptedDriver, assert_all_end, free_port
 @pytest.fixture(scope="module")
 def cluster():
     """A head with no CPUs, a node with the GPUs 4, 5 and 7, and a node with GPU 2."""
-    folder = private_ray.scratch_home()
-    settings = private_ray.loopback_settings() | {
+    folder = connection.scratch_home()
+    settings = connection.loopback_settings() | {
         "RAY_TMPDIR": str(folder),
         # Ray gives a node up after five failed checks, which are 3 s apart by default.
         "RAY_health_check_period_ms": "500",
         "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{free_port()}",
     }
-    with private_ray.driver_settings(settings):
+    with connection.driver_settings(settings):
         from ray.cluster_utils import Cluster
 
         cluster = Cluster(shutdown_at_exit=True)
@@ -68,8 +69,8 @@ def test_a_ray_job_uses_its_own_cluster(cluster, monkeypatch):
 
 def test_an_address_alone_takes_every_gpu_or_one_worker_a_node(cluster):
     with connection.connected(Resources(address=cluster.address)):
-        assert placement.plan(Resources(), private=False) == placement.Plan(3, cpus=1, gpus=1)
-        assert placement.plan(Resources(device="cpu"), private=False) == placement.Plan(2, 1, 0, "SPREAD")
+        assert ranks.plan(Resources(), private=False) == ranks.Plan(3, cpus=1, gpus=1)
+        assert ranks.plan(Resources(device="cpu"), private=False) == ranks.Plan(2, 1, 0, "SPREAD")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the logical GPUs would be taken for real ones")
@@ -93,9 +94,9 @@ def test_ranks_see_their_nodes_gpus_and_index_them_by_position(cluster):
     [places] = driver.events
     assert len(places) == 3
     for node, own, visible, index, device in places:
-        ranks = [rank for rank, place in enumerate(places) if place[0] == node]
-        assert ranks == list(range(ranks[0], ranks[0] + len(ranks)))
-        assert visible == sorted(visible) == [places[rank][1] for rank in ranks]
+        peers = [rank for rank, place in enumerate(places) if place[0] == node]
+        assert peers == list(range(peers[0], peers[0] + len(peers)))
+        assert visible == sorted(visible) == [places[rank][1] for rank in peers]
         assert set(visible) <= {"4", "5", "7"} or visible == ["2"]
         assert visible[index] == own
         # No CUDA is behind these GPUs, so auto falls back.

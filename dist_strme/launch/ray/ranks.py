@@ -1,8 +1,8 @@
-"""Decides how many workers a Ray has room for, and reserves that room."""
+"""Decides how many workers to start, reserves room for them, and gives each its rank, GPU and threads."""
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 # Long enough for Ray to free the room of an earlier run.
 FIRST_WAIT_SECONDS = 30.0
 # Long enough for Ray to notice a node that vanished without a word.
-LEAST_RESTART_WAIT_SECONDS = 120.0
+MIN_RESTART_WAIT_SECONDS = 120.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def reserved(
     plan: Plan, first: bool, timeout: float, check_stop: Callable[[], None]
 ) -> Iterator[PlacementGroup]:
     """Room for the planned workers. After a loss, for as many of them as the cluster still holds."""
-    seconds = min(timeout, FIRST_WAIT_SECONDS) if first else max(timeout, LEAST_RESTART_WAIT_SECONDS)
+    seconds = min(timeout, FIRST_WAIT_SECONDS) if first else max(timeout, MIN_RESTART_WAIT_SECONDS)
     deadline = time.monotonic() + max(seconds, 10)
     bundle = {"CPU": float(plan.cpus)} | ({"GPU": 1.0} if plan.gpus else {})
 
@@ -105,3 +105,71 @@ def _is_ready(group: PlacementGroup) -> bool:
     # PlacementGroup.wait takes whole seconds, and ready() may start a process.
     time.sleep(0.02)
     return bool(ray.util.placement_group_table(group)["state"] == "CREATED")
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where Ray put a worker.
+
+    Attributes:
+        gpus: The ids, or UUIDs, that Ray gave it: one or none.
+        created: When its process started, which tells it from a later one with the same ``pid``.
+    """
+
+    node: str
+    address: str
+    gpus: tuple[str, ...]
+    cores: int
+    pid: int
+    created: float
+    version: str
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A started worker's place in the group.
+
+    Attributes:
+        worker: The index of ``location`` among those given.
+        visible_gpus: All the run's GPUs on this node.
+        gpu: The CUDA index of its own, which is a position in ``visible_gpus`` and not an id.
+    """
+
+    worker: int
+    location: Location
+    rank: int
+    local_rank: int
+    threads: int
+    visible_gpus: tuple[str, ...]
+    gpu: int | None
+
+    def __str__(self) -> str:
+        return f"Worker {self.rank} (pid {self.location.pid} on {self.location.address})"
+
+
+def assign(
+    locations: Sequence[Location], home: str, cpus: Mapping[str, int], threads: int | None
+) -> list[Assignment]:
+    """The assignments in rank order: by node, the driver's node ``home`` first, then by GPU id.
+
+    Without ``threads``, the ranks of a node share its cores, or its entry in ``cpus`` if that is less.
+    """
+
+    def order(worker: int) -> tuple[object, ...]:
+        at = locations[worker]
+        return at.node != home, at.address, at.node, [(len(gpu), gpu) for gpu in at.gpus]
+
+    nodes: dict[str, list[int]] = {}
+    for worker in sorted(range(len(locations)), key=order):
+        nodes.setdefault(locations[worker].node, []).append(worker)
+    assignments: list[Assignment] = []
+    for node, workers in nodes.items():
+        visible = tuple(gpu for worker in workers for gpu in locations[worker].gpus)
+        for local_rank, worker in enumerate(workers):
+            at = locations[worker]
+            share = max(1, min(at.cores, cpus.get(node, at.cores)) // len(workers))
+            gpu = visible.index(at.gpus[0]) if at.gpus else None
+            assignments.append(
+                Assignment(worker, at, len(assignments), local_rank, threads or share, visible, gpu)
+            )
+    return assignments

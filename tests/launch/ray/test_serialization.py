@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 
 from dist_strme.errors import InputError
-from dist_strme.launch.shipping import pack, unpack
+from dist_strme.launch.ray.serialization import pack, unpack
 
 
 def shipped(value):

@@ -1,12 +1,12 @@
-"""Starts one group of actors, joins them, and hands each its program."""
+"""Starts a group of actors, hands each its program, and replaces the whole group when part of it is lost."""
 
+import itertools
 import os
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,38 +15,49 @@ from ray.exceptions import RayError, RayTaskError
 from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from dist_strme.errors import InputError
-from dist_strme.launch import machine, placement, seating, shipping
+from dist_strme.errors import InputError, RunError
+from dist_strme.launch import machine
 from dist_strme.launch.contract import Driver, Resources
-from dist_strme.launch.seating import Seat
-from dist_strme.launch.worker import Worker
+from dist_strme.launch.ray import ranks, serialization
+from dist_strme.launch.ray.health import GroupLost, HealthMonitor, Member
+from dist_strme.launch.ray.worker import Worker
 from dist_strme.version import __version__
 
 # Importing torch from a cold network file system takes minutes, whatever the run's time-out is.
-LEAST_START_SECONDS = 180.0
+MIN_START_SECONDS = 180.0
 PIECE_BYTES = 16 * 2**20
 PIECES_UNDER_WAY = 4
 PASSED_ON = ("NCCL_", "TORCH_NCCL_", "DIST_STRME_")
 
 
-class GroupLost(Exception):
-    """A worker died, hung or could not reach the others. The message says which."""
-
-
-@dataclass(frozen=True)
-class Member:
-    actor: Any
-    seat: Seat
+def supervise(driver: Driver, resources: Resources, private: bool, check_stop: Callable[[], None]) -> None:
+    """Run the programs to their end. A group that is lost is replaced, at most ``max_restarts`` times."""
+    plan = ranks.plan(resources, private)
+    for restarts in itertools.count():
+        try:
+            with (
+                ranks.reserved(plan, restarts == 0, resources.timeout, check_stop) as room,
+                _started(driver, resources, room, private, check_stop) as members,
+            ):
+                HealthMonitor(members, driver, resources.timeout).until_done()
+            return
+        except GroupLost as lost:
+            check_stop()
+            if restarts == resources.max_restarts:
+                raise RunError(
+                    f"{lost}. The run was restarted {restarts} times before, and max_restarts allows no more."
+                ) from lost
+            driver.restarting(str(lost))
 
 
 @contextmanager
-def started(
+def _started(
     driver: Driver, resources: Resources, room: PlacementGroup, private: bool, check_stop: Callable[[], None]
 ) -> Iterator[list[Member]]:
     """The members in rank order, running their programs. They are killed afterwards."""
 
     def results(calls: list[Any]) -> list[Any]:
-        return _results(calls, max(resources.timeout, LEAST_START_SECONDS), check_stop)
+        return _results(calls, max(resources.timeout, MIN_START_SECONDS), check_stop)
 
     actor_class: Any = ray.remote(Worker)
     actors = [
@@ -58,9 +69,9 @@ def started(
         for index, bundle in enumerate(room.bundle_specs)
     ]
     try:
-        members = _seat(actors, resources, private, results)
+        members = _assign_ranks(actors, resources, private, results)
         _join(members, resources, private, results)
-        _ship(members, driver, results)
+        _send_programs(members, driver, results)
         check_stop()
         for member in members:
             member.actor.start.remote()
@@ -73,7 +84,7 @@ def started(
 Results = Callable[[list[Any]], list[Any]]
 
 
-def _seat(actors: list[Any], resources: Resources, private: bool, results: Results) -> list[Member]:
+def _assign_ranks(actors: list[Any], resources: Resources, private: bool, results: Results) -> list[Member]:
     locations = results([actor.locate.remote() for actor in actors])
     for location in locations:
         if location.version != __version__:
@@ -81,41 +92,43 @@ def _seat(actors: list[Any], resources: Resources, private: bool, results: Resul
                 f"The node {location.address} has dist-strme {location.version}, and this one {__version__}. "
                 "Install the same version on every node."
             )
-    nodes = [] if private else placement.live_nodes()
+    nodes = [] if private else ranks.live_nodes()
     cpus = {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in nodes}
-    seats = seating.assign(locations, ray.get_runtime_context().get_node_id(), cpus, resources.threads)
-    return [Member(actors[seat.worker], seat) for seat in seats]
+    assignments = ranks.assign(locations, ray.get_runtime_context().get_node_id(), cpus, resources.threads)
+    return [Member(actors[assignment.worker], assignment) for assignment in assignments]
 
 
 def _join(members: list[Member], resources: Resources, private: bool, results: Results) -> None:
     # A private Ray runs with a scratch HOME, which the user's code must not see.
     forced = {"HOME": str(Path.home())} if private else {}
     defaults = {name: value for name, value in os.environ.items() if name.startswith(PASSED_ON)}
-    usable = results([m.actor.take_seat.remote(m.seat, os.getcwd(), forced, defaults) for m in members])
+    usable = results([m.actor.configure.remote(m.assignment, os.getcwd(), forced, defaults) for m in members])
     if resources.device == "cuda" and not all(usable):
         raise InputError(
-            f"{members[usable.index(False)].seat} was given a GPU that torch cannot use. "
+            f"{members[usable.index(False)].assignment} was given a GPU that torch cannot use. "
             "Install a CUDA build of torch and a matching driver on that node, or use device cpu."
         )
-    meeting = _meeting_file(members) or results([members[0].actor.open_store.remote()])[0]
-    results([m.actor.join.remote(meeting, len(members), all(usable), resources.timeout) for m in members])
+    rendezvous = _rendezvous_file(members) or results([members[0].actor.open_store.remote()])[0]
+    results([m.actor.join.remote(rendezvous, len(members), all(usable), resources.timeout) for m in members])
 
 
-def _meeting_file(members: list[Member]) -> str | None:
+def _rendezvous_file(members: list[Member]) -> str | None:
     """A new file in Ray's own folder, if all ranks are on one machine and so need no server to meet."""
-    places = [member.seat.location for member in members]
+    places = [member.assignment.location for member in members]
     if all(at.node == places[0].node or machine.is_loopback(at.address) for at in places):
-        for node in placement.live_nodes():
+        for node in ranks.live_nodes():
             if node["NodeID"] == places[0].node:
                 return str(Path(node["RayletSocketName"]).with_name(f"store-{uuid.uuid4().hex}"))
     return None
 
 
-def _ship(members: list[Member], driver: Driver, results: Results) -> None:
-    """In pieces, so that neither the driver nor the object store holds a second copy of the data."""
+def _send_programs(members: list[Member], driver: Driver, results: Results) -> None:
+    """Send them in pieces, so that neither the driver nor the object store holds the data twice."""
     under_way: deque[Any] = deque()
     for member in members:
-        for index, part in enumerate(shipping.pack(driver.program(member.seat.rank, len(members)))):
+        for index, part in enumerate(
+            serialization.pack(driver.program(member.assignment.rank, len(members)))
+        ):
             for offset in range(0, len(part), PIECE_BYTES):
                 if len(under_way) == PIECES_UNDER_WAY:
                     results([under_way.popleft()])

@@ -1,8 +1,8 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
-from dist_strme.launch import outbox
-from dist_strme.launch.outbox import Outbox
+from dist_strme.launch.ray import worker
+from dist_strme.launch.ray.worker import Outbox
 from tests.launch.scripted import PATIENCE
 
 
@@ -37,7 +37,7 @@ def test_wait_returns_with_the_drivers_answer_to_the_last_event():
 
 
 def test_a_full_outbox_holds_the_program_back(monkeypatch):
-    monkeypatch.setattr(outbox, "MOST_BYTES", 1500)
+    monkeypatch.setattr(worker, "OUTBOX_BYTES", 1500)
     box = Outbox()
     with ThreadPoolExecutor() as pool:
         pool.submit(lambda: [*(box.send(bytes([k]) * 1000) for k in range(5)), box.close()])

@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 import dist_strme
-from dist_strme.launch import connection
+from dist_strme.launch.ray import connection
 from tests.launch import problem
 from tests.launch.scripted import PATIENCE, is_alive, session_members, wait_until
 
@@ -38,12 +38,12 @@ class Command:
             start_new_session=True,
         )
 
-    def keeper(self):
+    def head(self):
         """The process under which the whole private Ray runs, and the folder of that Ray."""
         assert self.process.poll() is None, self.process.communicate()
         for child in psutil.Process(self.process.pid).children():
             with suppress(psutil.Error):
-                if "keeper.py" in " ".join(words := child.cmdline()):
+                if "head_process.py" in " ".join(words := child.cmdline()):
                     return child, Path(words[3])
         return None
 
@@ -78,8 +78,8 @@ def test_a_local_run_listens_on_loopback_only_and_ctrl_c_saves_it_and_ends_every
     run = tmp_path / "run"
     command = start(*TRAIN, "--checkpoint-every=1000", "--out", run, "--json")
     command.wait_for_iterations(run, 3)
-    keeper, folder = command.keeper()
-    processes = [psutil.Process(command.process.pid), keeper, *keeper.children(recursive=True)]
+    head, folder = command.head()
+    processes = [psutil.Process(command.process.pid), head, *head.children(recursive=True)]
     assert sum(process.name().startswith("ray::Worker") for process in processes) == 2
 
     sockets = [socket for process in processes for socket in process.net_connections("inet")]
@@ -98,7 +98,7 @@ def test_a_local_run_listens_on_loopback_only_and_ctrl_c_saves_it_and_ends_every
         0,
     )
     assert "SIGINT" in summary["stop_message"] and "Traceback" not in err and "ray" not in err.lower()
-    assert not any(map(is_alive, processes)) and session_members(keeper.pid) == [] and not folder.exists()
+    assert not any(map(is_alive, processes)) and session_members(head.pid) == [] and not folder.exists()
 
     made = []
     dist_strme.resume(run, workers=None, max_iterations=summary["iterations"] + 1, callbacks=made.append)
@@ -107,12 +107,12 @@ def test_a_local_run_listens_on_loopback_only_and_ctrl_c_saves_it_and_ends_every
 
 def test_sigterm_to_the_process_group_during_the_start_ends_everything(start, tmp_path):
     command = start(*TRAIN, "--out", tmp_path / "run")
-    keeper, folder = wait_until(command.keeper, "Ray starts")
-    wait_until(keeper.children, "Ray has processes")
+    head, folder = wait_until(command.head, "Ray starts")
+    wait_until(head.children, "Ray has processes")
     os.killpg(command.process.pid, signal.SIGTERM)
     _, err = command.process.communicate(timeout=PATIENCE)
     assert command.process.returncode == 130 and "Traceback" not in err
-    assert session_members(keeper.pid) == [] and not folder.exists()
+    assert session_members(head.pid) == [] and not folder.exists()
 
 
 def test_a_driver_killed_at_random_moments_leaves_no_process_and_a_run_that_resumes(start, tmp_path):
@@ -121,12 +121,12 @@ def test_a_driver_killed_at_random_moments_leaves_no_process_and_a_run_that_resu
     moments = random.Random(seed)
 
     def kill(command, after):
-        keeper, folder = wait_until(command.keeper, "Ray starts")
+        head, folder = wait_until(command.head, "Ray starts")
         time.sleep(moments.uniform(0, after))
-        assert session_members(keeper.pid)
+        assert session_members(head.pid)
         command.process.kill()
         assert command.process.wait() == -signal.SIGKILL
-        wait_until(lambda: not session_members(keeper.pid), "the killed driver's Ray ends")
+        wait_until(lambda: not session_members(head.pid), "the killed driver's Ray ends")
         assert not folder.exists()
 
     # Once while Ray and its workers start, and once among the iterations, each of which writes a checkpoint.

@@ -1,34 +1,81 @@
 """Follows a running group: passes on rank 0's events, and notices errors, deaths and hangs."""
 
 import pickle
+import threading
 import time
-from typing import Any
+import traceback
+from dataclasses import dataclass
+from typing import Any, Literal
 
+import psutil
 import ray
 from ray.exceptions import OutOfMemoryError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dist_strme.errors import InputError, RunError
-from dist_strme.launch.activity import end_unless_busy
+from dist_strme.group import CommunicationError
 from dist_strme.launch.contract import Driver
-from dist_strme.launch.crew import GroupLost, Member
-from dist_strme.launch.seating import Seat
-from dist_strme.launch.worker import Failure, Report
+from dist_strme.launch.ray.ranks import Assignment
 
 # Rank 0's events are fetched in batches, which keeps Ray out of the iterations.
 EVENT_SECONDS = 0.1
 HEARTBEAT_SECONDS = 1.0
 # A survivor's failed collective often arrives before the news of the death that caused it.
 CAUSE_SECONDS = 2.0
-EXAMINATION_SECONDS = 30.0
+INSPECTION_SECONDS = 30.0
+# Shares of one core. Ray's and gloo's own threads use a few per cent in an idle process, while even
+# a slow download keeps the thread that reads it above the second figure.
+BUSY_PROCESS = 0.15
+BUSY_THREAD = 0.002
+
+
+class GroupLost(Exception):
+    """A worker died, hung or could not reach the others. The message says which."""
+
+
+@dataclass(frozen=True)
+class Member:
+    actor: Any
+    assignment: Assignment
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A program's exception, as text, since the driver may not be able to rebuild the object."""
+
+    kind: Literal["input", "run", "communication", "other"]
+    type: str
+    message: str
+    traceback: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        text = type(error).__name__, str(error), "".join(traceback.format_exception(error))
+        if isinstance(error, InputError):
+            return cls("input", *text)
+        if isinstance(error, CommunicationError):
+            return cls("communication", *text)
+        return cls("run" if isinstance(error, RunError) else "other", *text)
+
+
+@dataclass(frozen=True)
+class Report:
+    """What happened since the last report. ``failure`` comes only with the last one."""
+
+    events: list[bytes]
+    active: bool
+    last: bool
+    failure: Failure | None
 
 
 class WorkerTraceback(Exception):
     """The traceback of a worker's exception, attached as the cause of the driver's."""
 
 
-class Watch:
-    """Every rank always has one request for a report open; an answer is its sign of life.
+class HealthMonitor:
+    """Follows a running group from the driver.
+
+    Every rank always has one request for a report open; an answer is its sign of life.
 
     Times are on a clock that stands still while the driver is busy or suspended, since no worker is
     asked anything then.
@@ -53,10 +100,12 @@ class Watch:
         while self._open and not self._failures and not self._deaths:
             self._listen()
             self._look_for_hangs()
-        self._hear_out()
+        self._await_cause()
         for rank, failure in sorted(self._failures.items()):
             if failure.kind != "communication":
-                raise self._error(self._members[rank].seat, failure) from WorkerTraceback(failure.traceback)
+                raise self._error(self._members[rank].assignment, failure) from WorkerTraceback(
+                    failure.traceback
+                )
         # Once rank 0 has sent its last event, nothing is lost with the others.
         if not self._finished:
             raise GroupLost(self._cause())
@@ -79,7 +128,7 @@ class Watch:
                 report = ray.get(call)
             except RayError as error:
                 how = "ran out of memory" if isinstance(error, OutOfMemoryError) else "died"
-                self._deaths.append(f"{self._members[rank].seat} {how}")
+                self._deaths.append(f"{self._members[rank].assignment} {how}")
             else:
                 self._take(rank, report)
 
@@ -99,18 +148,18 @@ class Watch:
         if not self._asked:
             return
         rank, asked = next(iter(self._asked.items()))
-        seat = self._members[rank].seat
+        assignment = self._members[rank].assignment
         if self._now - asked > self._timeout:
-            if _examine(seat):
+            if _is_computing(assignment):
                 del self._asked[rank]
                 self._asked[rank] = self._last_activity = self._now
             else:
-                self._deaths.append(f"{seat} did not answer for {self._timeout:g} s")
+                self._deaths.append(f"{assignment} did not answer for {self._timeout:g} s")
         # A silent rank may be the one that works, so the group stalls only if all have answered since.
         elif asked - self._last_activity > self._timeout:
             self._deaths.append(f"The workers hung: none did any work for {self._timeout:g} s")
 
-    def _hear_out(self) -> None:
+    def _await_cause(self) -> None:
         """After the first bad news, wait a moment for rank 0's last events and for a better cause."""
         since = self._now
         while self._open and self._now - since < CAUSE_SECONDS:
@@ -124,25 +173,69 @@ class Watch:
             return self._deaths[0]
         rank, failure = next(iter(self._failures.items()))
         detail = failure.message.strip().partition("\n")[0]
-        return f"{self._members[rank].seat} lost contact with the others: {detail}"
+        return f"{self._members[rank].assignment} lost contact with the others: {detail}"
 
-    def _error(self, seat: Seat, failure: Failure) -> Exception:
+    def _error(self, assignment: Assignment, failure: Failure) -> Exception:
         if failure.kind == "other":
-            return RunError(f"Worker {seat.rank} raised {failure.type}: {failure.message}")
-        elsewhere = seat.location.node != ray.get_runtime_context().get_node_id()
-        where = f" (worker {seat.rank}, on the node {seat.location.address})" if elsewhere else ""
+            return RunError(f"Worker {assignment.rank} raised {failure.type}: {failure.message}")
+        elsewhere = assignment.location.node != ray.get_runtime_context().get_node_id()
+        where = f" (worker {assignment.rank}, on the node {assignment.location.address})" if elsewhere else ""
         return (InputError if failure.kind == "input" else RunError)(failure.message + where)
 
 
-def _examine(seat: Seat) -> bool:
+def _is_computing(assignment: Assignment) -> bool:
     """Whether a silent worker is computing, as seen from another process of its node. If not, it is ended."""
-    at = seat.location
+    at = assignment.location
     if at.node == ray.get_runtime_context().get_node_id():
         return end_unless_busy(at.pid, at.created)
     there = NodeAffinitySchedulingStrategy(at.node, soft=False)
     task: Any = ray.remote(end_unless_busy)
     call = task.options(num_cpus=0, max_retries=0, scheduling_strategy=there).remote(at.pid, at.created)
     try:
-        return bool(ray.get(call, timeout=EXAMINATION_SECONDS))
+        return bool(ray.get(call, timeout=INSPECTION_SECONDS))
     except RayError:
         return False
+
+
+class Activity:
+    """Tells a worker that computes from one that hangs, by processor time.
+
+    It measures the thread that made it, and the whole process, whose other threads may work for that one.
+    """
+
+    def __init__(self) -> None:
+        self._clock = None
+        if hasattr(time, "pthread_getcpuclockid"):
+            self._clock = time.pthread_getcpuclockid(threading.get_ident())
+        self._last = self._read()
+
+    def since_last_asked(self) -> bool:
+        """Whether there was any work. True where the system cannot tell, or the thread has ended."""
+        try:
+            before, self._last = self._last, self._read()
+        except OSError:
+            return True
+        elapsed, process, thread = (now - then for now, then in zip(self._last, before, strict=True))
+        return self._clock is None or process > BUSY_PROCESS * elapsed or thread > BUSY_THREAD * elapsed
+
+    def _read(self) -> tuple[float, float, float]:
+        thread = 0.0 if self._clock is None else time.clock_gettime(self._clock)
+        return time.monotonic(), time.process_time(), thread
+
+
+def end_unless_busy(pid: int, created: float) -> bool:
+    """Kill a silent worker on this machine, unless it computes. Returns whether it does.
+
+    A long call into a library that holds Python's lock keeps a healthy worker from answering.
+    """
+    try:
+        process = psutil.Process(pid)
+        if abs(process.create_time() - created) > 2:
+            return False
+        if process.status() != psutil.STATUS_STOPPED and process.cpu_percent(0.5) > 100 * BUSY_PROCESS / 3:
+            return True
+        # A frozen process would not act on Ray's request to exit.
+        process.kill()
+    except psutil.Error:
+        pass
+    return False

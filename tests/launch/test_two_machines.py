@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import dist_strme
-from dist_strme.launch import private_ray
+from dist_strme.launch.ray import connection
 from tests.launch import problem
 from tests.launch.scripted import PATIENCE, wait_until
 
@@ -90,8 +90,8 @@ def machines():
 @pytest.fixture
 def ray_cluster(machines):
     """The address of a Ray with one CPU on each machine, and the environment that joins it."""
-    folder = private_ray.scratch_home()
-    settings = private_ray.loopback_settings() | {
+    folder = connection.scratch_home()
+    settings = connection.loopback_settings() | {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:1",
         "RAY_TMPDIR": str(folder),

@@ -10,8 +10,8 @@ import torch
 
 from dist_strme.errors import InputError, RunError
 from dist_strme.launch.contract import Resources
-from dist_strme.launch.keeper import OBJECT_STORE_BYTES
 from dist_strme.launch.launcher import launch
+from dist_strme.launch.ray.head_process import OBJECT_STORE_BYTES
 from tests.launch.scripted import ScriptedDriver, assert_all_end
 
 pytestmark = pytest.mark.usefixtures("local_ray")

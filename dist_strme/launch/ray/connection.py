@@ -1,0 +1,258 @@
+"""Connects the driver to a Ray: the caller's, a cluster, or a private one that stays on loopback."""
+
+import importlib
+import logging
+import os
+import secrets
+import select
+import shutil
+import signal
+import site
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import psutil
+
+from dist_strme.errors import InputError, RunError
+from dist_strme.launch import machine
+from dist_strme.launch.contract import Resources
+from dist_strme.launch.signals import handlers_kept
+
+log = logging.getLogger(__name__)
+
+PROBE_SECONDS = 5.0
+# An HTTP/2 client's first words and empty settings. A gRPC server answers with a frame of type 4.
+GRPC_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"
+
+_private = False
+# Ray's socket paths add about 67 bytes to the folder's, and end at 107.
+LONGEST_FOLDER = 40
+WORKERS_PER_CORE = 4
+IDLE_WORKER_BYTES = 300 * 2**20
+
+
+def is_private() -> bool:
+    """Whether this process is connected to a Ray that ``private`` started."""
+    return _private
+
+
+@contextmanager
+def connected(resources: Resources, check_stop: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Be connected to the Ray that ``resources`` mean. A connection that exists is used and left open."""
+    address = None if resources.address == "local" else resources.address
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        _require_same_cluster(address)
+        yield
+    elif address is not None or "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
+        address = address or "auto"
+        _probe(os.environ.get("RAY_ADDRESS") or address if address == "auto" else address)
+        with _driver(address):
+            yield
+    else:
+        workers = resources.workers or 1
+        gpus = machine.gpus_for(workers, resources.device)
+        _require_room(workers)
+        with private(workers, gpus, check_stop):
+            yield
+
+
+@contextmanager
+def private(workers: int, gpus: int = 0, check_stop: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Be connected to a new Ray on loopback with room for ``workers``, and end it afterwards."""
+    global _private
+    with _private_cluster(workers, gpus, check_stop) as address, _driver(address):
+        _private = True
+        try:
+            yield
+        finally:
+            _private = False
+
+
+def _require_same_cluster(address: str | None) -> None:
+    current = sys.modules["ray"].get_runtime_context().gcs_address
+    # Only the ports are compared, since a host has many names.
+    if address not in (None, "auto") and _split(str(address))[1] != _split(current)[1]:
+        raise InputError(
+            f"address is {address}, but this process is connected to the Ray at {current}. "
+            "Leave out address, or call ray.shutdown() first."
+        )
+
+
+def _split(address: str) -> tuple[str, int]:
+    if "://" in address:
+        raise InputError(
+            f"address must be the head node's HOST:PORT or auto, not {address!r}. "
+            "Run the command on a node of the cluster, or send it there with `ray job submit`."
+        )
+    try:
+        parts = urlsplit(f"//{address}")
+        if parts.hostname and parts.port:
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise InputError(f"address must be HOST:PORT, such as head:6379, or auto, not {address!r}.")
+
+
+def _probe(address: str) -> None:
+    """Refuse an address where no Ray answers. ``ray.init`` would keep trying it for many minutes."""
+    if address == "auto":
+        return
+    try:
+        with socket.create_connection(_split(address), PROBE_SECONDS) as peer:
+            if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
+                return
+            peer.sendall(GRPC_GREETING)
+            if peer.recv(4, socket.MSG_WAITALL)[3:] != b"\x04":
+                raise ConnectionError("another kind of server listens there")
+    except OSError as error:
+        raise InputError(
+            f"No Ray cluster answers at {address}: {error.strerror or error}. "
+            "Give the address that `ray start --head` printed; its port is usually 6379."
+        ) from error
+
+
+@contextmanager
+def _driver(address: str) -> Iterator[None]:
+    """A quiet connection that leaves this process's signal handlers as they are."""
+    import ray
+    from ray._private import worker
+
+    def shut_down() -> None:
+        with handlers_kept():
+            ray.shutdown()
+
+    def to_log(data: dict[str, Any], ignore_prefix: bool) -> None:
+        log.debug("Ray: %s", *data["lines"][:1])
+
+    with ExitStack() as stack:
+        # Ray prints news of dead workers on standard output, and has no switch for that.
+        stack.callback(setattr, worker, "print_to_stdstream", worker.print_to_stdstream)
+        worker.print_to_stdstream = to_log
+        ray_log = logging.getLogger("ray")
+        stack.callback(ray_log.setLevel, ray_log.level)
+        # Ray points this at its own debugger.
+        stack.enter_context(machine.environment({"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")}))
+        stack.callback(shut_down)
+        try:
+            with handlers_kept():
+                ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+        except SystemExit:
+            # Ray's own handler took a SIGTERM that was meant for ours.
+            signal.raise_signal(signal.SIGTERM)
+            raise KeyboardInterrupt from None
+        except (OSError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+            raise InputError(f"Cannot join the Ray cluster at {address}: {error}") from error
+        yield
+
+
+def loopback_settings() -> dict[str, str]:
+    """The variables, with a new token, for a Ray and a driver that stay on loopback."""
+    return {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        "RAY_AUTH_MODE": "token",
+        # At Ray's default of 15, any other busy process would take nearly all of a worker's core.
+        "RAY_worker_niceness": "0",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        **machine.interface_settings(machine.LOOPBACK),
+    }
+
+
+def scratch_home() -> Path:
+    """A new folder for Ray's files that, as its ``HOME``, keeps it from asking cloud metadata services."""
+    short = len(os.fsencode(tempfile.gettempdir())) + len("/strme-12345678") <= LONGEST_FOLDER
+    folder = Path(tempfile.mkdtemp(prefix="strme-", dir=None if short else "/tmp"))
+    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    return folder
+
+
+def _require_room(workers: int) -> None:
+    """Workers may share cores, but not so many that the machine stalls."""
+    cores, memory = machine.cores(), psutil.virtual_memory().total
+    most = min(max(8, WORKERS_PER_CORE * cores), memory // IDLE_WORKER_BYTES)
+    if workers > most:
+        raise InputError(
+            f"workers is {workers}, but this machine has {cores} cores and {memory / 2**30:.0f} GB, "
+            f"enough for {most}. Use fewer workers, or give the address of a cluster."
+        )
+
+
+@contextmanager
+def _private_cluster(cpus: int, gpus: int, check_stop: Callable[[], None]) -> Iterator[str]:
+    """The address of a new Ray with these logical resources, which this process is set up to join."""
+    with driver_settings(loopback_settings()), _head_process(cpus, gpus) as (head, log):
+        # The import takes a while, and so does the start of the head process: the two overlap.
+        importlib.import_module("ray")
+        assert head.stdout is not None
+        while not select.select([head.stdout], [], [], 0.05)[0]:
+            check_stop()
+        if not (address := head.stdout.read(256).decode()):
+            raise RunError(f"A local Ray did not start:\n{log.read_text(errors='replace')[-2000:]}")
+        yield address
+
+
+@contextmanager
+def _head_process(cpus: int, gpus: int) -> Iterator[tuple["subprocess.Popen[bytes]", Path]]:
+    folder = scratch_home()
+    log = folder / "head.log"
+    script = Path(__file__).with_name("head_process.py")
+    inherited = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
+    own = {
+        "HOME": str(folder),
+        "RAY_TMPDIR": str(folder),
+        # Ray's processes must find the packages that this one finds, whatever HOME is.
+        "PYTHONUSERBASE": site.getuserbase(),
+        "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path),
+    }
+    try:
+        with log.open("wb") as errors:
+            head = subprocess.Popen(
+                [sys.executable, "-P", script, folder, str(os.getpid()), str(cpus), str(gpus)],
+                env=inherited | own,
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=errors,
+                start_new_session=True,
+            )
+        try:
+            yield head, log
+        finally:
+            # Send a byte: the head would not see the pipe close while a forked process holds it too.
+            head.communicate(b"\n")
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def driver_settings(values: Mapping[str, str]) -> Iterator[None]:
+    """Set Ray's variables for a while, and make its library in this process follow them."""
+    try:
+        with machine.environment(values):
+            _reread_settings()
+            yield
+    finally:
+        _reread_settings()
+
+
+def _reread_settings() -> None:
+    """Make Ray read its variables again. It does so only once, when imported or when it first needs them."""
+    if "ray" not in sys.modules:
+        return
+    from ray._private import ray_constants as constants
+
+    constants.ENABLE_RAY_CLUSTER = constants.env_bool(
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", not constants.IS_WINDOWS_OR_OSX
+    )
+    constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
+    core = sys.modules["ray._raylet"]
+    core.Config.initialize("")
+    core.AuthenticationTokenLoader.instance().reset_cache()
