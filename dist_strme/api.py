@@ -21,7 +21,7 @@ from dist_strme.settings import PLACES, SPECS, Settings, read_config
 from dist_strme.training.driver.archive import Archive, continued_settings, model_of, stored_settings
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
 from dist_strme.training.driver.run import Callback, conduct, rehearse, resources
-from dist_strme.training.job import Job, data_options, returned_module
+from dist_strme.training.job import Job, build_module, data_options
 
 Path: TypeAlias = str | os.PathLike[str]
 Callbacks: TypeAlias = Callback | Iterable[Callback] | None
@@ -95,9 +95,7 @@ def load(run: Path, model: Any = None) -> Result:
         raise InputError(f"{folder.storage.location} is damaged: its run.json has no encoding.")
     settings = Settings.from_mapping(stored_settings(manifest))
     encoding, options = Encoding.from_json(manifest.encoding), data_options(blueprint, settings)
-    module = returned_module(
-        blueprint, settings, encoding, manifest.outputs, "dtype" in manifest.asked
-    ).eval()
+    module = build_module(blueprint, settings, encoding, manifest.outputs, "dtype" in manifest.asked).eval()
     if manifest.summary is None:
         warnings.warn(
             f"{run} was resumed and has not ended; these are the weights from before that.", stacklevel=2
@@ -188,13 +186,19 @@ def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path |
         raise InputError("intercept is off, but the model has a bias. Make it with bias=False.")
     if settings.tensorboard:
         require_tensorboard(out)
-    if test is not None and settings.holdout:
-        raise InputError("Give either test data or a holdout, not both.")
     options = data_options(model, settings)
     drawing = Drawing(data, settings.seed) if callable(data) and not hasattr(data, "__getitem__") else None
     source = _opened(data if drawing is None else drawing.evaluation_rows(), options)
-    test_source = _opened(test, options) if test is not None else None if settings.holdout else source.test
-    return Job(model, source, test_source, options, settings, drawing)
+    return Job(model, source, _test_source(test, source, options), options, settings, drawing)
+
+
+def _test_source(test: Any, source: Source, options: DataOptions) -> Source | None:
+    """A holdout takes the place of a data set's own test part."""
+    if not options.holdout:
+        return source.test if test is None else _opened(test, options)
+    if test is not None:
+        raise InputError("Give either test data or a holdout, not both.")
+    return None
 
 
 def _weighted(data: Any, sample_weight: Any) -> Any:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from dist_strme import nested
 from dist_strme.batches.matrices import Dense, Selection, as_tensor
 from dist_strme.batches.rows import Batch, Layout, Windows, pieces
 from dist_strme.data.shard import LazyRows, Shard
@@ -27,30 +27,30 @@ class DatasetRows:
         self._windows = Windows(shard.first, len(shard), shard.total, seed)
         self._kept: tuple[Any, list[Batch]] = (None, [])
 
-    def batches(self, sample: Sample, most: int) -> Iterator[Batch]:
-        if self._kept[0] == (sample, most):
+    def batches(self, sample: Sample, limit: int) -> Iterator[Batch]:
+        if self._kept[0] == (sample, limit):
             yield from self._kept[1]
             return
-        # Decoding is the dear part, so the sample is kept for its second loss estimate if it is small.
+        # Decoding is the costly part, so the sample is kept for its second loss estimate if it is small.
         self._kept = (None, [])
         kept, nbytes = [], 0
-        for rows in pieces(self._windows.in_source(sample), most):
+        for rows in pieces(self._windows.in_source(sample), limit):
             batch = self._batch(rows, sample.start)
-            nbytes += sum(getattr(leaf, "nbytes", 0) for leaf in tree_leaves(batch.inputs))
+            nbytes += sum(tensor.nbytes for tensor in nested.tensors(batch.inputs))
             if nbytes <= _KEPT_BYTES:
                 kept.append(batch)
             yield batch
         if nbytes <= _KEPT_BYTES:
-            self._kept = ((sample, most), kept)
+            self._kept = ((sample, limit), kept)
 
-    def everything(self, most: int) -> Iterator[Batch]:
-        return (self._batch(rows, 0) for rows in pieces(slice(0, len(self._shard)), most))
+    def everything(self, limit: int) -> Iterator[Batch]:
+        return (self._batch(rows, 0) for rows in pieces(slice(0, len(self._shard)), limit))
 
     def _batch(self, rows: Selection, start: int) -> Batch:
         local = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
         numbers = local + self._shard.first
         seeds = (uniform(numbers, mix(self._seed, start)) * 2**32).astype(np.int64)
-        inputs, targets = tree_map_only(Tensor, self._placed, self._source.take(local, seeds))
+        inputs, targets = nested.mapped(self._placed, self._source.take(local, seeds))
         if self._layout.linear:
             inputs = Dense(inputs.reshape(len(local), -1).to(self._layout.dtype))
         weights = None if self._shard.weights is None else self._placed(as_tensor(self._shard.weights[local]))

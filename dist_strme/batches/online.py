@@ -40,18 +40,18 @@ class OnlineRows:
         self._last: tuple[int, Any] = (-1, None)
         self._kept: dict[Sample, tuple[StoredRows, Any] | None] = {}
 
-    def batches(self, sample: Sample, most: int) -> Iterator[Batch]:
+    def batches(self, sample: Sample, limit: int) -> Iterator[Batch]:
         if sample not in self._kept:
             if len(self._kept) == _KEPT_SAMPLES:
                 del self._kept[next(iter(self._kept))]
             self._kept[sample] = self._collect(sample)
         if (found := self._kept[sample]) is not None:
             rows, numbers = found
-            for batch in rows.everything(most):
+            for batch in rows.everything(limit):
                 yield replace(batch, numbers=numbers[batch.numbers])
 
-    def everything(self, most: int) -> Iterator[Batch]:
-        return self._fixed.everything(most)
+    def everything(self, limit: int) -> Iterator[Batch]:
+        return self._fixed.everything(limit)
 
     def _collect(self, sample: Sample) -> tuple[StoredRows, Any] | None:
         end = sample.start + sample.size

@@ -61,13 +61,13 @@ class Rows(Protocol):
     total: int | None
     device: torch.device
 
-    def batches(self, sample: Sample, most: int) -> Iterator[Batch]:
-        """This worker's rows of ``sample``, at most ``most`` at a time; none if it holds none.
+    def batches(self, sample: Sample, limit: int) -> Iterator[Batch]:
+        """This worker's rows of ``sample``, at most ``limit`` at a time; none if it holds none.
 
         The same sample gives the same batches, random augmentation included.
         """
 
-    def everything(self, most: int) -> Iterator[Batch]:
+    def everything(self, limit: int) -> Iterator[Batch]:
         """All this worker's rows; in the online setting, its share of a fixed set kept for evaluation."""
 
 
@@ -121,10 +121,10 @@ def count_of(rows: Selection) -> int:
     return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
 
 
-def pieces(rows: Selection, most: int) -> Iterator[Selection]:
+def pieces(rows: Selection, limit: int) -> Iterator[Selection]:
     """Even pieces, since a last batch of one row would break BatchNorm."""
     count = count_of(rows)
-    number = -(-count // most)
+    number = -(-count // limit)
     for index in range(number):
         low, high = index * count // number, (index + 1) * count // number
         yield slice(rows.start + low, rows.start + high) if isinstance(rows, slice) else rows[low:high]

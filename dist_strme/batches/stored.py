@@ -54,14 +54,14 @@ class StoredRows:
         self.dense = isinstance(matrix, Dense)
         self._row_bytes = matrix.nbytes / max(matrix.rows, 1)
 
-    def batches(self, sample: Sample, most: int) -> Iterator[Batch]:
+    def batches(self, sample: Sample, limit: int) -> Iterator[Batch]:
         # An iteration goes over its sample more than once, so the last one is kept where that is cheap.
         full = sample.size == self.total
-        key = (None if full else sample, most)
+        key = (None if full else sample, limit)
         if self._kept[0] == key:
             return iter(self._kept[1])
         rows = self._windows.in_order(sample) if self._shuffled else self._windows.in_source(sample)
-        batches = map(self._batch, pieces(rows, most))
+        batches = map(self._batch, pieces(rows, limit))
         small = count_of(rows) * self._row_bytes <= _KEPT_BYTES
         views = self.resident and isinstance(rows, slice) and self._layout.linear
         expanded = not (self._layout.linear or self.dense)
@@ -71,10 +71,10 @@ class StoredRows:
         self._kept = (key, list(batches))
         return iter(self._kept[1])
 
-    def everything(self, most: int) -> Iterator[Batch]:
-        if self._kept[0] == (None, most):
+    def everything(self, limit: int) -> Iterator[Batch]:
+        if self._kept[0] == (None, limit):
             return iter(self._kept[1])
-        return map(self._batch, pieces(slice(0, self._matrix.rows), most))
+        return map(self._batch, pieces(slice(0, self._matrix.rows), limit))
 
     def _batch(self, rows: Selection) -> Batch:
         matrix = self._matrix.take(rows).to(self.device)

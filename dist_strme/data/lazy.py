@@ -1,7 +1,6 @@
 """A shard whose rows are read from a map-style data set each time that they are needed."""
 
 import zlib
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch.utils.data import default_collate
 
+from dist_strme import nested
 from dist_strme.data.encoding import Encoding
 from dist_strme.data.labels import as_labels, check_labels, encode_labels
 from dist_strme.data.seeding import seeded_items
@@ -74,15 +74,14 @@ class LazyItems:
         hashes = np.zeros(len(self), np.uint64) if self.classes is None else self.classes.astype(np.uint64)
         for number in np.unique(np.linspace(0, total - 1, _HASHED).astype(np.int64)):
             if first <= number < first + len(self):
-                tensors: list[torch.Tensor] = []
-                _mapped(self.take(np.array([number - first]), np.array([number])), tensors.append)
+                tensors = nested.tensors(self.take(np.array([number - first]), np.array([number])))
                 content = b"".join(tensor.numpy(force=True).tobytes() for tensor in tensors)
                 hashes[number - first] = zlib.crc32(content)
         return hashes
 
     def _inputs(self, inputs: Any, where: Where) -> Any:
         if not isinstance(inputs, torch.Tensor):
-            return _mapped(inputs, self._in_dtype)
+            return nested.mapped(self._in_dtype, inputs)
         inputs = self._in_dtype(inputs) if self._options.keep_integer_features else inputs.to(self._dtype)
         if not inputs.sum().isfinite():
             finite = inputs.isfinite().reshape(len(inputs), -1).all(dim=1).tolist()
@@ -94,7 +93,7 @@ class LazyItems:
         if labels[0] is None:
             return None
         if self._encoding.task == "raw":
-            return _mapped(_collated(labels, where), self._in_dtype)
+            return nested.mapped(self._in_dtype, _collated(labels, where))
         if isinstance(labels[0], torch.Tensor):
             array = _collated(labels, where).numpy(force=True)
         else:
@@ -114,15 +113,3 @@ def _collated(values: tuple[Any, ...], where: Where) -> Any:
         raise InputError(
             f"{where(0)} cannot be stacked with others: {error}. Resize or pad all items to one shape."
         ) from None
-
-
-def _mapped(value: Any, function: Callable[[torch.Tensor], Any]) -> Any:
-    """The function applied to each tensor in nested lists, tuples and dicts."""
-    if isinstance(value, torch.Tensor):
-        return function(value)
-    if isinstance(value, Mapping):
-        return {key: _mapped(item, function) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        items = [_mapped(item, function) for item in value]
-        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
-    return value

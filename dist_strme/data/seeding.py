@@ -10,14 +10,16 @@ import torch
 
 
 @contextmanager
-def generators_restored() -> Iterator[None]:
-    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+def generators_restored(of_torch: Iterable[torch.Generator] = (torch.default_generator,)) -> Iterator[None]:
+    """Put back the states of Python's and NumPy's global generators, and of these of torch."""
+    python, numpy, states = random.getstate(), np.random.get_state(), [(g, g.get_state()) for g in of_torch]
     try:
         yield
     finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-        torch.set_rng_state(states[2])
+        random.setstate(python)
+        np.random.set_state(numpy)
+        for generator, state in states:
+            generator.set_state(state)
 
 
 def seed_generators(seed: int) -> None:

@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from dist_strme.data import Encoding
+from dist_strme.data.seeding import generators_restored
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.models import builtin
 from dist_strme.settings import CUSTOM, Settings
@@ -69,7 +70,7 @@ class Blueprint:
             dtype = torch.float32 if settings.dtype == "float32" else torch.float64
             return builtin.Linear(encoding.features, outputs, settings.intercept, dtype=dtype)
         shape = tuple(encoding.input_shape)
-        with torch.random.fork_rng(devices=[]):
+        with generators_restored():
             torch.default_generator.manual_seed(settings.seed)
             if self.factory is not None:
                 known = {"input_shape": shape, "features": encoding.features, "outputs": outputs}

@@ -7,7 +7,6 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from dist_strme import nested
 from dist_strme.batches.matrices import as_tensor
@@ -39,7 +38,7 @@ def outputs_of(model: nn.Module, features: Any) -> NDArray[Any]:
 
     with modes_kept(model), torch.no_grad():
         model.eval()
-        outputs = [_by_rows(model, tree_map_only(Tensor, placed, block), like.dtype) for block in blocks]
+        outputs = [_by_rows(model, nested.mapped(placed, block), like.dtype) for block in blocks]
     return torch.cat(outputs).detach().cpu().numpy()
 
 

@@ -47,7 +47,8 @@ def encode(state: dict[str, Any], device: torch.device) -> bytes:
 
 
 def decode(content: bytes, device: torch.device) -> dict[str, Any]:
-    tensors = _verified(content)
+    """Of bytes that ``encode`` has just made, or that ``verify`` has passed."""
+    tensors = safetensors.torch.load(content)
 
     def rebuild(value: Any) -> Any:
         if not isinstance(value, dict):
@@ -65,10 +66,7 @@ def decode(content: bytes, device: torch.device) -> dict[str, Any]:
 
 
 def verify(content: bytes) -> None:
-    _verified(content)
-
-
-def _verified(content: bytes) -> dict[str, Tensor]:
+    """Raise ``DamagedCheckpoint`` unless these are the bytes that ``encode`` made."""
     try:
         tensors = safetensors.torch.load(content)
     except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
@@ -76,7 +74,6 @@ def _verified(content: bytes) -> dict[str, Tensor]:
     digest = tensors.pop("sha256", None)
     if digest is None or _as_bytes(digest).tobytes() != _digest(tensors):
         raise DamagedCheckpoint("its checksum does not match")
-    return tensors
 
 
 def _digest(tensors: dict[str, Tensor]) -> bytes:

@@ -32,7 +32,7 @@ class Job:
     """
     Attributes:
         drawing: In the online setting; ``source`` then holds the rows drawn for evaluation.
-        durable: Whether anyone keeps checkpoints.
+        durable: Whether checkpoints are made: for a run folder, or to restart lost workers.
         synchronous: Whether each iteration waits for the driver's callbacks.
         encoding: Of the run that this one goes on from; likewise ``fingerprint`` and ``outputs``.
     """
@@ -72,10 +72,10 @@ def dtype_name(model: Blueprint, settings: Settings) -> Any:
     return "float64" if any(parameter.dtype == torch.float64 for parameter in parameters) else "float32"
 
 
-def returned_module(
-    model: Blueprint, settings: Settings, encoding: Encoding, outputs: int, dtype_asked: bool
+def build_module(
+    model: Blueprint, settings: Settings, encoding: Encoding, outputs: int, dtype_asked: bool = False
 ) -> nn.Module:
-    """The module that takes a run's weights. A linear one keeps its type unless the user asked for one."""
+    """The module in the run's type. A linear one keeps its own unless the user asked for one."""
     module = model.build(settings, encoding, outputs)
     if dtype_asked or not model.is_linear(settings):
         module.to(getattr(torch, dtype_name(model, settings)))

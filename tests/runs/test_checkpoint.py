@@ -50,7 +50,7 @@ def test_no_cut_or_changed_byte_goes_unnoticed(data):
     )
     for damaged in (content[:at], changed):
         with pytest.raises(checkpoint.DamagedCheckpoint):
-            checkpoint.decode(damaged, CPU)
+            checkpoint.verify(damaged)
 
 
 def test_nothing_is_pickled():

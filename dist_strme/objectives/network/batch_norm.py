@@ -57,12 +57,12 @@ def adopt(forward: Forward, sums: Sums) -> None:
             forward.buffers.commit({f"{name}.{kind}".lstrip("."): kept})
 
 
-def without_stragglers(batches: Iterable[Batch], most: int) -> Iterator[Batch]:
-    """Join a batch of a few rows to its neighbour, since statistics of so few are wild.
+def without_stragglers(batches: Iterable[Batch], limit: int) -> Iterator[Batch]:
+    """Join a batch of a few rows to its neighbour, since the statistics of so few are too noisy.
 
     A single row that has no neighbour is given twice at half weight: BatchNorm refuses one row.
     """
-    few = max(2, min(most // 2, _ENOUGH_ROWS))
+    few = max(2, min(limit // 2, _ENOUGH_ROWS))
     held: Batch | None = None
     for batch in batches:
         if held is not None and min(len(held), len(batch)) < few and _alike(held, batch):

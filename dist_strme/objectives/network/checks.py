@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from dist_strme import nested
 from dist_strme.batches.rows import Batch, Rows
+from dist_strme.data.seeding import generators_restored
 from dist_strme.errors import InputError
 from dist_strme.objectives.network.batch_norm import at_least_two
 from dist_strme.objectives.network.forward import Forward, call, modes_kept
@@ -62,7 +63,7 @@ def check_model(
     if not found:
         raise InputError(f"A batch must hold tensors, not {type(inputs).__name__}.")
     batch = Batch(nested.mapped(torch.clone, inputs), targets, None, np.arange(len(found[0])))
-    with modes_kept(module), torch.random.fork_rng(devices=[]), torch.enable_grad():
+    with modes_kept(module), generators_restored(), torch.enable_grad():
         module.eval()
         try:
             outputs = call(module, batch.inputs)

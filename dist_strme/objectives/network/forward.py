@@ -11,6 +11,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from dist_strme import nested
 from dist_strme.batches.rows import Batch
+from dist_strme.data.seeding import generators_restored
 from dist_strme.permutation import mix
 
 
@@ -49,8 +50,7 @@ class Forward:
             # TF32 keeps three digits, which would turn the ratio test into noise.
             for backend in (torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn):  # type: ignore[attr-defined]
                 self._set(backend, "fp32_precision", "ieee")
-        for generator in self._generators:
-            self._undo.callback(generator.set_state, generator.get_state())
+        self._undo.enter_context(generators_restored(self._generators))
 
         self._undo.enter_context(modes_kept(module))
         if not module.training:

@@ -20,7 +20,7 @@ from dist_strme.settings import CUSTOM, Settings
 from dist_strme.training.driver.archive import Archive
 from dist_strme.training.driver.observers import Observer, TensorBoard
 from dist_strme.training.events import CALLBACK, Checkpoint, Finished, Started
-from dist_strme.training.job import Job, returned_module
+from dist_strme.training.job import Job, build_module
 from dist_strme.training.rank.coordinator import RankProgram
 from dist_strme.training.rank.setup import prepare
 
@@ -66,7 +66,7 @@ class RunDriver:
         self._finished: Finished | None = None
         self._program: RankProgram | None = None
         self._signals: Any = None
-        self._called_off = False
+        self._stop_asked = False
 
     def run(self) -> tuple[Started, Finished]:
         with stop_on_signals() as self._signals:
@@ -99,7 +99,7 @@ class RunDriver:
             self._finished = event
 
     def stop_request(self) -> str | None:
-        return self._signals.name or (CALLBACK if self._called_off else None)
+        return self._signals.name or (CALLBACK if self._stop_asked else None)
 
     def restarting(self, cause: str) -> None:
         self.restarts += 1
@@ -124,9 +124,9 @@ class RunDriver:
             observer.recorded(record)
         for callback in self._callbacks:
             try:
-                self._called_off |= self.failure is None and bool(callback(record))
+                self._stop_asked |= self.failure is None and bool(callback(record))
             except Exception as error:
-                self._called_off, self.failure = True, error
+                self._stop_asked, self.failure = True, error
 
 
 def conduct(
@@ -155,7 +155,7 @@ def conduct(
         started, finished = driver.run()
 
     asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
-    model = returned_module(job.model, started.settings, started.encoding, started.outputs, asked)
+    model = build_module(job.model, started.settings, started.encoding, started.outputs, asked)
     model.load_state_dict(finished.weights)
     if job.model.is_linear(job.settings) and (message := _rounding_warning(model, finished)):
         observers[0].warn(message)

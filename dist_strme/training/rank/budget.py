@@ -24,8 +24,8 @@ def with_default_budget(settings: Settings, problem: Problem) -> Settings:
         return settings
     if problem.linear:
         return replace(settings, passes=LINEAR_PASSES)
-    least, most = NETWORK_PASSES
-    return replace(settings, passes=min(max(least, math.ceil(NETWORK_ROWS / problem.rows)), most))
+    fewest, largest = NETWORK_PASSES
+    return replace(settings, passes=min(max(fewest, math.ceil(NETWORK_ROWS / problem.rows)), largest))
 
 
 def planned_rows(settings: Settings, problem: Problem) -> float:

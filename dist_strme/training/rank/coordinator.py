@@ -85,7 +85,12 @@ def _started(prepared: Prepared, group: Group, iteration: int, seconds: float) -
 
 @dataclass
 class Tally:
-    """What a run has used. ``settled`` is the method's own last word, with the tolerance that it was for."""
+    """What a run has used.
+
+    Attributes:
+        settled: The reason and message with which the method itself stopped, and the ``tol`` at the time.
+            It is kept so that a resumed run does not go on, unless ``tol`` has changed.
+    """
 
     iterations: int = 0
     seconds: float = 0.0

@@ -50,9 +50,9 @@ class Monitor:
 
     def _fits(self, trained: float, spent: float) -> bool:
         if self._cost is not None:
-            # Time that was saved up is not spent in a burst.
+            # The share also holds since the last evaluation, so that evaluations stay evenly spaced.
             return self._cost <= _SHARE * (trained - self._last) and spent + self._cost <= _SHARE * trained
-        # The first may borrow from the rest of the run, so that a curve starts near its beginning.
+        # The first evaluation is charged against the whole planned run, so that a curve starts early.
         work = self._oracle.work
         used = max(work.gradient_rows, 1)
         guess = sum(work.seconds.values()) * self._rows / (2 * used + work.loss_rows)

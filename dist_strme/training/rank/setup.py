@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from dist_strme.data import Encoding, Loaded, load
@@ -18,7 +17,7 @@ from dist_strme.optimize import methods
 from dist_strme.optimize.problem import Problem
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
-from dist_strme.training.job import Job
+from dist_strme.training.job import Job, build_module
 from dist_strme.training.rank.budget import with_default_budget
 from dist_strme.training.rank.linear import linear_objective
 from dist_strme.training.rank.network import agree_on_fixed, check_layers, layers_of, network_objective
@@ -55,7 +54,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     loss = choose_loss(settings.loss, job.model, encoding)
     notes = [*loaded.notes, f"The loss is {loss}."] if settings.loss == "auto" else list(loaded.notes)
     outputs = job.outputs or job.model.outputs(loss, encoding)
-    module = job.model.build(settings, encoding, outputs)
+    module = build_module(job.model, settings, encoding, outputs)
     check_class_weights(loaded, group)
     fixed: dict[str, Tensor] = {}
     objective: Objective
@@ -64,7 +63,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
             assert isinstance(module, nn.Linear)
             objective = linear_objective(job, module, loss, loaded, group)
         else:
-            module.to(device=group.device, dtype=getattr(torch, job.options.dtype))
+            module.to(group.device)
             fixed = agree_on_fixed(module, group, saved, keep=job.durable)
             objective = network_objective(job, module, loss, loaded, group)
 
