@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dist_strme.cli.options import given, with_settings
+from dist_strme.cli.options import GroupedHelp, given, with_settings
 from dist_strme.errors import InputError, RunError
 from dist_strme.settings import CHANGEABLE, READING, SPECS, Settings, read_config
 from dist_strme.version import __version__
@@ -48,7 +48,7 @@ def _root(
     """Train PyTorch models with stochastic trust-region methods, on one process or many."""
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_settings(SPECS)
 def train(
     data: Annotated[
@@ -87,7 +87,7 @@ def train(
         ).summary
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_settings(CHANGEABLE, defaults=False)
 def resume(
     run: Run,

@@ -9,6 +9,7 @@ import pytest
 
 import dist_strme
 from dist_strme.cli.main import run
+from dist_strme.settings import SPECS
 from tests.problems import classes, write_libsvm
 
 SUMMARY = {
@@ -120,6 +121,18 @@ def test_bad_input_exits_with_2_and_one_message(command, tmp_path, line, message
     assert message in err
     assert "Traceback" not in err
     assert not list(tmp_path.glob("runs/*"))
+
+
+def test_the_help_shows_every_flag_once_in_groups_with_the_common_ones_first(command):
+    out, _ = command("train --help")
+    _, *parts = re.split(r"^(\w[\w ]*):\n", out, flags=re.MULTILINE)
+    flags = (re.findall(r"^  (?:-h, )?--([\w-]+)", text, re.MULTILINE) for text in parts[1::2])
+    groups = dict(zip(parts[::2], flags, strict=True))
+    assert list(groups)[:2] == ["Arguments", "Common options"]
+    assert {"model", "out", "passes", "workers"} <= set(groups["Common options"])
+    assert "mu0" in groups["Method"]
+    shown = [flag.replace("-", "_") for group in groups.values() for flag in group]
+    assert sorted(shown) == sorted([*SPECS, "model", "test", "config", "out", "json", "help"])
 
 
 def test_help_and_version_import_nothing_heavy():
