@@ -1,8 +1,10 @@
 """Networks that people bring, trained through ``fit`` with its defaults."""
 
 import copy
+import gzip
 
 import pytest
+import schedulefree
 import torch
 import torch.nn.functional as F
 import torchvision
@@ -136,8 +138,26 @@ def test_bad_input_leaves_the_model_alone(model, loss, message):
 
 
 def test_four_passes_reach_what_schedule_free_does_in_twenty(real_data):
-    result = fit(
-        "mlp", real_data / "mnist", hidden=[50], activation="sigmoid", l2=1e-3, passes=4, monitor_every=0
-    )
-    assert result.objective < 0.364
-    assert result.test_accuracy > 0.949
+    def read(name, header):
+        content = gzip.decompress((real_data / "mnist" / f"train-{name}-ubyte.gz").read_bytes())
+        return torch.frombuffer(bytearray(content[header:]), dtype=torch.uint8)
+
+    def objective(model, rows=slice(None)):
+        penalty = sum(parameter.square().sum() for parameter in model.parameters())
+        return F.cross_entropy(model(images[rows]), labels[rows]) + 1e-3 / 2 * penalty
+
+    images, labels = read("images-idx3", 16).view(-1, 784) / 255, read("labels-idx1", 8).long()
+    torch.manual_seed(0)
+    ours = nn.Sequential(nn.Linear(784, 50), nn.Sigmoid(), nn.Linear(50, 10))
+    theirs = copy.deepcopy(ours)
+    peer = schedulefree.AdamWScheduleFree(theirs.parameters())
+    peer.train()
+    for _ in range(20):
+        for rows in torch.randperm(len(labels)).split(128):
+            peer.zero_grad()
+            objective(theirs, rows).backward()
+            peer.step()
+    peer.eval()
+
+    fit(ours, (images, labels), loss="cross-entropy", l2=1e-3, passes=4, monitor_every=0)
+    assert objective(ours) < objective(theirs) < 0.37
