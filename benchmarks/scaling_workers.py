@@ -27,14 +27,11 @@ Table = tuple[str, list[list[object]]]
 
 @dataclass(frozen=True)
 class Timing:
-    """Of one iteration: seconds on one and on two workers, rank 0's serial seconds, and the traffic."""
+    """Of one iteration: seconds on one and on two workers."""
 
     batch: int
     one: float
     two: float
-    serial: float = 0.0
-    collectives: float = 0.0
-    bytes: float = 0.0
     ratios: tuple[float, float] = (0.0, 0.0)
 
 
@@ -128,8 +125,7 @@ def _ours(method: str, batch: int, iterations: int) -> Timing:
         for n in (1, 2)
     )
     medians = (float(np.median(np.diff([r.seconds for r in run.history])[WARM_UP:])) for run in (one, two))
-    totals = one.phase_seconds["coordinator"], two.collectives, two.bytes
-    return Timing(batch, *medians, *(total / iterations for total in totals))
+    return Timing(batch, *medians)
 
 
 def _ddp(group: Group, batch: int, iterations: int) -> float:
