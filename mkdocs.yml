@@ -1,0 +1,45 @@
+site_name: dist-strme
+theme:
+  name: readthedocs
+  # It would be fetched from another site.
+  highlightjs: false
+use_directory_urls: false
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
+nav:
+  - index.md
+  - Guide:
+      - usage.md
+      - data.md
+      - linear.md
+      - networks.md
+      - runs.md
+      - clusters.md
+      - scaling.md
+  - Reference:
+      - reference.md
+      - methods.md
+      - extending.md
+      - paper.md
+  - Benchmarks:
+      - benchmarks/linear.md
+      - benchmarks/networks.md
+      - benchmarks/scaling.md
+      - benchmarks/reading.md
