@@ -177,6 +177,40 @@ def test_whole_runs_mix_no_devices(pretend_cuda, model, data, settings, tmp_path
     problem.assert_same_run(result, expected, tolerance=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("model", "method", "most", "each_micro_batch"),
+    [
+        ("linear", "strme-newton", 20, 1),
+        ("linear", "strme-lsr1", 14, 0),
+        ("mlp", "strme-1st", 8, 0),
+        ("mlp", "strme-kron", 20, 0),
+    ],
+)
+def test_the_host_waits_for_the_device_a_few_times_an_iteration(
+    pretend_cuda, model, method, most, each_micro_batch
+):
+    def waits(micro_batch):
+        counts = []
+        with pretend_cuda:
+            dist_strme.fit(
+                model,
+                problem.data(),
+                method=method,
+                device="cuda",
+                dtype="float64",
+                max_iterations=5,
+                monitor_every=0,
+                micro_batch=micro_batch,
+                callbacks=lambda record: counts.append(pretend_cuda.synchronisations),
+            )
+        # The last iteration also scores the model.
+        return np.diff(counts[:-1])
+
+    whole = waits(301)
+    assert 0 < whole.max() <= most
+    assert (waits(76) - whole).max() <= 3 * each_micro_batch
+
+
 def test_a_shard_too_large_for_the_device_streams_from_the_host(pretend_cuda, monkeypatch):
     asked = []
     monkeypatch.setattr("dist_strme.batches.stored._fits", lambda *sizes: asked.append(sizes))

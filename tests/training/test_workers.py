@@ -83,7 +83,13 @@ def series(tmp_path_factory):
         "mlp strme-kron": ("mlp", by_label, {"hidden": 4, "activation": "tanh"}),
     }
     shared = {"dtype": "float64", "max_iterations": 30}
-    series = Series([(model, data, settings | shared) for model, data, settings in cases.values()])
+    # Networks train in float32 unless told otherwise.
+    single = {"dtype": "auto", "hidden": 4, "activation": "tanh"}
+    cases |= {
+        f"float32 {name}": ("mlp", by_label, {"method": name, **single}) for name in ("strme-1st", "auto")
+    }
+    cases["float32 linear"] = ("linear", by_label, {"method": "strme-1st", "dtype": "float32"})
+    series = Series([(model, data, shared | settings) for model, data, settings in cases.values()])
     return series, dict(zip(cases, series.run(None), strict=True))
 
 
@@ -96,7 +102,9 @@ def test_every_method_makes_the_same_decisions(local_ray, series, workers):
         assert decisions[0] == decisions[1], name
         assert len(decisions[0]) == 30 or run["finished"].stop.reason == "converged", name
         ours, theirs = flat(run["finished"].weights), flat(expected["finished"].weights)
-        assert (ours - theirs).abs().max() < 1e-8, name
+        single = name.startswith("float32")
+        assert run["started"].settings.dtype == ("float32" if single else "float64"), name
+        assert (ours - theirs).abs().max() < (1e-3 if single else 1e-8), name
         if name.split()[-1] in ("strme-1st", "strme-dogleg", "strme-lsr1") and name.startswith("linear"):
             assert run["finished"].collectives == 4 * 30, name
 

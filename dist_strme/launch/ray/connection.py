@@ -66,8 +66,20 @@ def connected(resources: Resources, check_stop: Callable[[], None] = lambda: Non
 @contextmanager
 def private(workers: int, gpus: int = 0, check_stop: Callable[[], None] = lambda: None) -> Iterator[None]:
     """Be connected to a new Ray on loopback with room for ``workers``, and end it afterwards."""
+    variables = loopback_settings()
+    with (
+        driver_settings(variables),
+        private_cluster(variables, workers, gpus, check_stop) as address,
+        joined_private(address),
+    ):
+        yield
+
+
+@contextmanager
+def joined_private(address: str) -> Iterator[None]:
+    """Be connected to the Ray that ``private_cluster`` started. Needs its ``driver_settings``."""
     global _private
-    with _private_cluster(workers, gpus, check_stop) as address, _driver(address):
+    with _driver(address):
         _private = True
         try:
             yield
@@ -186,9 +198,11 @@ def _require_room(workers: int) -> None:
 
 
 @contextmanager
-def _private_cluster(cpus: int, gpus: int, check_stop: Callable[[], None]) -> Iterator[str]:
-    """The address of a new Ray with these logical resources, which this process is set up to join."""
-    with driver_settings(loopback_settings()), _head_process(cpus, gpus) as (head, log):
+def private_cluster(
+    variables: Mapping[str, str], cpus: int, gpus: int = 0, check_stop: Callable[[], None] = lambda: None
+) -> Iterator[str]:
+    """The address of a new Ray with these logical resources. ``variables`` are ``loopback_settings``."""
+    with _head_process(variables, cpus, gpus) as (head, log):
         # The import takes a while, and so does the start of the head process: the two overlap.
         importlib.import_module("ray")
         assert head.stdout is not None
@@ -200,12 +214,15 @@ def _private_cluster(cpus: int, gpus: int, check_stop: Callable[[], None]) -> It
 
 
 @contextmanager
-def _head_process(cpus: int, gpus: int) -> Iterator[tuple["subprocess.Popen[bytes]", Path]]:
+def _head_process(
+    variables: Mapping[str, str], cpus: int, gpus: int
+) -> Iterator[tuple["subprocess.Popen[bytes]", Path]]:
     folder = scratch_home()
     log = folder / "head.log"
     script = Path(__file__).with_name("head_process.py")
     inherited = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
     own = {
+        **variables,
         "HOME": str(folder),
         "RAY_TMPDIR": str(folder),
         # Ray's processes must find the packages that this one finds, whatever HOME is.

@@ -16,7 +16,6 @@ import psutil
 import pytest
 
 import dist_strme
-from dist_strme.launch.ray import connection
 from tests.launch import problem
 from tests.launch.scripted import PATIENCE, is_alive, session_members, wait_until
 
@@ -115,7 +114,7 @@ def test_sigterm_to_the_process_group_during_the_start_ends_everything(start, tm
     assert session_members(head.pid) == [] and not folder.exists()
 
 
-def test_a_driver_killed_at_random_moments_leaves_no_process_and_a_run_that_resumes(start, tmp_path):
+def test_a_driver_killed_at_random_moments_leaves_no_process_and_a_run_that_resumes(start, tmp_path, request):
     run, seed = tmp_path / "run", random.randrange(2**32)
     print(f"The moments are drawn with seed {seed}.")
     moments = random.Random(seed)
@@ -137,9 +136,9 @@ def test_a_driver_killed_at_random_moments_leaves_no_process_and_a_run_that_resu
 
     total = lines(run) + 5
     elsewhere = shutil.copytree(run, tmp_path / "copy")
-    with connection.private(workers=2):
-        resumed = dist_strme.resume(run, max_iterations=total)
-        undisturbed = dist_strme.fit("mlp", "digits", workers=2, max_iterations=total, **SETTINGS)
+    request.getfixturevalue("local_ray")
+    resumed = dist_strme.resume(run, max_iterations=total)
+    undisturbed = dist_strme.fit("mlp", "digits", workers=2, max_iterations=total, **SETTINGS)
     assert resumed.workers == 2 and problem.iterations_on_disk(run) == list(range(1, total + 1))
     problem.assert_same_run(resumed, undisturbed, tolerance=0)
     problem.assert_same_run(
