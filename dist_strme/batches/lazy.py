@@ -10,7 +10,7 @@ from dist_strme import nested
 from dist_strme.batches.matrices import Dense, Selection, as_tensor
 from dist_strme.batches.rows import Batch, Layout, Windows, pieces
 from dist_strme.data.shard import LazyRows, Shard
-from dist_strme.optimize.oracle import Sample
+from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import mix, uniform
 
 _KEPT_BYTES = 256 << 20

@@ -14,7 +14,7 @@ from dist_strme.data import DataOptions, Encoding, stream
 from dist_strme.data.seeding import generators_restored, seed_generators
 from dist_strme.data.shard import Shard
 from dist_strme.errors import InputError
-from dist_strme.optimize.oracle import Sample
+from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import mix
 
 BLOCK_ROWS = 256

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dist_strme.batches.matrices import Matrix, Selection
-from dist_strme.optimize.oracle import Sample
+from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import Permutation
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dist_strme.batches.matrices import Dense, HostSparse, Matrix, Selection, as_tensor, select
 from dist_strme.batches.rows import Batch, Layout, Windows, count_of, pieces
 from dist_strme.data.shard import Shard
-from dist_strme.optimize.oracle import Sample
+from dist_strme.optimize.requests import Sample
 
 _KEPT_BYTES = 64 << 20
 # Leaves room for the model, its activations and a sparse transpose.

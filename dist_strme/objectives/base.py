@@ -1,57 +1,32 @@
-"""The operations that every objective answers."""
+"""What every objective offers, besides its answers to requests."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.oracle import Ask, Request, Sample, Sums
+from dist_strme.optimize.requests import Ask, Operations, Sums
 
 
-class Objective:
+class Objective(Operations):
     """Sums over this shard's rows of a sample, without the penalty.
 
-    Every rank answers a request with the same keys, shapes and types, also when it holds none of the rows.
+    Every rank answers a request with the same fields, shapes and types, also when it holds none of the rows.
     An answer depends only on the request, the base point and ``state``, so that a resumed run repeats it
-    to the bit. The caller may change the answer; the objective may keep the vector. A subclass may add
-    operations: any public method that takes a vector, a sample and options.
+    to the bit. The caller may change the answer; the objective may keep the vector.
 
     Attributes:
         start: The model's trainable parameters as one flat tensor, before training.
-        penalised: The penalty covers ``x[:penalised]``.
+        penalised: The ranges of x that the penalty covers.
         structure: What a method may know of the parameters; see ``Problem``.
     """
 
     start: Tensor
-    penalised: int
+    penalised: tuple[slice, ...] = (slice(None),)
     structure: Any
 
-    def answer(self, request: Request, vector: Tensor) -> Sums:
-        return getattr(self, request.operation)(vector, request.sample, **request.options)
-
-    def reduced(self, request: Request, sums: Sums) -> None:
-        """See the sums over all shards, on every rank. They must be copied to be kept."""
-
-    def gradient(self, x: Tensor, sample: Sample, **options: Any) -> Sums:
-        """``loss`` and ``gradient`` at ``x``, which becomes the base point.
-
-        With ``curvature="hessian"`` also ``hessian`` and ``curvature_rows``.
-        """
-        raise NotImplementedError
-
-    def trial(self, point: Tensor, sample: Sample, before: int, gradient: bool, **options: Any) -> Sums:
-        """``decrease``: the base point's losses from position ``before`` less ``point``'s on ``sample``.
-
-        If asked, also ``gradient``, at ``point`` on the base point's sample.
-        """
-        raise NotImplementedError
-
-    def evaluate(self, x: Tensor, sample: Sample) -> Sums:
-        """How the model would do as returned, on all rows. It changes no later answer.
-
-        For ``train`` and ``test``: ``*_loss`` (weighted), ``*_rows``, and for a classifier ``*_correct``.
-        """
-        raise NotImplementedError
+    def reduced(self, sums: Sums) -> None:
+        """See an answer summed over all shards, on every rank. It must be copied to be kept."""
 
     def settle(self, ask: Ask, x: Tensor) -> None:
         """On rank 0, before ``evaluate`` or ``weights``: fit whatever else the model holds to ``x``."""

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from dist_strme.optimize.optimizer import Stateful, Stop
-from dist_strme.optimize.oracle import Estimate, Oracle, Sample, Trial
+from dist_strme.optimize.oracle import Estimate, Oracle, TrialEstimate
+from dist_strme.optimize.requests import Sample
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Outcome:
     gradient_norm: float
     radius: float
     step: Step
-    trial: Trial
+    trial: TrialEstimate
     ratio: float | None
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from dist_strme.errors import InputError
 from dist_strme.optimize.curvature import Curvature, Outcome, Step
 from dist_strme.optimize.optimizer import Iteration, Optimizer, Stateful, Stop
-from dist_strme.optimize.oracle import Estimate, Oracle, Trial
+from dist_strme.optimize.oracle import Estimate, Oracle, TrialEstimate
 from dist_strme.optimize.radius import Control, RadiusRule
 from dist_strme.optimize.sampling import Progress, Sampler, SizeRule
 
@@ -124,7 +124,7 @@ def _checked(step: object, x: Tensor) -> Step:
     return step
 
 
-def _ratio(trial: Trial, step: Step, rounding: float) -> float | None:
+def _ratio(trial: TrialEstimate, step: Step, rounding: float) -> float | None:
     """ρ, which tends to 1 and not to noise once both decreases sink to the objective's rounding error."""
     if not (math.isfinite(trial.decrease) and 0 < step.predicted < math.inf):
         return None

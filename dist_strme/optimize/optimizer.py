@@ -12,16 +12,20 @@ class Stateful:
     """Checkpoints the attributes named in ``saved``.
 
     They may be tensors, NumPy arrays, JSON scalars, lists and dicts of those, or other stateful parts.
+    ``saved_as`` gives the key of an attribute that has another name in checkpoints.
     """
 
     saved: ClassVar[tuple[str, ...]] = ()
+    saved_as: ClassVar[dict[str, str]] = {}
 
     def state(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in self.saved}
+        values = {self.saved_as.get(name, name): getattr(self, name) for name in self.saved}
         return {name: v.state() if isinstance(v, Stateful) else v for name, v in values.items()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
+        names = {key: name for name, key in self.saved_as.items()}
+        for key, value in state.items():
+            name = names.get(key, key)
             part = getattr(self, name, None)
             if isinstance(part, Stateful):
                 part.restore(value)

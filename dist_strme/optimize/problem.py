@@ -1,7 +1,44 @@
-"""What a method may know of a problem before it starts."""
+"""What a method may know of a problem before it starts, and the penalty."""
 
 from dataclasses import dataclass
 from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """(l2 / 2)·‖x‖² + l1·‖x‖₁, over the ranges of x in ``covered``. The other parameters are left alone."""
+
+    l2: float = 0.0
+    l1: float = 0.0
+    covered: tuple[slice, ...] = (slice(None),)
+
+    def value(self, x: Tensor) -> float:
+        return 0.5 * self.l2 * self._dot(x, x) + (self.l1 * self._sum(x.abs()) if self.l1 else 0.0)
+
+    def decrease(self, x: Tensor, point: Tensor) -> float:
+        """value(x) − value(point), entry by entry, so that a short step is not lost to cancellation."""
+        squares = 0.5 * self.l2 * self._dot(x - point, x + point) if self.l2 else 0.0
+        return squares + (self.l1 * self._sum(x.abs() - point.abs()) if self.l1 else 0.0)
+
+    def add_gradient(self, gradient: Tensor, x: Tensor) -> Tensor:
+        """Add that of the L2 term in place. The L1 term has none, and is the method's to handle."""
+        for part in self.covered if self.l2 else ():
+            gradient[part].add_(x[part], alpha=self.l2)
+        return gradient
+
+    def add_curvature(self, diagonal: Tensor) -> None:
+        """Add to the diagonal of a Hessian in place."""
+        for part in self.covered:
+            diagonal[part] += self.l2
+
+    def _dot(self, left: Tensor, right: Tensor) -> float:
+        return float(sum(torch.dot(left[part], right[part]) for part in self.covered)) if self.l2 else 0.0
+
+    def _sum(self, values: Tensor) -> float:
+        return float(sum(values[part].sum() for part in self.covered))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from dist_strme.errors import InputError
 from dist_strme.optimize.optimizer import Stateful
-from dist_strme.optimize.oracle import Sample
+from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import mix
 
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from dist_strme.optimize.curvature import Curvature, Step
-from dist_strme.optimize.oracle import Estimate, Oracle, Sample
+from dist_strme.optimize.oracle import Estimate, Oracle
+from dist_strme.optimize.requests import Sample
 
 # Lets a singular Hessian be factored, as with l2 = 0 or softmax intercepts.
 _JITTER = 1e-7
@@ -33,9 +34,9 @@ def dogleg(hessian: Tensor, g: Tensor, radius: float) -> Step:
     """The dogleg step, or the Cauchy point where the Hessian is indefinite (Nocedal and Wright, 4.1)."""
     norm = float(g.norm())
     unit = g / norm
-    bend = float(unit @ hessian @ unit)
-    length = min(norm / bend, radius) if bend > 0 else radius
-    cauchy = Step(unit * -length, length * (norm - 0.5 * length * bend))
+    curvature = float(unit @ hessian @ unit)
+    length = min(norm / curvature, radius) if curvature > 0 else radius
+    cauchy = Step(unit * -length, length * (norm - 0.5 * length * curvature))
     if length == radius or (newton := _newton_point(hessian, g)) is None:
         return cauchy
     if float(newton.norm()) > radius:
@@ -86,7 +87,7 @@ def steihaug(
     scaled: Tensor,
     radius: float,
     forcing: float,
-    most: int,
+    limit: int,
 ) -> MeasuredStep:
     """Minimise gᵀp + ½·pᵀBp over ‖p‖_M ≤ radius, until the residual falls to ``forcing``·‖g‖.
 
@@ -100,18 +101,18 @@ def steihaug(
     rz = first = float(gradient @ scaled)
     # The inner products in M of p and the direction d follow by recurrence, so M itself is never needed.
     pp, pd, dd, predicted, gain = 0.0, 0.0, rz, 0.0, 0.0
-    for count in range(1, most + 1):
-        bent = product(direction)
-        bend = float(direction @ bent)
-        alpha = rz / bend if bend > 0 else math.inf
-        gain = max(gain, dd / bend) if bend > 0 else gain
+    for count in range(1, limit + 1):
+        image = product(direction)
+        curvature = float(direction @ image)
+        alpha = rz / curvature if curvature > 0 else math.inf
+        gain = max(gain, dd / curvature) if curvature > 0 else gain
         if alpha >= (edge := to_boundary(pp, pd, dd, radius)):
-            predicted += edge * (rz - 0.5 * edge * bend)
+            predicted += edge * (rz - 0.5 * edge * curvature)
             return MeasuredStep(p.add_(direction, alpha=edge), predicted, radius, count, False, gain)
         p.add_(direction, alpha=alpha)
         pp += alpha * (2 * pd + alpha * dd)
         predicted += 0.5 * alpha * rz
-        z = precondition(residual.add_(bent, alpha=alpha))
+        z = precondition(residual.add_(image, alpha=alpha))
         previous, rz = rz, float(residual @ z)
         if rz <= forcing * forcing * first:
             break

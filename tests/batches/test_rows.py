@@ -9,7 +9,7 @@ from dist_strme.batches.online import BLOCK_ROWS, OnlineRows
 from dist_strme.batches.rows import Layout
 from dist_strme.batches.stored import StoredRows
 from dist_strme.data import Shard
-from dist_strme.optimize.oracle import Sample
+from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import Permutation
 
 LAYOUT = Layout(torch.device("cpu"), torch.float64, linear=False)

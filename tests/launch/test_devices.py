@@ -20,8 +20,8 @@ from dist_strme.launch.ray import serialization
 from dist_strme.objectives.linear import LinearObjective
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.optimize.methods import METHODS
-from dist_strme.optimize.oracle import Request, Sample
 from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.requests import Evaluate, Gradient, Product, Sample, Trial
 from dist_strme.transport import all_reduce
 from tests.launch import problem
 from tests.launch.pretend_cuda import CUDA, PretendCuda
@@ -55,17 +55,18 @@ def rows(targets, linear, shuffle=False):
 def assert_answers_stay_on_the_device(objective, curvatures):
     x = objective.start
     requests = [
-        Request("gradient", SAMPLE),
-        Request("trial", SAMPLE, {"before": SAMPLE.start, "gradient": True}),
-        Request("trial", Sample(5, 20), {"before": 50, "gradient": True}),
-        *(Request("gradient", SAMPLE, options) for options in curvatures),
-        Request("product", SAMPLE),
-        Request("evaluate", Sample(0, ROWS)),
+        Gradient(SAMPLE),
+        Trial(SAMPLE, SAMPLE.start, gradient=True),
+        Trial(Sample(5, 20), 50, gradient=True),
+        *(Gradient(SAMPLE, **options) for options in curvatures),
+        Product(SAMPLE),
+        Evaluate(Sample(0, ROWS)),
     ]
     for request in requests:
-        sums = objective.answer(request, x + 1)
-        packed = all_reduce(sums, Group(device=CUDA))
-        assert {value.device for value in (*sums.values(), *packed.values())} == {CUDA}, request
+        sums = request.put_to(objective, x + 1)
+        local = sums.tensors()
+        all_reduce(sums, Group(device=CUDA))
+        assert {value.device for value in (*local, *sums.tensors())} == {CUDA}, request
 
 
 def test_fake_tensors_catch_a_mix_of_devices(fake_cuda):
@@ -92,8 +93,8 @@ def test_the_linear_kernels_mix_no_devices(fake_cuda, loss, shuffle):
     )
     curvatures = [
         {"curvature": "hessian"},
-        {"curvature": "gram", "precision": "float32", "extras": ["spread", "magnitudes"]},
-        {"curvature": "diagonal"},
+        {"curvature": "gram", "precision": "float32", "statistics": ("squared_residuals", "magnitudes")},
+        {"curvature": "moments"},
     ]
     assert_answers_stay_on_the_device(objective, curvatures)
 
@@ -105,7 +106,8 @@ def test_a_networks_forward_kernels_mix_no_devices(fake_cuda, loss):
     module = nn.Sequential(nn.Linear(FEATURES, 4, **on), nn.Tanh(), nn.Linear(4, outputs, **on))
     train, classes = rows(targets, False), {"logistic": 2, "cross-entropy": 3}.get(loss)
     objective = NetworkObjective(module, loss, train, train, classes=classes, seed=0, micro_batch=16)
-    assert {value.device for value in objective.evaluate(objective.start, Sample(0, ROWS)).values()} == {CUDA}
+    sums = objective.evaluate(objective.start, Evaluate(Sample(0, ROWS)))
+    assert {value.device for value in sums.tensors()} == {CUDA}
 
 
 @pytest.fixture

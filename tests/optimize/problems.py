@@ -8,7 +8,7 @@ from torch import nn
 
 import dist_strme
 from dist_strme.batches.rows import Windows
-from dist_strme.optimize.oracle import Sample
+from dist_strme.optimize.requests import Sample
 from dist_strme.optimize.sampling import Sampler
 
 

@@ -9,8 +9,10 @@ from dist_strme.optimize.curvature import FirstOrder, Step
 from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Oracle
+from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.quasi_newton import LSR1
 from dist_strme.optimize.radius import Control, PowerRadius
+from dist_strme.optimize.requests import Gradient, GradientSums, TrialSums
 from dist_strme.optimize.sampling import LinearGrowth, Sampler
 from tests.optimize.problems import LOGISTIC
 
@@ -26,12 +28,13 @@ def loop_on(function, start, curvature, *, b0=ROWS, mu=1.0, rows=ROWS):
         x = x.clone().requires_grad_()
         loss = function(x, size)
         gradient, loss = torch.autograd.grad(loss, x)[0], loss.detach()
-        if request.operation == "gradient":
+        if isinstance(request, Gradient):
             base["loss"] = loss
-        return {"loss": size * loss, "gradient": size * gradient, "decrease": size * (base["loss"] - loss)}
+            return GradientSums(size * loss, size * gradient)
+        return TrialSums(size * (base["loss"] - loss), size * gradient)
 
     return TrustRegion(
-        Oracle(ask, rows, 0.0, 0),
+        Oracle(ask, rows, Penalty()),
         torch.tensor(start, dtype=torch.float64),
         curvature=curvature,
         radius_rule=PowerRadius(),

@@ -5,6 +5,8 @@ import pytest
 import torch
 
 from dist_strme.optimize.oracle import Oracle
+from dist_strme.optimize.problem import Penalty
+from dist_strme.optimize.requests import EvaluationSums, ScoreSums
 from dist_strme.training.rank.monitor import Monitor
 
 ROWS, BATCH = 1000, 10
@@ -22,9 +24,9 @@ def evaluations(monkeypatch, passes, cost, planned):
 
     def ask(request, x):
         clock[0] += cost
-        return {"train_loss": 1.0, "train_rows": ROWS}
+        return EvaluationSums(ScoreSums(1.0, ROWS))
 
-    oracle = Oracle(ask, ROWS, 0.0, 0)
+    oracle = Oracle(ask, ROWS, Penalty())
     monitor = Monitor(Settled(), ask, oracle, None, ROWS, planned * ROWS)
     for used in range(BATCH, passes * ROWS, BATCH):
         oracle.work.gradient_rows, oracle.work.seconds = used, {"gradient": 0.6 * used / ROWS}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dist_strme.batches.matrices import Dense, HostSparse, Matrix, Selection, select
 from dist_strme.batches.rows import Batch
-from dist_strme.objectives.linear.kernels import Kernels, Piece
+from dist_strme.objectives.linear.kernels import HessianRows, Kernels
 from dist_strme.objectives.native.library import ModelStruct, RowsStruct, find, library
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import mix
@@ -114,53 +114,55 @@ class NativeKernels(Kernels):
             gradient.view(-1, outputs).add_(total[:, :outputs])
         return losses, fitted[:, :outputs]
 
-    def thin(self, batch: Batch, fitted: Tensor, rate: float | None, dtype: torch.dtype) -> tuple[Piece, Any]:
+    def thin(
+        self, batch: Batch, fitted: Tensor, rate: float | None, dtype: torch.dtype
+    ) -> tuple[HessianRows, Any]:
         if not isinstance(batch.inputs, View):
             return super().thin(batch, fitted, rate, dtype)
-        count, bend = len(batch), ctypes.c_double()
+        count, trace = len(batch), ctypes.c_double()
         places, kept = np.empty(count + 1, np.int64), torch.empty(2, count, dtype=torch.float64)
         inputs = fitted.data_ptr(), _address(batch.weights), batch.numbers.ctypes.data
-        outputs = places.ctypes.data, kept.data_ptr(), kept.data_ptr() + 8 * count, ctypes.addressof(bend)
+        outputs = places.ctypes.data, kept.data_ptr(), kept.data_ptr() + 8 * count, ctypes.addressof(trace)
         size = library().thin(
             self._model, count, *inputs, self._mixed_seed, -1 if rate is None else rate, *outputs
         )
         matrix = batch.inputs if size == count else batch.inputs.take(places[:size])
-        weights, bends = kept[:, :size, None].unbind()
+        weights, curvatures = kept[:, :size, None].unbind()
         if not self.loss.coupled:
-            return Piece(matrix, bends), bend.value
+            return HessianRows(matrix, curvatures), trace.value
         padded = fitted.as_strided((count, self.shape.outputs + self._padding), fitted.stride())
         padded = padded if size == count else select(padded, places[:size])
-        return Piece(matrix, bends, padded[:, : self.shape.outputs], weights), bend.value
+        return HessianRows(matrix, curvatures, padded[:, : self.shape.outputs], weights), trace.value
 
-    def add_gram(self, total: Tensor, piece: Piece) -> None:
+    def add_gram(self, total: Tensor, piece: HessianRows) -> None:
         values = piece.matrix.size / piece.matrix.rows
         sparse_enough = _GRAM_SPEED_OF_BLAS * values**2 <= self.shape.width**2 + _GRAM_OVERHEAD_OF_BLAS
         if not (isinstance(piece.matrix, View) and sparse_enough):
             super().add_gram(total, piece)
             return
         gram = torch.zeros_like(total, dtype=torch.float64)
-        self._call("gram", piece.matrix, values / 2, gram.numel(), piece.bends, gram)
+        self._call("gram", piece.matrix, values / 2, gram.numel(), piece.curvatures, gram)
         total += gram
 
-    def add_moments(self, total: Tensor, piece: Piece) -> None:
+    def add_moments(self, total: Tensor, piece: HessianRows) -> None:
         if isinstance(piece.matrix, View):
-            self._call("moments", piece.matrix, 1, total.numel(), piece.bends, total)
+            self._call("moments", piece.matrix, 1, total.numel(), piece.curvatures, total)
         else:
             super().add_moments(total, piece)
 
-    def add_magnitudes(self, total: Tensor, piece: Piece) -> None:
+    def add_magnitudes(self, total: Tensor, piece: HessianRows) -> None:
         if isinstance(piece.matrix, View):
             self._call("moments", piece.matrix, 1, total.numel(), None, total)
         else:
             super().add_magnitudes(total, piece)
 
-    def product(self, pieces: list[Piece], vector: Tensor) -> Tensor:
+    def product(self, pieces: list[HessianRows], vector: Tensor) -> Tensor:
         if not (pieces and isinstance(pieces[0].matrix, View)):
             return super().product(pieces, vector)
         table = self._padded(vector)
         total = torch.zeros_like(table)
         for piece in pieces:
-            scales = piece.bends if piece.weights is None else piece.weights
+            scales = piece.curvatures if piece.weights is None else piece.weights
             arrays = scales, piece.probabilities, table, total
             self._call("product", piece.matrix, self.shape.outputs, table.numel(), *arrays)
         return total[:, : self.shape.outputs].reshape(-1) if self._padding else total

@@ -19,22 +19,22 @@ _DENSE_VALUES = 1 << 18
 
 
 @dataclass(frozen=True)
-class Piece:
+class HessianRows:
     """Rows with their second derivatives in the margins.
 
     Attributes:
-        bends: The weighted diagonal, with a column for each output; or one, with their mean.
+        curvatures: The weighted diagonal, with a column for each output; or one, with their mean.
         probabilities: For softmax, whose second derivative is weight·(diag(p) − p·pᵀ).
     """
 
     matrix: Matrix
-    bends: Tensor
+    curvatures: Tensor
     probabilities: Tensor | None = None
     weights: Tensor | None = None
 
-    def take(self, rows: slice) -> "Piece":
+    def take(self, rows: slice) -> "HessianRows":
         parts = (None if part is None else part[rows] for part in (self.probabilities, self.weights))
-        return Piece(self.matrix.take(rows), self.bends[rows], *parts)
+        return HessianRows(self.matrix.take(rows), self.curvatures[rows], *parts)
 
 
 class Kernels:
@@ -56,14 +56,16 @@ class Kernels:
             add_transposed(gradient.view(self.shape.width, -1), batch.inputs, residuals, self.shape)
         return losses if batch.weights is None else losses.mul_(batch.weights), fitted
 
-    def thin(self, batch: Batch, fitted: Tensor, rate: float | None, dtype: torch.dtype) -> tuple[Piece, Any]:
+    def thin(
+        self, batch: Batch, fitted: Tensor, rate: float | None, dtype: torch.dtype
+    ) -> tuple[HessianRows, Any]:
         """Keep each row with the chance min(1, rate·its trace), and weight it by the inverse of that.
 
         Also returns the sum of all rows' weighted traces. A rate of None keeps every row.
         """
-        matrix, bends = batch.inputs, self.loss.bends(fitted)
+        matrix, curvatures = batch.inputs, self.loss.curvatures(fitted)
         weights = fitted.new_ones(len(fitted)) if batch.weights is None else batch.weights
-        traces = bends.sum(1).mul_(weights)
+        traces = curvatures.sum(1).mul_(weights)
         if rate is not None:
             chances = (traces * rate).clamp_(max=1)
             # A host synchronisation: the number of rows sets the sizes of all that follows.
@@ -71,16 +73,18 @@ class Kernels:
             weights = weights / chances
             if len(rows) < len(batch):
                 matrix = matrix.take(rows)
-                fitted, bends, weights = (select(values, rows) for values in (fitted, bends, weights))
+                fitted, curvatures, weights = (
+                    select(values, rows) for values in (fitted, curvatures, weights)
+                )
         weights = weights[:, None]
-        parts = [bends * weights]
+        parts = [curvatures * weights]
         if self.loss.coupled:
             parts += [_without_subnormals(fitted, dtype), weights]
-        return Piece(matrix.astype(dtype), *(part.to(dtype) for part in parts)), traces.sum(
+        return HessianRows(matrix.astype(dtype), *(part.to(dtype) for part in parts)), traces.sum(
             dtype=torch.float64
         )
 
-    def add_hessian(self, total: Tensor, piece: Piece) -> None:
+    def add_hessian(self, total: Tensor, piece: HessianRows) -> None:
         """In the order of x."""
         width, outputs = self.shape.width, self.shape.outputs
         if outputs == 1:
@@ -90,7 +94,7 @@ class Kernels:
         paired = PairSums(width, outputs, total) if self.loss.coupled and _pairs_pay(width, outputs) else None
         for rows, part in self._dense(piece, paired.row_values if paired else len(total), total.dtype):
             if part.probabilities is None or part.weights is None:
-                spread = rows[:, :, None] * part.bends[:, None, :]
+                spread = rows[:, :, None] * part.curvatures[:, None, :]
                 by_output += (rows.T @ spread.flatten(1)).view(width, width, -1)
                 continue
             rows = rows * part.weights.sqrt().to(total.dtype)
@@ -104,30 +108,30 @@ class Kernels:
         if paired:
             paired.add_to(total)
 
-    def add_gram(self, total: Tensor, piece: Piece) -> None:
+    def add_gram(self, total: Tensor, piece: HessianRows) -> None:
         """The mean of the Hessian's diagonal blocks, of which there is one for each output."""
         for rows, part in self._dense(piece, self.shape.width, total.dtype):
-            total.addmm_(rows.T, rows * part.bends.mean(1, keepdim=True).to(total.dtype))
+            total.addmm_(rows.T, rows * part.curvatures.mean(1, keepdim=True).to(total.dtype))
 
-    def add_moments(self, total: Tensor, piece: Piece) -> None:
-        """Each column's Σ bend·x and Σ bend·x²: the intercept's row of that block, and its diagonal."""
-        bends = piece.bends.mean(1, keepdim=True)
-        add_transposed(total[:, :1], piece.matrix, bends, self.shape)
-        add_transposed(total[:, 1:], piece.matrix.squared(), bends, self.shape)
+    def add_moments(self, total: Tensor, piece: HessianRows) -> None:
+        """Each column's Σ curvature·x and Σ curvature·x²: that block's intercept row and diagonal."""
+        curvatures = piece.curvatures.mean(1, keepdim=True)
+        add_transposed(total[:, :1], piece.matrix, curvatures, self.shape)
+        add_transposed(total[:, 1:], piece.matrix.squared(), curvatures, self.shape)
 
-    def add_magnitudes(self, total: Tensor, piece: Piece) -> None:
+    def add_magnitudes(self, total: Tensor, piece: HessianRows) -> None:
         """Each column's Σx² and Σx⁴, whose quotient is the square of a typical value that is not 0."""
-        squared, ones = piece.matrix.squared(), piece.bends.new_ones(piece.matrix.rows, 1)
+        squared, ones = piece.matrix.squared(), piece.curvatures.new_ones(piece.matrix.rows, 1)
         add_transposed(total[:, :1], squared, ones, self.shape)
         add_transposed(total[:, 1:], squared.squared(), ones, self.shape)
 
-    def product(self, pieces: list[Piece], vector: Tensor) -> Tensor:
+    def product(self, pieces: list[HessianRows], vector: Tensor) -> Tensor:
         """The Hessian times ``vector``, in the vector's type."""
         total = torch.zeros_like(vector)
         for piece in pieces:
-            change = margins_of(piece.matrix, vector.to(piece.bends.dtype), self.shape)
+            change = margins_of(piece.matrix, vector.to(piece.curvatures.dtype), self.shape)
             if piece.probabilities is None or piece.weights is None:
-                change *= piece.bends
+                change *= piece.curvatures
             else:
                 change *= piece.probabilities
                 change.addcmul_(piece.probabilities, change.sum(1, keepdim=True), value=-1).mul_(
@@ -136,7 +140,9 @@ class Kernels:
             add_transposed(total.view(self.shape.width, -1), piece.matrix, change, self.shape)
         return total
 
-    def _dense(self, piece: Piece, row_values: int, dtype: torch.dtype) -> Iterator[tuple[Tensor, Piece]]:
+    def _dense(
+        self, piece: HessianRows, row_values: int, dtype: torch.dtype
+    ) -> Iterator[tuple[Tensor, HessianRows]]:
         for rows in pieces(slice(0, piece.matrix.rows), max(math.ceil(_DENSE_VALUES / row_values), 512)):
             assert isinstance(rows, slice)
             part = piece.take(rows)

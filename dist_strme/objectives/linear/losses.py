@@ -22,7 +22,7 @@ class Loss:
         """The derivative in the margins. It may be ``fitted`` itself."""
         raise NotImplementedError
 
-    def bends(self, fitted: Tensor) -> Tensor:
+    def curvatures(self, fitted: Tensor) -> Tensor:
         """The diagonal of the second derivative: a column for each output, or one for all."""
         raise NotImplementedError
 
@@ -30,7 +30,7 @@ class Loss:
         """Whether each row is classified rightly."""
         raise NotImplementedError
 
-    def least(self, targets: Tensor) -> Tensor:
+    def saturated(self, targets: Tensor) -> Tensor:
         """The lowest loss that each row can have."""
         return targets.new_zeros(len(targets))
 
@@ -48,7 +48,7 @@ class Logistic(Loss):
     def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
         return fitted
 
-    def bends(self, fitted: Tensor) -> Tensor:
+    def curvatures(self, fitted: Tensor) -> Tensor:
         return fitted.abs().addcmul_(fitted, fitted, value=-1)
 
     def correct(self, fitted: Tensor, targets: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ class Softmax(Loss):
         others = fitted.scatter(1, targets[:, None], 0)
         return others.scatter_(1, targets[:, None], -others.sum(1, keepdim=True))
 
-    def bends(self, fitted: Tensor) -> Tensor:
+    def curvatures(self, fitted: Tensor) -> Tensor:
         return torch.addcmul(fitted, fitted, fitted, value=-1)
 
     def correct(self, fitted: Tensor, targets: Tensor) -> Tensor:
@@ -91,7 +91,7 @@ class Squared(Loss):
     def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
         return fitted
 
-    def bends(self, fitted: Tensor) -> Tensor:
+    def curvatures(self, fitted: Tensor) -> Tensor:
         return fitted.new_ones(len(fitted), 1)
 
 
@@ -105,10 +105,10 @@ class Poisson(Loss):
     def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
         return fitted - targets.reshape(fitted.shape)
 
-    def bends(self, fitted: Tensor) -> Tensor:
+    def curvatures(self, fitted: Tensor) -> Tensor:
         return fitted
 
-    def least(self, targets: Tensor) -> Tensor:
+    def saturated(self, targets: Tensor) -> Tensor:
         return (targets - torch.xlogy(targets, targets)).reshape(len(targets), -1).sum(1)
 
 

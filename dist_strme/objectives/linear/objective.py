@@ -1,8 +1,6 @@
 """One shard's sums for a linear model."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +10,27 @@ from torch import Tensor
 from dist_strme.batches.rows import Batch, Rows
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.linear.compiled import NativeKernels
-from dist_strme.objectives.linear.kernels import Kernels, Piece
+from dist_strme.objectives.linear.kernels import HessianRows, Kernels
 from dist_strme.objectives.native.library import find
-from dist_strme.optimize.oracle import Sample, Sums
 from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.requests import (
+    Evaluate,
+    EvaluationSums,
+    Gradient,
+    GradientSums,
+    Product,
+    ProductSums,
+    Sample,
+    ScoreSums,
+    Statistic,
+    Trial,
+    TrialSums,
+)
 from dist_strme.permutation import mix
+
+# A block of dense rows is still in the cache when its residuals come back to it.
+_HOST_VALUES = 1 << 20
+_DEVICE_VALUES = 1 << 26
 
 
 @dataclass
@@ -27,17 +41,6 @@ class Visit:
     sample: Sample
     losses: list[Tensor] = field(default_factory=list)
     fitted: list[Tensor] = field(default_factory=list)
-
-
-def total(parts: list[Tensor], device: torch.device) -> Tensor:
-    """The float64 sum of all their values."""
-    totals = [part.sum(dtype=torch.float64) for part in parts] or [scalar(0, device)]
-    return totals[0] if len(totals) == 1 else torch.stack(totals).sum()
-
-
-# A block of dense rows is still in the cache when its residuals come back to it.
-_HOST_VALUES = 1 << 20
-_DEVICE_VALUES = 1 << 26
 
 
 class LinearObjective(Objective):
@@ -63,78 +66,53 @@ class LinearObjective(Objective):
     ) -> None:
         self.structure, self._shift = shape, shift
         self.start = self._moved(start, 1)
-        self.penalised = shape.features * shape.outputs
+        self.penalised = (slice(shape.features * shape.outputs),)
         self._train, self._test = train, test
         self._kernels = (Kernels if find() is None else NativeKernels)(shape, mix(seed, 1))
-        self._curvature = CurvatureSums(self._kernels)
+        self._product_rows: list[HessianRows] | None = None
         values = _HOST_VALUES if train.device.type == "cpu" else _DEVICE_VALUES
         row_values = shape.outputs + (shape.features if getattr(train, "dense", True) else 0)
         self._most = micro_batch or max(values // row_values, 256)
         self._base: Visit | None = None
         self._trial: Visit | None = None
 
-    def gradient(self, x: Tensor, sample: Sample, **options: Any) -> Sums:
-        """See ``Objective``, and ``CurvatureSums.sums`` for further options.
-
-        Options:
-            known: ``trial`` or ``base``, if ``x`` was that point on this sample. No gradient is returned.
-        """
-        known = options.pop("known", None)
-        visit = {"trial": self._trial, "base": self._base}.get(known)
-        self._base = self._trial = self._curvature.pieces = None
-        sums = {} if known else {"gradient": torch.zeros_like(x)}
-        self._base = visit = visit or self._visit(x, sample, sums.get("gradient"))
-        sums["loss"] = self._sum(visit.losses)
-        if options:
-            sums |= self._curvature.sums(visit, self._train.batches(sample, self._most), **options)
+    def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
+        visit = {"trial": self._trial, "base": self._base, None: None}[request.known]
+        self._base = self._trial = self._product_rows = None
+        gradient = None if request.known else torch.zeros_like(x)
+        self._base = visit = visit or self._visit(x, request.sample, gradient)
+        sums = GradientSums(self._sum(visit.losses), gradient)
+        if request.curvature or request.statistics:
+            self._measure(visit, request, sums)
         return sums
 
-    def trial(self, point: Tensor, sample: Sample, before: int, gradient: bool, **options: Any) -> Sums:
+    def trial(self, point: Tensor, request: Trial) -> TrialSums:
         assert self._base is not None
-        base, earlier = self._base, Sample(before, sample.size)
+        base, sample, earlier = self._base, request.sample, Sample(request.before, request.sample.size)
         self._trial = None
-        sums = {"gradient": torch.zeros_like(point)} if gradient else {}
-        if gradient and sample != base.sample:
-            self._visit(point, base.sample, sums["gradient"])
+        gradient = torch.zeros_like(point) if request.gradient else None
+        if request.gradient and sample != base.sample:
+            self._visit(point, base.sample, gradient)
         old = base if earlier == base.sample else self._visit(base.point, earlier)
-        self._trial = new = self._visit(
-            point, sample, sums.get("gradient") if sample == base.sample else None
+        self._trial = new = self._visit(point, sample, gradient if sample == base.sample else None)
+        if earlier != sample:
+            return TrialSums(self._sum(old.losses) - self._sum(new.losses), gradient)
+        return TrialSums(
+            self._sum([f0 - fd for f0, fd in zip(old.losses, new.losses, strict=True)]), gradient
         )
-        if earlier == sample:
-            sums["decrease"] = self._sum([f0 - fd for f0, fd in zip(old.losses, new.losses, strict=True)])
-        else:
-            sums["decrease"] = self._sum(old.losses) - self._sum(new.losses)
-        return sums
 
-    def product(self, vector: Tensor, sample: Sample) -> Sums:
-        """``product``: the Hessian at the base point times ``vector``, on the rows last drawn for it."""
+    def product(self, vector: Tensor, request: Product) -> ProductSums:
+        """On the rows last drawn for products, or else on the whole sample."""
         assert self._base is not None
-        if self._curvature.pieces is None:
-            self._curvature.sums(self._base, self._train.batches(sample, self._most), "products")
-        return self._curvature.product(vector)
+        if self._product_rows is None:
+            self._measure(self._base, Gradient(request.sample, "products"), GradientSums(self._sum([])))
+        pieces = self._product_rows or []
+        rows = sum(piece.matrix.rows for piece in pieces)
+        return ProductSums(self._kernels.product(pieces, vector), scalar(rows, vector.device))
 
-    def evaluate(self, x: Tensor, sample: Sample) -> Sums:
-        sums: Sums = {}
-        loss = self._kernels.loss
-        for part, rows in (("train", self._train), ("test", self._test)):
-            if rows is None:
-                continue
-            known = self._known(x) if part == "train" else None
-            totals, correct, count = [], [], 0
-            for index, batch in enumerate(rows.everything(self._most)):
-                losses, fitted = (
-                    (known.losses[index], known.fitted[index])
-                    if known
-                    else self._kernels.sweep(batch, x, None)
-                )
-                totals.append(self._sum([losses]))
-                count += len(batch)
-                if loss.classifies:
-                    correct.append(loss.correct(fitted, batch.targets).count_nonzero())
-            sums |= {f"{part}_loss": self._sum(totals), f"{part}_rows": scalar(count, x.device)}
-            if loss.classifies:
-                sums[f"{part}_correct"] = self._sum(correct)
-        return sums
+    def evaluate(self, x: Tensor, request: Evaluate) -> EvaluationSums:
+        train = self._score(x, self._train, self._known(x))
+        return EvaluationSums(train, None if self._test is None else self._score(x, self._test, None))
 
     def weights(self, x: Tensor) -> dict[str, Tensor]:
         shape = self.structure
@@ -162,87 +140,73 @@ class LinearObjective(Objective):
             visit.fitted.append(fitted)
         return visit
 
-    def _sum(self, parts: list[Tensor]) -> Tensor:
-        return total(parts, self.start.device)
-
-
-class CurvatureSums:
-    """
-    Attributes:
-        pieces: The rows that serve Hessian-vector products.
-    """
-
-    def __init__(self, kernels: Kernels) -> None:
-        self._kernels = kernels
-        self.pieces: list[Piece] | None = None
-
-    def sums(
-        self,
-        visit: Visit,
-        batches: Iterable[Batch],
-        curvature: str | None = None,
-        rate: float | None = None,
-        precision: str | None = None,
-        share: float = 1.0,
-        extras: Iterable[str] = (),
-    ) -> Sums:
-        """
-        Args:
-            curvature: ``hessian``, ``gram`` or ``moments`` give the sum of that name (see ``Kernels``), and
-                ``products`` none. All but ``hessian`` keep the rows for ``product``, and all give ``bend``,
-                the sum of the rows' traces.
-            rate: See ``Kernels.thin``.
-            precision: Of a matrix and of products; by default that of x.
-            share: Of that rate, for the rows of ``gram``: a preconditioner needs fewer than the products.
-            extras: Any of ``magnitudes`` (see ``Kernels``), ``spread`` (Σ‖residual‖²), ``errors`` (the
-                weight of the misclassified rows) and ``least`` (the lowest possible loss).
-        """
-        kernels, x, width = self._kernels, visit.point, self._kernels.shape.width
-        dtype = getattr(torch, precision) if precision else x.dtype
-        sums: Sums = {
-            name: x.new_zeros(width, 2)
-            for name in ("moments", "magnitudes")
-            if name == curvature or name in extras
+    def _measure(self, visit: Visit, request: Gradient, sums: GradientSums) -> None:
+        """Fill in the curvature and the statistics that were asked for."""
+        kernels, x, width, kind = self._kernels, visit.point, self.structure.width, request.curvature
+        dtype = getattr(torch, request.precision) if request.precision else x.dtype
+        adders = []
+        if "magnitudes" in request.statistics:
+            sums.magnitudes = x.new_zeros(width, 2)
+            adders.append((kernels.add_magnitudes, sums.magnitudes))
+        if kind == "moments":
+            sums.curvature = x.new_zeros(width, 2)
+            adders.append((kernels.add_moments, sums.curvature))
+        elif kind in ("hessian", "gram"):
+            order, add = (len(x), kernels.add_hessian) if kind == "hessian" else (width, kernels.add_gram)
+            sums.curvature = x.new_zeros(order, order, dtype=dtype)
+            adders.append((add, sums.curvature))
+        scalars: dict[Statistic, list[Tensor]] = {
+            name: [] for name in request.statistics if name != "magnitudes"
         }
-        if curvature in ("hessian", "gram"):
-            order = len(x) if curvature == "hessian" else width
-            sums[curvature] = x.new_zeros(order, order, dtype=dtype)
-        scalars: dict[str, list[Tensor]] = {name: [] for name in extras if name != "magnitudes"}
-        pieces, bends, rows = [], [], 0
+        pieces, traces, rows = [], [], 0
 
-        for batch, fitted in zip(batches, visit.fitted, strict=True):
+        for batch, fitted in zip(self._train.batches(visit.sample, self._most), visit.fitted, strict=True):
             for name, parts in scalars.items():
-                parts.append(_extra(name, kernels, batch, fitted))
-            if curvature is None:
+                parts.append(self._statistic(name, batch, fitted))
+            if kind is None:
                 continue
-            piece, bend = kernels.thin(batch, fitted, rate, dtype)
-            bends.append(bend)
+            piece, trace = kernels.thin(batch, fitted, request.rate, dtype)
+            traces.append(trace)
             rows += piece.matrix.rows
-            if curvature != "hessian":
+            if kind != "hessian":
                 pieces.append(piece)
-            if share < 1 and rate is not None:
-                piece = kernels.thin(batch, fitted, rate * share, dtype)[0]
-            for name, sum_so_far in sums.items() if piece.matrix.rows else ():
-                getattr(kernels, f"add_{name}")(sum_so_far, piece)
+            if request.share < 1 and request.rate is not None:
+                piece = kernels.thin(batch, fitted, request.rate * request.share, dtype)[0]
+            for add, total in adders if piece.matrix.rows else ():
+                add(total, piece)
 
-        if curvature is not None:
-            self.pieces = None if curvature == "hessian" else pieces
-            sums["bend"] = torch.as_tensor(sum(bends), dtype=torch.float64, device=x.device)
-            sums["curvature_rows"] = scalar(rows, x.device)
-        return sums | {name: total(parts, x.device) for name, parts in scalars.items()}
+        if kind is not None:
+            self._product_rows = None if kind == "hessian" else pieces
+            sums.trace = torch.as_tensor(sum(traces), dtype=torch.float64, device=x.device)
+            sums.curvature_rows = scalar(rows, x.device)
+        for name, parts in scalars.items():
+            setattr(sums, name, self._sum(parts))
 
-    def product(self, vector: Tensor) -> Sums:
-        assert self.pieces is not None
-        product = self._kernels.product(self.pieces, vector)
-        rows = sum(piece.matrix.rows for piece in self.pieces)
-        return {"product": product, "curvature_rows": scalar(rows, vector.device)}
+    def _statistic(self, name: Statistic, batch: Batch, fitted: Tensor) -> Tensor:
+        loss = self._kernels.loss
+        if name == "squared_residuals":
+            values = loss.residuals(fitted, batch.targets).square().sum(1)
+        elif name == "errors":
+            values = ~loss.correct(fitted, batch.targets)
+        else:
+            values = loss.saturated(batch.targets)
+        return (values if batch.weights is None else values * batch.weights).sum(dtype=torch.float64)
 
+    def _score(self, x: Tensor, rows: Rows, known: Visit | None) -> ScoreSums:
+        loss, totals, correct, count = self._kernels.loss, [], [], 0
+        for i, batch in enumerate(rows.everything(self._most)):
+            losses, fitted = (
+                (known.losses[i], known.fitted[i]) if known else self._kernels.sweep(batch, x, None)
+            )
+            totals.append(self._sum([losses]))
+            count += len(batch)
+            if loss.classifies:
+                correct.append(loss.correct(fitted, batch.targets).count_nonzero())
+        return ScoreSums(
+            self._sum(totals), scalar(count, x.device), self._sum(correct) if loss.classifies else None
+        )
 
-def _extra(name: str, kernels: Kernels, batch: Batch, fitted: Tensor) -> Tensor:
-    if name == "spread":
-        values = kernels.loss.residuals(fitted, batch.targets).square().sum(1)
-    elif name == "errors":
-        values = ~kernels.loss.correct(fitted, batch.targets)
-    else:
-        values = kernels.loss.least(batch.targets)
-    return (values if batch.weights is None else values * batch.weights).sum(dtype=torch.float64)
+    def _sum(self, parts: list[Tensor]) -> Tensor:
+        """The float64 sum of all their values."""
+        totals = [part.sum(dtype=torch.float64) for part in parts] or [scalar(0, self.start.device)]
+        return totals[0] if len(totals) == 1 else torch.stack(totals).sum()

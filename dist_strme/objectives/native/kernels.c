@@ -138,7 +138,7 @@ INLINE double uniform(int64_t row, uint64_t seed) {
 
 FOR_EACH_PROCESSOR static int64_t thin_all(const Model *model, int64_t count, const double *fitted, const double *weights,
                                            const int64_t *numbers, uint64_t seed, double rate, int64_t *places,
-                                           double *kept_weights, double *kept_bends, double *bend) {
+                                           double *kept_weights, double *curvatures, double *trace_sum) {
     int64_t kept = 0, padded = 4 * quads_of(model);
     double sum = 0, traces[BLOCK], draws[BLOCK];
     for (int64_t start = 0; start < count; start += BLOCK) {
@@ -170,17 +170,17 @@ FOR_EACH_PROCESSOR static int64_t thin_all(const Model *model, int64_t count, co
         for (int64_t at = before; at < kept; at++) {
             double trace = traces[places[at] - start], chance = rate < 0 || rate * trace > 1 ? 1 : rate * trace;
             kept_weights[at] = (weights ? weights[places[at]] : 1) / chance;
-            kept_bends[at] = trace / (chance * model->outputs);
+            curvatures[at] = trace / (chance * model->outputs);
         }
     }
-    *bend = sum;
+    *trace_sum = sum;
     return kept;
 }
 
 /* Returns how many rows are kept. A negative rate keeps all. */
 int64_t thin(const Model *model, int64_t count, const double *fitted, const double *weights, const int64_t *numbers,
-             uint64_t seed, double rate, int64_t *places, double *kept_weights, double *kept_bends, double *bend) {
-    return thin_all(model, count, fitted, weights, numbers, seed, rate, places, kept_weights, kept_bends, bend);
+             uint64_t seed, double rate, int64_t *places, double *kept_weights, double *curvatures, double *trace_sum) {
+    return thin_all(model, count, fitted, weights, numbers, seed, rate, places, kept_weights, curvatures, trace_sum);
 }
 
 /* Sums of second derivatives */
@@ -188,10 +188,10 @@ int64_t thin(const Model *model, int64_t count, const double *fitted, const doub
 typedef struct {
     const Model *model;
     const double *scales, *vector, *probabilities;
-} Bends;
+} Curved;
 
 FOR_EACH_PROCESSOR static void product_one(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
-    const Bends *task = given;
+    const Curved *task = given;
     double intercept = task->model->intercept ? task->vector[rows->width] : 0, changes[BLOCK], sum = 0;
     for (int64_t start = low; start < high; start += BLOCK) {
         int64_t count = high - start < BLOCK ? high - start : BLOCK;
@@ -204,7 +204,7 @@ FOR_EACH_PROCESSOR static void product_one(const Rows *rows, const void *given, 
 }
 
 FOR_EACH_PROCESSOR static void product_many(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
-    const Bends *task = given;
+    const Curved *task = given;
     int64_t quads = quads_of(task->model);
     Quad changes[MOST_OUTPUTS / 4];
     for (int64_t i = low; i < high; i++) {
@@ -221,13 +221,13 @@ FOR_EACH_PROCESSOR static void product_many(const Rows *rows, const void *given,
 
 int product(const Rows *rows, const Model *model, int threads, const double *scales, const double *probabilities,
             const double *vector, double *total) {
-    Bends task = {model, scales, vector, probabilities};
+    Curved task = {model, scales, vector, probabilities};
     Part *part = model->loss == SOFTMAX ? product_many : product_one;
     return in_parallel(part, rows, &task, &task.vector, threads, total, table_size(rows, model));
 }
 
 FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
-    const Bends *task = given;
+    const Curved *task = given;
     int64_t order = rows->width + task->model->intercept;
     for (int64_t i = low; i < high; i++) {
         Row row = row_at(rows, i);
@@ -244,7 +244,7 @@ FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, i
 
 /* total starts at zero, and each row's columns rise. */
 int gram(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
-    Bends task = {model, scales, NULL, NULL};
+    Curved task = {model, scales, NULL, NULL};
     int64_t order = rows->width + model->intercept;
     if (!in_parallel(lower_gram, rows, &task, NULL, threads, total, order * order)) return 0;
     for (int64_t a = 0; a < order; a++)
@@ -253,7 +253,7 @@ int gram(const Rows *rows, const Model *model, int threads, const double *scales
 }
 
 FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
-    const Bends *task = given;
+    const Curved *task = given;
     for (int64_t i = low; i < high; i++) {
         Row row = row_at(rows, i);
         prefetch_entries(rows, i + 1, total, 2);
@@ -270,7 +270,7 @@ FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, 
 
 /* For each column Σ scale·x and Σ scale·x², or without scales Σ x² and Σ x⁴. */
 int moments(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
-    Bends task = {model, scales, NULL, NULL};
+    Curved task = {model, scales, NULL, NULL};
     return in_parallel(add_moments, rows, &task, NULL, threads, total, 2 * (rows->width + model->intercept));
 }
 

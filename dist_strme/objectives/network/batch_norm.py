@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from dist_strme import nested
 from dist_strme.batches.rows import Batch
 from dist_strme.objectives.network.forward import Forward
-from dist_strme.optimize.oracle import Sums
+from dist_strme.optimize.requests import NormalisationSums
 
 # A batch of this many rows has usable statistics.
 _ENOUGH_ROWS = 32
@@ -23,7 +23,7 @@ def tracked(forward: Forward) -> dict[str, Tensor]:
     return {name: mean for name, mean in means.items() if mean is not None}
 
 
-def moments(forward: Forward, batches: Iterable[Batch]) -> Sums:
+def moments(forward: Forward, batches: Iterable[Batch]) -> NormalisationSums:
     """For each layer (3, channels): the count, sum and sum of squares of its inputs, with dropout off."""
     sums = {
         name: mean.new_zeros((3, len(mean)), dtype=torch.float64) for name, mean in tracked(forward).items()
@@ -43,13 +43,13 @@ def moments(forward: Forward, batches: Iterable[Batch]) -> Sums:
             hooks.enter_context(layer.register_forward_pre_hook(partial(measure, total)))
         for batch in batches:
             forward(batch, 0)
-    return sums
+    return NormalisationSums(sums)
 
 
-def adopt(forward: Forward, sums: Sums) -> None:
+def adopt(forward: Forward, sums: NormalisationSums) -> None:
     """Make the moments over all ranks the running statistics. A layer that was never called keeps its own."""
     for name, like in tracked(forward).items():
-        count, total, squares = sums[name]
+        count, total, squares = sums.layers[name]
         mean = total / count
         variance = (squares / count - mean * mean).clamp_min(0)
         for kind, value in (("running_mean", mean), ("running_var", variance)):

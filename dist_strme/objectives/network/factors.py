@@ -20,7 +20,7 @@ from dist_strme.objectives.network import graph
 from dist_strme.objectives.network.parameters import FlatParameters
 from dist_strme.optimize.kron.factor import moment, moment_shape
 from dist_strme.optimize.kron.layout import NetworkShape
-from dist_strme.optimize.oracle import Sums
+from dist_strme.optimize.requests import Factors
 from dist_strme.permutation import mix, uniform
 
 # Of a convolution's output, in each row.
@@ -29,12 +29,7 @@ _SIGNS = 4096
 
 
 class FactorSums:
-    """
-    Attributes:
-        sums: For layer i, ``inputs/i`` and ``outputs/i`` are moments and ``traces[i]`` their traces, summed
-            over ``positions[i]`` vectors. ``output_squares`` and ``output_curvature`` are the squared
-            gradient and the Hessian's trace of the loss at the network's outputs.
-    """
+    """``sums`` are over the ``rows`` rows that have been watched."""
 
     def __init__(self, shape: NetworkShape, parameters: FlatParameters, seed: int) -> None:
         self._layers = shape.layers
@@ -42,17 +37,19 @@ class FactorSums:
         self._numbers = {key: by_offset[at] for key, at in parameters.offsets.items() if at in by_offset}
         self._seed = seed
         like = parameters.flat
-        self.sums: Sums = {"traces": like.new_zeros(len(shape.layers), 2)}
-        self.sums["positions"] = like.new_zeros(len(shape.layers))
-        for i, layer in enumerate(shape.layers):
-            self.sums[f"inputs/{i}"] = like.new_zeros(moment_shape(layer.width))
-            self.sums[f"outputs/{i}"] = like.new_zeros(moment_shape(layer.outputs))
-        for name in ("output_squares", "output_curvature", "curvature_rows"):
-            self.sums[name] = scalar(0.0, like.device)
+        self.rows = 0
+        self.sums = Factors(
+            inputs={i: like.new_zeros(moment_shape(layer.width)) for i, layer in enumerate(shape.layers)},
+            outputs={i: like.new_zeros(moment_shape(layer.outputs)) for i, layer in enumerate(shape.layers)},
+            traces=like.new_zeros(len(shape.layers), 2),
+            positions=like.new_zeros(len(shape.layers)),
+            output_squares=scalar(0.0, like.device),
+            output_curvature=scalar(0.0, like.device),
+        )
 
     def watch(self, loss: Tensor, outputs: Any, batch: Batch) -> None:
         """Have the coming backward pass from ``loss``, the batch's sum, add to the sums."""
-        self.sums["curvature_rows"] += len(batch)
+        self.rows += len(batch)
         if loss.grad_fn is None:
             return
         self._measure_loss(loss, outputs, batch)
@@ -83,10 +80,12 @@ class FactorSums:
         """Each of the vectors stands for ``share`` positions."""
         if self._layers[i].bias is not None:
             inputs = torch.cat([inputs, inputs.new_ones(len(inputs), 1)], 1)
-        for side, (name, vectors) in enumerate((("inputs", inputs), ("outputs", gradients))):
-            self.sums[f"{name}/{i}"].add_(moment(vectors), alpha=share)
-            self.sums["traces"][i, side].add_(vectors.square().sum(), alpha=share)
-        self.sums["positions"][i].add_(share * len(inputs))
+        for side, (moments, vectors) in enumerate(
+            ((self.sums.inputs, inputs), (self.sums.outputs, gradients))
+        ):
+            moments[i].add_(moment(vectors), alpha=share)
+            self.sums.traces[i, side].add_(vectors.square().sum(), alpha=share)
+        self.sums.positions[i].add_(share * len(inputs))
 
     def _measure_loss(self, loss: Tensor, outputs: Any, batch: Batch) -> None:
         """The trace is Hutchinson's estimate, from a second derivative of the loss alone."""
@@ -99,14 +98,14 @@ class FactorSums:
         for edge, slope in zip(edges, slopes, strict=True):
             if slope is None:
                 continue
-            self.sums["output_squares"] += slope.detach().double().square().sum()
+            self.sums.output_squares += slope.detach().double().square().sum()
             signs = self._signs(batch, slope)
             try:
                 (bend,) = torch.autograd.grad((slope * signs).sum(), [edge], retain_graph=True)
             except RuntimeError:
                 # The loss is piecewise linear, or autograd lacks its second derivative.
                 continue
-            self.sums["output_curvature"] += (bend * signs).sum(dtype=torch.float64)
+            self.sums.output_curvature += (bend * signs).sum(dtype=torch.float64)
 
     def _signs(self, batch: Batch, like: Tensor) -> Tensor:
         """Random signs that depend on a row's number, not on the batch that it is in."""

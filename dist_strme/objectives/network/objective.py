@@ -18,7 +18,22 @@ from dist_strme.objectives.network.forward import Forward
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.optimize.oracle import Ask, Request, Sample, Sums
+from dist_strme.optimize.requests import (
+    Ask,
+    Evaluate,
+    EvaluationSums,
+    Gradient,
+    GradientSums,
+    NormalisationSums,
+    Normalise,
+    Product,
+    ProductSums,
+    Sample,
+    ScoreSums,
+    Sums,
+    Trial,
+    TrialSums,
+)
 from dist_strme.permutation import mix
 
 # Enough to know a BatchNorm mean to 1% of its deviation.
@@ -68,69 +83,69 @@ class NetworkObjective(Objective):
         self._base: _Base | None = None
         self._last_point: Tensor | None = None
         self.start = self._parameters.flat.clone()
-        self.penalised = len(self.start)
         self.structure = network_shape(module, self._parameters)
         self._seed = seed
         self.micro_batch = micro_batch or micro_batch_size(self._forward, first, train.device)
 
-    def gradient(self, x: Tensor, sample: Sample, curvature: str | None = None, **options: Any) -> Sums:
-        """With ``curvature="factors"`` also the sums of ``FactorSums``."""
-        buffers = self._forward.buffers
+    def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
+        sample, buffers = request.sample, self._forward.buffers
         if buffers.pending and self._last_point is not None and not torch.equal(x, self._last_point):
             buffers.commit(buffers.pending)
         factors = None
-        if curvature == "factors":
+        if request.curvature == "factors":
             factors = FactorSums(self.structure, self._parameters, mix(self._seed, sample.start))
         terms, gradient = self._differentiate(x, sample, factors)
         buffers.pending = self._forward.changed
         self._base, self._last_point = _Base(x, sample, terms), x
-        sums = {"loss": terms.sum(), "gradient": gradient} | (factors.sums if factors else {})
-        if curvature == "hessian":
-            sums["hessian"] = self._hessian(sample)
-            sums["curvature_rows"] = scalar(self._held(sample), x.device)
+        sums = GradientSums(terms.sum(), gradient)
+        if factors:
+            sums.factors, sums.curvature_rows = factors.sums, scalar(factors.rows, x.device)
+        if request.curvature == "hessian":
+            sums.curvature = self._hessian(sample)
+            sums.curvature_rows = scalar(self._held(sample), x.device)
         return sums
 
-    def trial(self, point: Tensor, sample: Sample, before: int, gradient: bool, **options: Any) -> Sums:
-        base, earlier = self._base_point(), Sample(before, sample.size)
+    def trial(self, point: Tensor, request: Trial) -> TrialSums:
+        base, sample, earlier = (
+            self._base_point(),
+            request.sample,
+            Sample(request.before, request.sample.size),
+        )
         old = base.terms if earlier == base.sample else self._terms(base.point, earlier)
-        sums = {}
-        if gradient:
-            new, sums["gradient"] = self._differentiate(point, base.sample)
-        if not gradient or sample != base.sample:
+        gradient = None
+        if request.gradient:
+            new, gradient = self._differentiate(point, base.sample)
+        if not request.gradient or sample != base.sample:
             new = self._terms(point, sample)
-        sums["decrease"] = (old - new).sum() if earlier == sample else old.sum() - new.sum()
-        return sums
+        return TrialSums((old - new).sum() if earlier == sample else old.sum() - new.sum(), gradient)
 
-    def product(self, vector: Tensor, sample: Sample) -> Sums:
-        """``product``: the Hessian at the base point times ``vector``."""
+    def product(self, vector: Tensor, request: Product) -> ProductSums:
         self._parameters.load(self._base_point().point)
-        total = torch.zeros_like(vector)
+        sample, total = request.sample, torch.zeros_like(vector)
         with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
             for batch in self._batches(sample):
                 total += self._derivative(self._slope(batch, sample) @ vector)
-        return {"product": total, "curvature_rows": scalar(self._held(sample), vector.device)}
+        return ProductSums(total, scalar(self._held(sample), vector.device))
 
-    def evaluate(self, x: Tensor, sample: Sample) -> Sums:
+    def evaluate(self, x: Tensor, request: Evaluate) -> EvaluationSums:
         self._parameters.load(x)
-        sums: Sums = {}
         with self._forward.evaluating():
-            for name, rows in (("train", self._train), ("test", self._test)):
-                if rows is not None:
-                    sums |= {f"{name}_{key}": value for key, value in self._score(rows).items()}
-        return sums
+            return EvaluationSums(
+                self._score(self._train), None if self._test is None else self._score(self._test)
+            )
 
     def settle(self, ask: Ask, x: Tensor) -> None:
         if batch_norm.tracked(self._forward):
             rows = min(self._train.total or _NORMALISATION_ROWS, _NORMALISATION_ROWS)
-            ask(Request("normalise", Sample(0, rows)), x)
+            ask(Normalise(Sample(0, rows)), x)
 
-    def normalise(self, x: Tensor, sample: Sample) -> Sums:
+    def normalise(self, x: Tensor, request: Normalise) -> NormalisationSums:
         """The moments of each BatchNorm layer's input, which ``reduced`` makes its running statistics."""
         self._parameters.load(x)
-        return batch_norm.moments(self._forward, self._batches(sample))
+        return batch_norm.moments(self._forward, self._batches(request.sample))
 
-    def reduced(self, request: Request, sums: Sums) -> None:
-        if request.operation == "normalise":
+    def reduced(self, sums: Sums) -> None:
+        if isinstance(sums, NormalisationSums):
             batch_norm.adopt(self._forward, sums)
 
     def weights(self, x: Tensor) -> dict[str, Tensor]:
@@ -231,13 +246,12 @@ class NetworkObjective(Objective):
                             part += block.reshape(len(units), -1)
         return total
 
-    def _score(self, rows: Rows) -> Sums:
-        classifies = self._loss.classes is not None
-        sums = {key: scalar(0.0, rows.device) for key in ("loss", "rows", "correct")[: 2 + classifies]}
+    def _score(self, rows: Rows) -> ScoreSums:
+        sums = ScoreSums(*(scalar(0.0, rows.device) for _ in range(2 if self._loss.classes is None else 3)))
         for batch in rows.everything(self.micro_batch):
             outputs = self._forward(batch, 0)
-            sums["loss"] += self._loss.terms(outputs, batch).sum(dtype=torch.float64)
-            sums["rows"] += len(batch)
-            if classifies and (correct := self._loss.correct(outputs, batch)) is not None:
-                sums["correct"] += correct
+            sums.loss += self._loss.terms(outputs, batch).sum(dtype=torch.float64)
+            sums.rows += len(batch)
+            if sums.correct is not None and (correct := self._loss.correct(outputs, batch)) is not None:
+                sums.correct += correct
         return sums

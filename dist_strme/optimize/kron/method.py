@@ -40,7 +40,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
 
 def build(parts: Parts) -> Optimizer:
     get = parts.get
-    metric = Metric(parts.problem.structure, parts.x, parts.oracle.l2)
+    metric = Metric(parts.problem.structure, parts.x, parts.oracle.penalty.l2)
     control = TargetRatio(
         get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), target=get("target_ratio")
     )

@@ -37,9 +37,9 @@ class Metric(Stateful):
 
     def learn(self, estimate: Estimate) -> bool:
         """Take in an estimate. Returns whether it brought usable factors, from which P has been rebuilt."""
-        size, sums = estimate.sample.size, estimate.sums
+        size, factors = estimate.sample.size, estimate.sums.factors
         self.rows += size
-        renew = "traces" in sums and bool(sums["traces"].isfinite().all())
+        renew = factors is not None and bool(factors.traces.isfinite().all())
         if renew:
             self._observe(estimate)
         for block in self._parts():
@@ -73,13 +73,14 @@ class Metric(Stateful):
         return [*self.blocks, *filter(None, [self.diagonal])]
 
     def _observe(self, estimate: Estimate) -> None:
-        size, sums = estimate.sample.size, estimate.sums
-        for i, (block, positions) in enumerate(zip(self.blocks, sums["positions"].tolist(), strict=True)):
+        size, sums = estimate.sample.size, estimate.sums.factors
+        assert sums is not None
+        for i, (block, positions) in enumerate(zip(self.blocks, sums.positions.tolist(), strict=True)):
             if positions:
-                traces = torch.stack([sums["traces"][i, 0] / positions, sums["traces"][i, 1] / size])
-                block.observe(sums[f"inputs/{i}"] / positions, sums[f"outputs/{i}"] / size, traces)
+                traces = torch.stack([sums.traces[i, 0] / positions, sums.traces[i, 1] / size])
+                block.observe(sums.inputs[i] / positions, sums.outputs[i] / size, traces)
 
-        new = [abs(float(sums[name])) / size for name in ("output_squares", "output_curvature", "loss")]
+        new = [abs(float(v)) / size for v in (sums.output_squares, sums.output_curvature, estimate.sums.loss)]
         new = [value if math.isfinite(value) else 0.0 for value in new]
         old = self.output_moments or new
         self.output_moments = [a + _UNIT_WEIGHT * (b - a) for a, b in zip(old, new, strict=True)]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from dist_strme.optimize.curvature import Curvature, Outcome, Step
 from dist_strme.optimize.kron.metric import Metric
-from dist_strme.optimize.oracle import Estimate, Oracle, Sample
+from dist_strme.optimize.oracle import Estimate, Oracle
+from dist_strme.optimize.requests import Sample
 
 # The range of κ, and the share of the objective that (1 + κ) predicted decreases may come to.
 _LEAST_MOMENTUM = 1.0
@@ -53,8 +54,7 @@ class Kron(Curvature):
         self._products = [math.nan] * 3
 
     def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
-        options = {"curvature": "factors"} if self.k >= self.due else {}
-        estimate = oracle.gradient(x, sample, **options)
+        estimate = oracle.gradient(x, sample, "factors" if self.k >= self.due else None)
         g = estimate.gradient
         self._products = [math.nan] * 3
         if not math.isfinite(estimate.loss + float(g.sum())):

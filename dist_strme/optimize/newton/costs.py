@@ -7,11 +7,12 @@ path does not either.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import ClassVar
 
 from dist_strme.optimize.newton.metric import DIAGONAL, GRAM, HESSIAN
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.requests import CurvatureKind, Gradient, Precision, Sample
 
 # A float64 matrix of this order takes 128 MB.
 LARGEST_ORDER = 4096
@@ -65,7 +66,7 @@ class Costs:
         rows = min(self.rows, self.gram_rows if kind == GRAM else _ROWS_PER_PARAMETER * self.parameters)
         return rows * self._row(kind) + _MULTIPLY_ADD * self.order(kind) ** 3
 
-    def best_metric(self, products: float = _EXPECTED_PRODUCTS) -> str:
+    def best_metric(self, products: float = _EXPECTED_PRODUCTS) -> CurvatureKind:
         """The fullest that costs less than so many products."""
         for kind in (HESSIAN, GRAM) if self.shape.outputs > 1 else (HESSIAN,):
             if self.order(kind) <= LARGEST_ORDER and self.metric(kind) <= products * self.sweep:
@@ -91,20 +92,21 @@ class Upkeep(Stateful):
     Attributes:
         kind: Of the next metric. It grows fuller when CG takes long.
         effort: Multiplies the rows of the Hessian. It doubles whenever they serve badly.
-        bend: The rows' mean trace, when last measured.
+        trace: The rows' mean trace, when last measured.
         move: How far the last step moved the margins, as a root mean square.
         drift: The sum of the moves since the metric was fitted.
         products: Spent since the metric was fitted.
     """
 
-    saved = ("kind", "precision", "effort", "bend", "move", "drift", "products")
+    saved = ("kind", "precision", "effort", "trace", "move", "drift", "products")
+    saved_as: ClassVar[dict[str, str]] = {"trace": "bend"}
 
-    def __init__(self, costs: Costs, precision: str) -> None:
+    def __init__(self, costs: Costs, precision: Precision) -> None:
         self.costs = costs
         self.kind = costs.best_metric()
         self.precision = precision
         self.effort = 1.0
-        self.bend = self.move = 0.0
+        self.trace = self.move = 0.0
         self.drift = math.inf
         self.products = 0
 
@@ -118,20 +120,16 @@ class Upkeep(Stateful):
         )
         return self.drift > _DRIFT and repaid
 
-    def request(self, size: int, refit: bool) -> dict[str, Any]:
-        """The options that ask the shards for curvature on a sample of this size."""
+    def request(self, sample: Sample, refit: bool) -> Gradient:
+        """For the gradient with a new metric, or else with no more than the rows for products."""
         if self.kind == HESSIAN and not refit:
-            return {}
-        options: dict[str, Any] = {
-            "curvature": self.kind if refit else "products",
-            "precision": self.precision,
-        }
-        rows = self.effort * self.costs.hessian_rows(self.kind, size)
-        if self.bend > 1e-200:
-            options["rate"] = rows / (self.bend * size)
+            return Gradient(sample)
+        rows, rate, share = self.effort * self.costs.hessian_rows(self.kind, sample.size), None, 1.0
+        if self.trace > 1e-200:
+            rate = rows / (self.trace * sample.size)
             if refit and self.kind == GRAM:
-                options["share"] = min(1.0, self.effort * self.costs.gram_rows / rows)
-        return options
+                share = min(1.0, self.effort * self.costs.gram_rows / rows)
+        return Gradient(sample, self.kind if refit else "products", rate, share, self.precision)
 
     def fitted(self) -> None:
         self.drift, self.products = 0.0, 0
@@ -140,7 +138,7 @@ class Upkeep(Stateful):
         """``decrement`` is the length of the move in the Hessian's norm."""
         self.products += products
         if self.costs.shape.loss != "squared":
-            self.move = decrement / math.sqrt(max(self.bend, 1e-300))
+            self.move = decrement / math.sqrt(max(self.trace, 1e-300))
             self.drift += self.move
         if products:
             self.kind = max(self.kind, self.costs.best_metric(2 * products), key=_FULLNESS.index)

@@ -1,13 +1,16 @@
 """M ≈ the Hessian: the metric of the region, and the preconditioner of CG."""
 
+from typing import Final
+
 import torch
 from torch import Tensor
 
 from dist_strme.optimize.optimizer import Stateful
-from dist_strme.optimize.oracle import Sums
 from dist_strme.optimize.problem import LinearShape
 
-HESSIAN, GRAM, DIAGONAL = "hessian", "gram", "moments"
+HESSIAN: Final = "hessian"
+GRAM: Final = "gram"
+DIAGONAL: Final = "moments"
 
 # Added to a unit diagonal, so that duplicate columns can be factored.
 _JITTER = {torch.float32: 1e-7, torch.float64: 1e-13}
@@ -35,13 +38,13 @@ class Metric(Stateful):
         self.kind: str | None = None
         self.diagonal = self.scale = self.factor = torch.empty(0)
 
-    def fit(self, kind: str, sums: Sums, rows: int, damping: Tensor | None) -> bool:
+    def fit(self, kind: str, sums: Tensor, rows: int, damping: Tensor | None) -> bool:
         """Take the sums of ``rows`` rows, and a damping for each feature. False if too imprecise."""
         self.kind = kind
         if kind == DIAGONAL:
             return self._fit_diagonal(sums, rows, damping)
-        precision = sums[kind].dtype
-        matrix = sums.pop(kind).double().div_(rows)
+        precision = sums.dtype
+        matrix = sums.double().div_(rows)
         width, outputs = self.shape.width, len(matrix) // self.shape.width
         diagonal = self._penalise(matrix.diagonal().view(width, outputs), damping)
         self.diagonal = diagonal.clone()
@@ -80,21 +83,21 @@ class Metric(Stateful):
     def _has_gauge(self) -> bool:
         return self.shape.loss == "cross-entropy"
 
-    def _fit_diagonal(self, sums: Sums, rows: int, damping: Tensor | None) -> bool:
+    def _fit_diagonal(self, sums: Tensor, rows: int, damping: Tensor | None) -> bool:
         precise = True
-        totals, squares = sums.pop(DIAGONAL).double().div_(rows).split(1, dim=1)
+        totals, squares = sums.double().div_(rows).split(1, dim=1)
         if self.shape.intercept:
             self.factor = totals / squares[-1].clamp_min(1e-300)
             self.factor[-1] = 0
-            spread = torch.addcmul(squares, self.factor, totals, value=-1)
-            precise = bool((spread >= _FLOAT32_FLOOR * squares).all())
-            spread = spread.clamp_(min=squares * 1e-12).mul_(_DIAGONAL_SHARE)
+            variance = torch.addcmul(squares, self.factor, totals, value=-1)
+            precise = bool((variance >= _FLOAT32_FLOOR * squares).all())
+            variance = variance.clamp_(min=squares * 1e-12).mul_(_DIAGONAL_SHARE)
         else:
-            spread = squares * _DIAGONAL_SHARE
-        self._penalise(spread, damping)
-        self.scale = spread.masked_fill_(spread == 0, 1).reciprocal_()
+            variance = squares * _DIAGONAL_SHARE
+        self._penalise(variance, damping)
+        self.scale = variance.masked_fill_(variance == 0, 1).reciprocal_()
         self.diagonal = squares
-        return precise and bool(squares.sum().isfinite()) and float(spread.max()) < 1 / _FLOAT32_SMALLEST
+        return precise and bool(squares.sum().isfinite()) and float(variance.max()) < 1 / _FLOAT32_SMALLEST
 
     def _penalise(self, diagonal: Tensor, damping: Tensor | None) -> Tensor:
         diagonal[: self.shape.features] += self.l2

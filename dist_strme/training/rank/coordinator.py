@@ -12,7 +12,9 @@ from dist_strme.group import Group
 from dist_strme.launch.contract import Channel
 from dist_strme.optimize import methods
 from dist_strme.optimize.optimizer import Iteration, Notice, Stop
-from dist_strme.optimize.oracle import Ask, Oracle, Work
+from dist_strme.optimize.oracle import Oracle, Work
+from dist_strme.optimize.problem import Penalty
+from dist_strme.optimize.requests import Ask
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
 from dist_strme.settings import HOOKS
@@ -105,7 +107,7 @@ class Coordinator:
         self._job, self._prepared, self._group, self._channel = job, prepared, group, channel
         self._settings = settings = prepared.settings
         objective, problem = prepared.objective, prepared.problem
-        self._oracle = oracle = Oracle(ask, problem.rows, settings.l2, objective.penalised)
+        self._oracle = oracle = Oracle(ask, problem.rows, Penalty(settings.l2, covered=objective.penalised))
         self._optimizer = methods.build(settings, problem, oracle, objective.start)
         rows = prepared.evaluated_rows, planned_rows(settings, problem)
         self._monitor = Monitor(objective, ask, oracle, settings.monitor_every, *rows)

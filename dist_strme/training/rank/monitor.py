@@ -5,7 +5,8 @@ import time
 from torch import Tensor
 
 from dist_strme.objectives.base import Objective
-from dist_strme.optimize.oracle import Ask, Oracle, Request, Sample, Sums
+from dist_strme.optimize.oracle import Oracle
+from dist_strme.optimize.requests import Ask, Evaluate, Sample, ScoreSums
 from dist_strme.training.events import Scores
 
 # Below the promised 10%, since the next evaluation's cost is only an estimate.
@@ -41,10 +42,10 @@ class Monitor:
     def scores(self, x: Tensor) -> Scores:
         started = time.perf_counter()
         self._objective.settle(self._ask, x)
-        sums = self._ask(Request("evaluate", Sample(0, self._oracle.rows or 0)), x)
-        objective = float(sums["train_loss"]) / float(sums["train_rows"]) + self._oracle.penalty(x)
-        others = (_mean(sums, *key) for key in (("test", "loss"), ("train", "correct"), ("test", "correct")))
-        scores = Scores(objective, *others)
+        sums = self._ask(Evaluate(Sample(0, self._oracle.rows or 0)), x)
+        objective = float(sums.train.loss) / float(sums.train.rows) + self._oracle.penalty.value(x)
+        (_, train_accuracy), (test_loss, test_accuracy) = _means(sums.train), _means(sums.test)
+        scores = Scores(objective, test_loss, train_accuracy, test_accuracy)
         self._cost = time.perf_counter() - started
         return scores
 
@@ -59,7 +60,8 @@ class Monitor:
         return guess <= trained and spent + guess <= _SHARE * trained * max(self._planned / used, 1)
 
 
-def _mean(sums: Sums, part: str, what: str) -> float | None:
-    if f"{part}_{what}" not in sums or not (rows := float(sums[f"{part}_rows"])):
-        return None
-    return float(sums[f"{part}_{what}"]) / rows
+def _means(sums: ScoreSums | None) -> tuple[float | None, float | None]:
+    """The loss and the accuracy."""
+    if sums is None or not (rows := float(sums.rows)):
+        return None, None
+    return float(sums.loss) / rows, None if sums.correct is None else float(sums.correct) / rows

@@ -49,7 +49,7 @@ def network_objective(
         except InputError as second:
             raise InputError(f"{error} With floating-point features: {second}") from error
     if job.model.name == "linear" and isinstance(module, nn.Linear):
-        objective.penalised = module.weight.numel()
+        objective.penalised = (slice(module.weight.numel()),)
     loaded.warnings += [*objective.warnings, *_scale_warnings(job, loss, loaded.train)]
     return objective
 

@@ -13,8 +13,8 @@ from dist_strme.data import Shard
 from dist_strme.objectives.linear import LinearObjective
 from dist_strme.objectives.linear.compiled import View, compressed
 from dist_strme.objectives.native.library import find
-from dist_strme.optimize.oracle import Sample
 from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.requests import Gradient, Product, Sample, Trial
 from dist_strme.permutation import Permutation
 
 CPU = torch.device("cpu")
@@ -76,19 +76,19 @@ def test_derivatives_agree_with_autograd(form, loss, outputs, intercept):
     point, vector = x + 0.1, x.flip(0)
     hessian = torch.func.hessian(lambda at: total(at, sample))(x)
 
-    sums = objective.gradient(x, sample, curvature="hessian")
-    close(sums["loss"], total(x, sample))
-    close(sums["gradient"], torch.func.grad(total)(x, sample))
-    close(sums["hessian"], hessian)
-    close(objective.product(vector, sample)["product"], hessian @ vector)
+    sums = objective.gradient(x, Gradient(sample, curvature="hessian"))
+    close(sums.loss, total(x, sample))
+    close(sums.gradient, torch.func.grad(total)(x, sample))
+    close(sums.curvature, hessian)
+    close(objective.product(vector, Product(sample)).product, hessian @ vector)
 
-    trial = objective.trial(point, other, before=10, gradient=True)
-    close(trial["decrease"], total(x, Sample(10, 60)) - total(point, other))
-    close(trial["gradient"], torch.func.grad(total)(point, sample))
+    trial = objective.trial(point, Trial(other, before=10, gradient=True))
+    close(trial.decrease, total(x, Sample(10, 60)) - total(point, other))
+    close(trial.gradient, torch.func.grad(total)(point, sample))
 
     block = hessian.view(-1, outputs, len(x) // outputs, outputs).diagonal(dim1=1, dim2=3).mean(2)
-    close(objective.gradient(x, sample, curvature="gram")["gram"], block)
-    moments = objective.gradient(x, sample, curvature="moments")["moments"]
+    close(objective.gradient(x, Gradient(sample, curvature="gram")).curvature, block)
+    moments = objective.gradient(x, Gradient(sample, curvature="moments")).curvature
     close(moments[:, 1], block.diagonal())
     if intercept:
         close(moments[:, 0], block[-1])
@@ -102,9 +102,11 @@ def test_compiled_kernels_on_threads_draw_the_same_rows_as_torch(loss, outputs):
     try:
         for form in ("sparse", "compiled-sparse"):
             objective, x, _ = make(form, loss, outputs, rows=60_000)
-            sample, extras = Sample(0, 60_000), ["magnitudes", "spread"]
-            sums = objective.gradient(x / 4, sample, curvature="gram", rate=2.0, extras=extras)
-            answers.append(sums | objective.product(x, sample))
+            sample, statistics = Sample(0, 60_000), ("magnitudes", "squared_residuals")
+            sums = objective.gradient(
+                x / 4, Gradient(sample, curvature="gram", rate=2.0, statistics=statistics)
+            )
+            answers.append(vars(sums) | vars(objective.product(x, Product(sample))))
     finally:
         torch.set_num_threads(threads)
     assert 0 < answers[0]["curvature_rows"] < 60_000
@@ -114,10 +116,12 @@ def test_compiled_kernels_on_threads_draw_the_same_rows_as_torch(loss, outputs):
 @pytest.mark.parametrize("form", ["dense", "compiled-dense"])
 def test_a_hessian_on_fewer_rows_is_close_to_the_whole(form):
     objective, x, _ = make(form, "logistic", 1, rows=40_000)
-    whole = objective.gradient(x, Sample(0, 40_000), curvature="hessian")
-    thin = objective.gradient(x, Sample(0, 40_000), curvature="hessian", rate=10_000 / float(whole["bend"]))
-    assert thin["curvature_rows"] == pytest.approx(10_000, rel=0.03)
-    assert (thin["hessian"] - whole["hessian"]).norm() < 0.05 * whole["hessian"].norm()
+    whole = objective.gradient(x, Gradient(Sample(0, 40_000), curvature="hessian"))
+    thin = objective.gradient(
+        x, Gradient(Sample(0, 40_000), curvature="hessian", rate=10_000 / float(whole.trace))
+    )
+    assert thin.curvature_rows == pytest.approx(10_000, rel=0.03)
+    assert (thin.curvature - whole.curvature).norm() < 0.05 * whole.curvature.norm()
 
 
 @compiled

@@ -11,7 +11,7 @@ from dist_strme.batches.rows import Batch
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.optimize import methods
 from dist_strme.optimize.oracle import Oracle
-from dist_strme.optimize.problem import Problem
+from dist_strme.optimize.problem import Penalty, Problem
 from dist_strme.permutation import Permutation
 from dist_strme.settings import Settings
 
@@ -65,16 +65,17 @@ class Ranks:
 
     def ask(self, request, vector):
         self.requests.append(request)
-        answers = [objective.answer(request, vector) for objective in self.objectives]
-        layouts = [[(key, value.shape, value.dtype) for key, value in answer.items()] for answer in answers]
-        assert all(layout == layouts[0] for layout in layouts)
-        sums = {key: sum(answer[key] for answer in answers) for key in answers[0]}
+        sums, *others = [request.put_to(objective, vector) for objective in self.objectives]
+        for other in others:
+            for (holder, key), value in zip(sums.slots(), other.tensors(), strict=True):
+                assert (value.shape, value.dtype) == (holder[key].shape, holder[key].dtype)
+                holder[key] = holder[key] + value
         for objective in self.objectives:
-            objective.reduced(request, sums)
+            objective.reduced(sums)
         return sums
 
     def oracle(self, l2=0.0):
-        return Oracle(self.ask, self.rows, l2, len(self.start))
+        return Oracle(self.ask, self.rows, Penalty(l2))
 
     def optimizer(self, **settings):
         problem = Problem(self.rows, 10, len(self.start), self.first.structure)

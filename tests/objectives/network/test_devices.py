@@ -7,7 +7,7 @@ from torch import nn
 
 from dist_strme.batches.rows import Batch
 from dist_strme.objectives.network import NetworkObjective
-from dist_strme.optimize.oracle import Sample
+from dist_strme.optimize.requests import Evaluate, Gradient, Normalise, Sample, Trial
 
 
 class OneBatch:
@@ -35,9 +35,9 @@ def test_requests_stay_on_the_device(device):
     objective = NetworkObjective(module, "cross-entropy", rows, rows, classes=3, seed=0, micro_batch=None)
     x = objective.start
     answers = [
-        objective.gradient(x, sample, curvature="factors"),
-        objective.trial(x, sample, before=0, gradient=True),
-        objective.normalise(x, sample),
-        objective.evaluate(x, sample),
+        objective.gradient(x, Gradient(sample, curvature="factors")),
+        objective.trial(x, Trial(sample, before=0, gradient=True)),
+        objective.normalise(x, Normalise(sample)),
+        objective.evaluate(x, Evaluate(sample)),
     ]
-    assert {value.device for answer in answers for value in answer.values()} == {rows.device}
+    assert {value.device for answer in answers for value in answer.tensors()} == {rows.device}

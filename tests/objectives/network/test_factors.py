@@ -4,13 +4,13 @@ import torch.nn.functional as F
 from torch import nn
 
 from dist_strme.objectives.network import factors
-from dist_strme.optimize.oracle import Request, Sample
+from dist_strme.optimize.requests import Gradient, Sample
 from tests.objectives.network.shards import Ranks
 
 
 def answer(module, inputs, targets, loss="squared", **options):
     ranks = Ranks(module.double(), loss, inputs, targets, **options)
-    request = Request("gradient", Sample(0, len(targets)), {"curvature": "factors"})
+    request = Gradient(Sample(0, len(targets)), "factors")
     return ranks.ask(request, ranks.start), ranks.first.structure
 
 
@@ -28,12 +28,12 @@ def test_the_factors_of_a_linear_layer_before_an_in_place_activation():
     sums, _ = answer(module, inputs, targets, cuts=(0, 7), micro_batch=5)
     outputs = module(inputs).detach()
     a, g = F.pad(inputs, (0, 1), value=1.0), (outputs - targets) * (outputs > 0)
-    torch.testing.assert_close(sums["inputs/0"], a.T @ a)
-    torch.testing.assert_close(sums["outputs/0"], g.T @ g)
-    torch.testing.assert_close(sums["traces"][0], torch.stack([a.square().sum(), g.square().sum()]))
-    assert sums["positions"].tolist() == [20] and sums["curvature_rows"] == 20
-    torch.testing.assert_close(sums["output_squares"], (outputs - targets).square().sum())
-    assert sums["output_curvature"] == 20 * 3
+    torch.testing.assert_close(sums.factors.inputs[0], a.T @ a)
+    torch.testing.assert_close(sums.factors.outputs[0], g.T @ g)
+    torch.testing.assert_close(sums.factors.traces[0], torch.stack([a.square().sum(), g.square().sum()]))
+    assert sums.factors.positions.tolist() == [20] and sums.curvature_rows == 20
+    torch.testing.assert_close(sums.factors.output_squares, (outputs - targets).square().sum())
+    assert sums.factors.output_curvature == 20 * 3
 
 
 class Product(nn.Module):
@@ -61,7 +61,7 @@ def test_a_product_is_seen_however_its_matrix_is_transposed(turn, seen):
     inputs = normal(6, 5, 4)
     sums, _ = answer(Product(turn), inputs, normal(6, 5, 4))
     vectors = inputs.flatten(0, 1)
-    torch.testing.assert_close(sums["inputs/0"], vectors.T @ vectors * seen)
+    torch.testing.assert_close(sums.factors.inputs[0], vectors.T @ vectors * seen)
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -72,7 +72,7 @@ def test_a_tied_embedding_has_the_factors_of_its_layer(sparse):
     sums, shape = answer(module, tokens, tokens, "cross-entropy", classes=9)
     assert [(layer.outputs, layer.width) for layer in shape.layers] == [(9, 5)] and not shape.spans
     vectors = F.pad(module[0](tokens).detach().flatten(0, 1), (0, 1), value=1.0)
-    torch.testing.assert_close(sums["inputs/0"], vectors.T @ vectors)
+    torch.testing.assert_close(sums.factors.inputs[0], vectors.T @ vectors)
 
 
 @pytest.mark.parametrize(
@@ -93,8 +93,8 @@ def test_a_convolutions_patches_reproduce_its_outputs(monkeypatch, kind, extent,
         outputs.movedim(1, -1).flatten(0, -2),
         torch.cat([layer.weight.flatten(1), layer.bias[:, None]], 1),
     )
-    torch.testing.assert_close(sums["outputs/0"], vectors.T @ vectors)
-    torch.testing.assert_close(matrix @ sums["inputs/0"] @ matrix.T, vectors.T @ vectors)
+    torch.testing.assert_close(sums.factors.outputs[0], vectors.T @ vectors)
+    torch.testing.assert_close(matrix @ sums.factors.inputs[0] @ matrix.T, vectors.T @ vectors)
 
 
 def test_attention_is_seen_and_the_shape_covers_every_parameter_once():
@@ -111,12 +111,12 @@ def test_attention_is_seen_and_the_shape_covers_every_parameter_once():
         (8, 17),
         (9, 9),
     ]
-    assert sums["positions"].tolist() == [30] * 5
+    assert sums.factors.positions.tolist() == [30] * 5
     covered = [i for span in shape.spans for i in range(span.start, span.start + span.size)]
     for layer in shape.layers:
         covered += range(layer.weight, layer.weight + layer.outputs * layer.inputs)
         covered += [] if layer.bias is None else range(layer.bias, layer.bias + layer.outputs)
-    assert sorted(covered) == list(range(len(sums["gradient"])))
+    assert sorted(covered) == list(range(len(sums.gradient)))
 
 
 def test_a_final_log_softmax_counts_as_part_of_the_loss():
@@ -125,5 +125,5 @@ def test_a_final_log_softmax_counts_as_part_of_the_loss():
     plain, _ = answer(layer, inputs, labels, "cross-entropy", classes=3)
     logs, _ = answer(nn.Sequential(layer, nn.LogSoftmax(1)), inputs, labels, F.nll_loss)
     p = layer(inputs).softmax(1).detach()
-    torch.testing.assert_close(plain["output_curvature"], (p * (1 - p)).sum(), rtol=0.05, atol=0)
+    torch.testing.assert_close(plain.factors.output_curvature, (p * (1 - p)).sum(), rtol=0.05, atol=0)
     torch.testing.assert_close(logs, plain)

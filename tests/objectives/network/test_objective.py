@@ -7,7 +7,7 @@ from torch import nn
 from torch.func import functional_call
 
 from dist_strme.objectives.network import NetworkObjective
-from dist_strme.optimize.oracle import Request, Sample
+from dist_strme.optimize.requests import Evaluate, Gradient, Normalise, Product, Sample, Trial
 from tests.objectives.network.shards import PlainRows, Ranks
 
 ROWS = 41
@@ -47,48 +47,48 @@ def test_derivatives_are_autograds(data, cuts):
     module, weights = mlp(), torch.rand(ROWS, dtype=torch.float64)
     ranks = Ranks(module, "cross-entropy", *data, cuts=cuts, classes=3, weights=weights, micro_batch=7)
     x, loss = ranks.start, summed_loss(module, *data, weights)
-    sums = ranks.ask(Request("gradient", ALL, {"curvature": "hessian"}), x)
+    sums = ranks.ask(Gradient(ALL, "hessian"), x)
     hessian = torch.autograd.functional.hessian(loss, x)
-    torch.testing.assert_close(sums["loss"], loss(x))
-    torch.testing.assert_close(sums["gradient"], torch.func.grad(loss)(x))
-    torch.testing.assert_close(sums["hessian"], hessian)
-    assert sums["curvature_rows"] == ROWS
-    torch.testing.assert_close(ranks.ask(Request("product", ALL), x.cos())["product"], hessian @ x.cos())
+    torch.testing.assert_close(sums.loss, loss(x))
+    torch.testing.assert_close(sums.gradient, torch.func.grad(loss)(x))
+    torch.testing.assert_close(sums.curvature, hessian)
+    assert sums.curvature_rows == ROWS
+    torch.testing.assert_close(ranks.ask(Product(ALL), x.cos()).product, hessian @ x.cos())
 
-    sums = ranks.ask(Request("trial", ALL, {"before": 0, "gradient": True}), 0.5 * x)
-    torch.testing.assert_close(sums["decrease"], loss(x) - loss(0.5 * x))
-    torch.testing.assert_close(sums["gradient"], torch.func.grad(loss)(0.5 * x))
+    sums = ranks.ask(Trial(ALL, 0, gradient=True), 0.5 * x)
+    torch.testing.assert_close(sums.decrease, loss(x) - loss(0.5 * x))
+    torch.testing.assert_close(sums.gradient, torch.func.grad(loss)(0.5 * x))
 
 
 def test_a_trial_takes_its_losses_from_the_samples_named(data):
     objective = alone(mlp(), *data)
     x = objective.start
     old, new = (
-        objective.gradient(x, Sample(10, 10))["loss"],
-        objective.gradient(2 * x, Sample(20, 10))["loss"],
+        objective.gradient(x, Gradient(Sample(10, 10))).loss,
+        objective.gradient(2 * x, Gradient(Sample(20, 10))).loss,
     )
-    slope = objective.gradient(2 * x, Sample(0, 10))["gradient"]
-    objective.gradient(x, Sample(0, 10))
-    sums = objective.trial(2 * x, Sample(20, 10), before=10, gradient=True)
-    torch.testing.assert_close(sums["decrease"], old - new)
-    torch.testing.assert_close(sums["gradient"], slope)
+    slope = objective.gradient(2 * x, Gradient(Sample(0, 10))).gradient
+    objective.gradient(x, Gradient(Sample(0, 10)))
+    sums = objective.trial(2 * x, Trial(Sample(20, 10), before=10, gradient=True))
+    torch.testing.assert_close(sums.decrease, old - new)
+    torch.testing.assert_close(sums.gradient, slope)
 
 
 def test_a_trial_with_its_gradient_is_one_forward_pass_in_micro_batches(data):
     module, sizes = mlp(), []
     objective = alone(module, *data, micro_batch=16)
-    objective.gradient(objective.start, ALL)
+    objective.gradient(objective.start, Gradient(ALL))
     module.register_forward_hook(lambda layer, inputs, outputs: sizes.append(len(outputs)))
-    objective.trial(2 * objective.start, ALL, before=0, gradient=True)
+    objective.trial(2 * objective.start, Trial(ALL, before=0, gradient=True))
     assert sizes == [16, 16, 9]
 
 
 def test_dropout_repeats_within_a_sample_and_differs_between_passes(data):
     objective = alone(mlp(nn.Dropout(0.5)), *data, micro_batch=8)
     x = objective.start
-    first = objective.gradient(x, ALL)["loss"]
-    assert objective.trial(x, ALL, before=0, gradient=False)["decrease"] == 0
-    assert objective.gradient(x, Sample(ROWS, ROWS))["loss"] != first
+    first = objective.gradient(x, Gradient(ALL)).loss
+    assert objective.trial(x, Trial(ALL, before=0, gradient=False)).decrease == 0
+    assert objective.gradient(x, Gradient(Sample(ROWS, ROWS))).loss != first
 
 
 def test_close_leaves_the_module_as_found(data):
@@ -101,9 +101,9 @@ def test_close_leaves_the_module_as_found(data):
         torch.get_rng_state(),
     )
     objective = alone(module, *data)
-    objective.gradient(2 * objective.start, ALL)
-    objective.reduced(Request("normalise", ALL), objective.normalise(objective.start, ALL))
-    objective.evaluate(3 * objective.start, ALL)
+    objective.gradient(2 * objective.start, Gradient(ALL))
+    objective.reduced(objective.normalise(objective.start, Normalise(ALL)))
+    objective.evaluate(3 * objective.start, Evaluate(ALL))
     objective.close()
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
     assert module[0].weight.data_ptr() == storage
@@ -125,17 +125,17 @@ def test_settle_gives_batch_norm_the_statistics_of_all_rows(data, cuts):
         torch.testing.assert_close(weights["1.running_mean"], hidden.mean(0))
         torch.testing.assert_close(weights["1.running_var"], hidden.var(0, correction=0))
     module.load_state_dict(weights)
-    sums, outputs = ranks.ask(Request("evaluate", ALL), 2 * ranks.start), module.eval()(data[0])
-    torch.testing.assert_close(sums["train_loss"], F.cross_entropy(outputs, data[1], reduction="sum"))
-    assert sums["train_correct"] == (outputs.argmax(1) == data[1]).sum()
-    assert sums["train_rows"] == ROWS
+    sums, outputs = ranks.ask(Evaluate(ALL), 2 * ranks.start), module.eval()(data[0])
+    torch.testing.assert_close(sums.train.loss, F.cross_entropy(outputs, data[1], reduction="sum"))
+    assert sums.train.correct == (outputs.argmax(1) == data[1]).sum()
+    assert sums.train.rows == ROWS
 
 
 def test_batch_norm_survives_a_rank_and_a_micro_batch_of_one_row(data):
     ranks = Ranks(mlp(nn.BatchNorm1d(5)), "cross-entropy", *data, cuts=(1,), classes=3, micro_batch=13)
-    sums = ranks.ask(Request("gradient", ALL), ranks.start)
-    assert sums["gradient"].isfinite().all()
-    assert 0.8 < sums["loss"] / ROWS < 1.6
+    sums = ranks.ask(Gradient(ALL), ranks.start)
+    assert sums.gradient.isfinite().all()
+    assert 0.8 < sums.loss / ROWS < 1.6
 
 
 def test_buffers_change_only_when_the_base_point_moves(data):
@@ -144,20 +144,20 @@ def test_buffers_change_only_when_the_base_point_moves(data):
     objective = alone(module, *data)
     x, y = objective.start.cos(), objective.start.sin()
     before = objective.weights(x)
-    objective.gradient(x, ALL)
-    assert objective.trial(x, ALL, before=0, gradient=False)["decrease"] == 0
-    objective.trial(y, ALL, before=0, gradient=False)
-    objective.gradient(x, ALL)
+    objective.gradient(x, Gradient(ALL))
+    assert objective.trial(x, Trial(ALL, before=0, gradient=False)).decrease == 0
+    objective.trial(y, Trial(ALL, before=0, gradient=False))
+    objective.gradient(x, Gradient(ALL))
     torch.testing.assert_close(objective.weights(x), before, rtol=0, atol=0)
 
     state = copy.deepcopy(objective.state())
-    loss = objective.gradient(y, ALL)["loss"]
+    loss = objective.gradient(y, Gradient(ALL)).loss
     name = "0.parametrizations.weight.0._u"
     assert not torch.equal(objective.weights(x)[name], before[name])
     objective.close()
     resumed = alone(module, *data)
     resumed.restore(state)
-    assert resumed.gradient(y, ALL)["loss"] == loss
+    assert resumed.gradient(y, Gradient(ALL)).loss == loss
 
 
 def test_a_model_that_writes_to_its_inputs_leaves_the_data_alone(data):
@@ -171,7 +171,7 @@ def test_a_model_that_writes_to_its_inputs_leaves_the_data_alone(data):
         module, "cross-entropy", Views(*data), None, classes=3, seed=0, micro_batch=None
     )
     for _ in range(2):
-        objective.gradient(objective.start, ALL)
+        objective.gradient(objective.start, Gradient(ALL))
     assert torch.equal(whole.inputs, data[0])
 
 
@@ -197,7 +197,7 @@ def test_inputs_may_be_several_tensors(data, kind, pack):
     module = kind()
     expected = F.cross_entropy(module.inner(data[0]), data[1], reduction="sum")
     objective = alone(module, pack(data[0].split(2, 1)), data[1])
-    torch.testing.assert_close(objective.gradient(objective.start, ALL)["loss"], expected)
+    torch.testing.assert_close(objective.gradient(objective.start, Gradient(ALL)).loss, expected)
 
 
 def test_the_micro_batch_shrinks_as_the_activations_grow(data):

@@ -10,7 +10,7 @@ from torch import nn
 
 from dist_strme.errors import InputError
 from dist_strme.optimize.optimizer import Stop
-from dist_strme.optimize.oracle import Request, Sample
+from dist_strme.optimize.requests import Evaluate, Sample
 from tests.objectives.network.shards import Ranks
 
 _DIGITS = load_digits()
@@ -86,7 +86,7 @@ def run(optimizer, iterations):
 
 
 def mean_loss(ranks, x):
-    return float(ranks.ask(Request("evaluate", Sample(0, ranks.rows)), x)["train_loss"]) / ranks.rows
+    return float(ranks.ask(Evaluate(Sample(0, ranks.rows)), x).train.loss) / ranks.rows
 
 
 @pytest.mark.parametrize("network", [mlp, convolutional, Recurrent, Odd, Bag, separable])
@@ -164,8 +164,8 @@ def test_steps_reach_the_boundary_with_a_quarter_of_the_cauchy_decrease():
 def test_an_iteration_is_two_requests_and_few_bring_factors():
     ranks = ranks_of(mlp)
     steps = run(ranks.optimizer(), 150)
-    assert Counter(request.operation for request in ranks.requests) == {"gradient": 150, "trial": 150}
-    assert 10 < sum("curvature" in request.options for request in ranks.requests) < 50
+    assert Counter(type(request).__name__ for request in ranks.requests) == {"Gradient": 150, "Trial": 150}
+    assert 10 < sum(getattr(request, "curvature", None) == "factors" for request in ranks.requests) < 50
     assert steps[-1].sample_size > steps[0].sample_size
 
 

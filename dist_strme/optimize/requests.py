@@ -1,0 +1,228 @@
+"""What the coordinator can ask of the shards, and the sums with which they answer.
+
+To add an operation, write a ``Request``, a ``Sums`` for its answer and a method of ``Operations``. To add to
+an answer, add a field. ``transport`` carries both as they are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The ``size`` rows at the shuffled positions from ``start``, wrapping at the end of the data.
+
+    ``start`` keeps counting across passes, so it also names the sample's dropout and augmentation.
+    """
+
+    start: int
+    size: int
+
+
+class Sums:
+    """Sums over rows, without the penalty. Those with no dimension are float64.
+
+    A subclass is a dataclass of tensors, other ``Sums``, dicts of either, and None for what was not asked.
+    """
+
+    def slots(self) -> Iterator[tuple[dict[Any, Tensor], Any]]:
+        """Where each tensor is kept, as a dict and its key, in an order that all ranks share."""
+        return _slots(vars(self))
+
+    def tensors(self) -> list[Tensor]:
+        return [holder[key] for holder, key in self.slots()]
+
+
+def _slots(holder: dict[Any, Any]) -> Iterator[tuple[dict[Any, Tensor], Any]]:
+    for key in sorted(holder):
+        if isinstance(value := holder[key], Tensor):
+            yield holder, key
+        elif value is not None:
+            yield from _slots(value if isinstance(value, dict) else vars(value))
+
+
+Answer = TypeVar("Answer", bound=Sums, covariant=True)
+CurvatureKind: TypeAlias = Literal["hessian", "gram", "moments", "products", "factors"]
+Precision: TypeAlias = Literal["float32", "float64"]
+Statistic: TypeAlias = Literal["magnitudes", "squared_residuals", "errors", "saturated_loss"]
+
+
+@dataclass(frozen=True)
+class Request(Generic[Answer]):
+    """An operation on a sample, at a vector that travels beside it. It is pickled, so keep it small."""
+
+    sample: Sample
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> Answer:
+        raise NotImplementedError
+
+
+class Ask(Protocol):
+    """Answers a request for the whole data set. The caller owns the answer."""
+
+    def __call__(self, request: Request[Answer], vector: Tensor, /) -> Answer: ...
+
+
+@dataclass
+class Factors(Sums):
+    """A network's Kronecker factors.
+
+    Attributes:
+        inputs, outputs: For layer i, the second moments of its inputs and of the gradients at its outputs.
+        traces: ``traces[i]`` are their two traces, summed over ``positions[i]`` vectors.
+        output_squares, output_curvature: The loss's squared gradient and Hessian trace at the last outputs.
+    """
+
+    inputs: dict[int, Tensor]
+    outputs: dict[int, Tensor]
+    traces: Tensor
+    positions: Tensor
+    output_squares: Tensor
+    output_curvature: Tensor
+
+
+@dataclass
+class GradientSums(Sums):
+    """
+    Attributes:
+        curvature: The ``hessian``, ``gram`` or ``moments`` that was asked for.
+        curvature_rows: How many rows the curvature was measured on.
+        trace: Of a linear model's second derivatives in the margins, over all rows of the sample.
+        magnitudes: Each column's Σx² and Σx⁴, whose quotient is the square of a typical value that is not 0.
+        squared_residuals: Of the loss's first derivatives in the margins.
+        errors: The weight of the misclassified rows.
+        saturated_loss: The loss of a model that fits every row exactly.
+    """
+
+    loss: Tensor
+    gradient: Tensor | None = None
+    curvature: Tensor | None = None
+    curvature_rows: Tensor | None = None
+    factors: Factors | None = None
+    trace: Tensor | None = None
+    magnitudes: Tensor | None = None
+    squared_residuals: Tensor | None = None
+    errors: Tensor | None = None
+    saturated_loss: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Gradient(Request[GradientSums]):
+    """The loss and its gradient at x, which becomes the base point.
+
+    Attributes:
+        curvature: Any model has a ``hessian``, and a network ``factors``. A linear model has ``gram``, the
+            mean of the Hessian's diagonal blocks, and ``moments``, that block's intercept row and diagonal.
+            These two, and ``products``, which sends nothing, also draw the rows for ``Product``.
+        rate: For linear models, as are all below. A row enters the curvature with the chance
+            min(1, rate·its trace). None takes every row.
+        share: Of that rate, for the rows of ``gram``: a preconditioner needs fewer than the products.
+        precision: Of the curvature; by default that of x.
+        statistics: Further fields of the answer.
+        known: That x was the last ``trial`` or ``base`` point on this sample, so no gradient is needed.
+    """
+
+    curvature: CurvatureKind | None = None
+    rate: float | None = None
+    share: float = 1.0
+    precision: Precision | None = None
+    statistics: tuple[Statistic, ...] = ()
+    known: Literal["trial", "base"] | None = None
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> GradientSums:
+        return shard.gradient(vector, self)
+
+
+@dataclass
+class TrialSums(Sums):
+    decrease: Tensor
+    gradient: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Trial(Request[TrialSums]):
+    """The base point's losses on as many rows from position ``before``, less the trial point's on ``sample``.
+
+    Attributes:
+        gradient: Also give the gradient at the trial point, on the base point's sample.
+    """
+
+    before: int
+    gradient: bool = False
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> TrialSums:
+        return shard.trial(vector, self)
+
+
+@dataclass
+class ProductSums(Sums):
+    product: Tensor
+    curvature_rows: Tensor
+
+
+@dataclass(frozen=True)
+class Product(Request[ProductSums]):
+    """The Hessian at the base point times the vector."""
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> ProductSums:
+        return shard.product(vector, self)
+
+
+@dataclass
+class ScoreSums(Sums):
+    """The weighted loss, the number of rows, and for a classifier the number that it gets right."""
+
+    loss: Tensor
+    rows: Tensor
+    correct: Tensor | None = None
+
+
+@dataclass
+class EvaluationSums(Sums):
+    train: ScoreSums
+    test: ScoreSums | None = None
+
+
+@dataclass(frozen=True)
+class Evaluate(Request[EvaluationSums]):
+    """How the model at x would do as returned, on all rows. It changes no later answer."""
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> EvaluationSums:
+        return shard.evaluate(vector, self)
+
+
+@dataclass
+class NormalisationSums(Sums):
+    """For each BatchNorm layer by name, (3, channels): the count, sum and sum of squares of its inputs."""
+
+    layers: dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Normalise(Request[NormalisationSums]):
+    """Measure a network's BatchNorm statistics at x. Every rank adopts those over all shards."""
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> NormalisationSums:
+        return shard.normalise(vector, self)
+
+
+class Operations:
+    """What a shard computes for each request."""
+
+    def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
+        raise NotImplementedError
+
+    def trial(self, point: Tensor, request: Trial) -> TrialSums:
+        raise NotImplementedError
+
+    def product(self, vector: Tensor, request: Product) -> ProductSums:
+        raise NotImplementedError
+
+    def evaluate(self, x: Tensor, request: Evaluate) -> EvaluationSums:
+        raise NotImplementedError
+
+    def normalise(self, x: Tensor, request: Normalise) -> NormalisationSums:
+        raise NotImplementedError
