@@ -8,9 +8,9 @@ from dist_strme.errors import InputError
 
 VERSION = 1
 TASKS = ("classification", "regression", "counts", "raw")
-ROLES = ("number", "category", "target", "dropped")
+ROLES = ("number", "category", "target", "weight", "offset", "dropped")
 
-Role: TypeAlias = Literal["number", "category", "target", "dropped"]
+Role: TypeAlias = Literal["number", "category", "target", "weight", "offset", "dropped"]
 Label: TypeAlias = bool | int | float | str
 
 
@@ -153,7 +153,7 @@ def _layout(stored: dict[str, Any]) -> Schema:
     columns = tuple(_column(column) for column in _items(stored, "columns", dict))
     layout = Schema(columns, _field(stored, "named", bool), _field(stored, "decimal", str))
     _require(layout.decimal in (".", ","), "decimal")
-    _require(len(layout.having("target")) <= 1, "columns")
+    _require(all(len(layout.having(role)) <= 1 for role in ("target", "weight", "offset")), "columns")
     return layout
 
 

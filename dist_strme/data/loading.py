@@ -87,15 +87,7 @@ def _read(source: Source, reading: Reading) -> list[Block]:
         check_labels(
             block.labels, block.where, block.inputs.layout if isinstance(block.inputs, Cells) else None
         )
-        if (
-            block.weights is not None
-            and not (valid := np.isfinite(block.weights) & (block.weights >= 0)).all()
-        ):
-            row = int(valid.argmin())
-            raise InputError(
-                f"{block.where(row)}: the weight is {block.weights[row]:g}. "
-                "Weights must be finite and not negative."
-            )
+        block.check_weights_and_offsets()
     if reading.ranks.place(sum(map(len, blocks)))[1] == 0:
         raise InputError(f"{source.name} is empty: it has no rows.")
     return [block for block in blocks if len(block)] or blocks[:1]
@@ -144,8 +136,8 @@ def _shard(blocks: list[Block], encoding: Encoding, reading: Reading, training: 
     if encoding.classes is not None:
         _leave_out_strangers(blocks, targets, encoding.classes, reading, training)
     first, total = reading.ranks.place(sum(map(len, blocks)))
-    weighted = [block.weights for block in blocks if block.weights is not None]
-    weights = np.concatenate(weighted) if weighted else None
+    weights = _concatenated([block.weights for block in blocks])
+    offsets = _concatenated([block.offsets for block in blocks])
 
     features: Features
     unseen, inputs = 0, blocks[0].inputs
@@ -168,7 +160,12 @@ def _shard(blocks: list[Block], encoding: Encoding, reading: Reading, training: 
         part_name = "training" if training else "test"
         kind = "categories" if encoding.layout else "feature indices"
         reading.warn(f"Values in the {part_name} rows that are ignored, as their {kind} are new: {unseen:,}.")
-    return Shard(features, labels, first, total, weights)
+    return Shard(features, labels, first, total, weights, offsets)
+
+
+def _concatenated(parts: list[NDArray[np.float64] | None]) -> NDArray[np.float64] | None:
+    given = [part for part in parts if part is not None]
+    return np.concatenate(given) if given else None
 
 
 def _leave_out_strangers(
@@ -223,7 +220,7 @@ def fingerprint_of(shard: Shard, encoding: Encoding, ranks: Ranks) -> str:
     Each row is hashed together with its number and the hashes are added. It detects accidents, not forgery.
     Call it before the weights are scaled, since that rounds differently on different numbers of ranks.
     """
-    features, arrays = shard.features, [shard.targets, shard.weights]
+    features, arrays = shard.features, [shard.targets, shard.weights, shard.offsets]
     if isinstance(features, np.ndarray):
         hashes = _dense(features)
     elif isinstance(features, scipy.sparse.csr_array):

@@ -48,7 +48,8 @@ class MemorySource(Source):
         options = reading.options
         if options.target is not None and self.labels is not None:
             raise InputError("target names a column of labels, but the labels are given apart, as y.")
-        tabular = reading.encoding.layout if reading.encoding else options.drop or options.categorical
+        by_column = options.drop or options.categorical or (options.weight, options.offset) != (None, None)
+        tabular = reading.encoding.layout if reading.encoding else by_column
         if tabular or not isinstance(self.inputs, np.ndarray | scipy.sparse.csr_array):
             from dist_strme.data.tables.parsing import frame_blocks
 

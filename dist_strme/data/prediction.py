@@ -30,18 +30,20 @@ class EncodedRows:
         targets: None without labels. A label that is no class is -1, and a missing quantity NaN.
         unseen: The number of values that were ignored: new categories, and indices beyond the width.
         warnings: About the file, each given once.
+        offsets: From the offset column of a model that was trained with one.
     """
 
     features: Any
     targets: NDArray[Any] | None
     unseen: int
     warnings: tuple[str, ...] = ()
+    offsets: NDArray[np.float64] | None = None
 
 
 def stream(data: Any, encoding: Encoding, options: DataOptions) -> Iterator[EncodedRows]:
     """One row for each row of ``data``, in order. It is anything that ``open_source`` takes."""
     # The encoding knows the columns, whichever flags chose them.
-    options = replace(options, target=None, drop=(), categorical=(), holdout=0.0)
+    options = replace(options, target=None, drop=(), categorical=(), weight=None, offset=None, holdout=0.0)
     source = open_source(data, options)
     reading = Reading(options, encoding=encoding, predicting=True)
     empty, warned = True, 0
@@ -55,8 +57,9 @@ def stream(data: Any, encoding: Encoding, options: DataOptions) -> Iterator[Enco
 
 def _batches(block: Block, encoding: Encoding, options: DataOptions) -> Iterator[EncodedRows]:
     if not isinstance(block.inputs, Items):
+        block.check_weights_and_offsets()
         features, unseen = encode_inputs(block, encoding, options)
-        yield EncodedRows(features, _targets(block, encoding, options), unseen)
+        yield EncodedRows(features, _targets(block, encoding, options), unseen, offsets=block.offsets)
         return
     from dist_strme.data.lazy import LazyItems
 

@@ -27,6 +27,8 @@ class DataOptions:
             They are then ``raw``.
         dtype: Of floating-point features and regression targets. Integer arrays keep their type when
             ``keep_integer_features`` is set, for embeddings.
+        weight: The table's column of row weights, by name or number from 1. It is no feature.
+        offset: Likewise its column of offsets, which prediction reads too.
     """
 
     task: Task = "auto"
@@ -45,6 +47,8 @@ class DataOptions:
     encoding: str | None = None
     categorical: tuple[str | int, ...] = ()
     index_base: int | None = None
+    weight: str | int | None = None
+    offset: str | int | None = None
 
 
 @runtime_checkable
@@ -72,6 +76,7 @@ class Shard:
         features: A C-contiguous array (rows, ...), CSR with sorted, distinct indices, or lazy rows.
         targets: int64 class indices, or floats; None for lazy rows, which bring their own.
         weights: Row weights, scaled so that their mean over all shards is 1.
+        offsets: One number a row, to be added to a linear model's output.
     """
 
     features: Features
@@ -79,6 +84,7 @@ class Shard:
     first: int
     total: int
     weights: NDArray[np.float64] | None = None
+    offsets: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         features = self.features

@@ -103,6 +103,7 @@ class Block:
     weights: NDArray[np.float64] | None = None
     names: tuple[str, ...] | None = None
     label_column: int | None = None
+    offsets: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         inputs = self.inputs
@@ -112,12 +113,29 @@ class Block:
         """A copy of the rows where ``chosen`` is true."""
         rows, where = np.flatnonzero(chosen), self.where
         labels = self.labels[rows] if self.labels is not None and len(self.labels) else self.labels
-        weights = None if self.weights is None else self.weights[rows]
+        weights, offsets = (None if each is None else each[rows] for each in (self.weights, self.offsets))
 
         def origin(row: int) -> str:
             return where(int(np.flatnonzero(chosen)[row]))
 
-        return replace(self, inputs=self.inputs[rows], labels=labels, where=origin, weights=weights)
+        inputs = self.inputs[rows]
+        return replace(self, inputs=inputs, labels=labels, where=origin, weights=weights, offsets=offsets)
+
+    def check_weights_and_offsets(self) -> None:
+        weights, offsets = self.weights, self.offsets
+        if weights is not None and not (valid := np.isfinite(weights) & (weights >= 0)).all():
+            row = int(valid.argmin())
+            raise InputError(
+                f"{self.where(row)}: the weight is {_shown(weights[row])}. "
+                "Weights must be finite and not negative."
+            )
+        if offsets is not None and not (valid := np.isfinite(offsets)).all():
+            row = int(valid.argmin())
+            raise InputError(f"{self.where(row)}: the offset is {_shown(offsets[row])}. It must be finite.")
+
+
+def _shown(number: float) -> str:
+    return "missing (NaN)" if np.isnan(number) else f"{number:g}"
 
 
 def numbered(name: str, first: int) -> Where:

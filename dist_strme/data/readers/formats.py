@@ -171,6 +171,6 @@ def _text_format(file: File, options: DataOptions) -> str:
 
 
 def _refuse_table_options(name: str, options: DataOptions) -> None:
-    for option in ("target", "drop", "categorical"):
+    for option in ("target", "drop", "categorical", "weight", "offset"):
         if getattr(options, option) not in (None, ()):
             raise InputError(f"--{option} names columns of a table, but {name} is not a table.")

@@ -58,13 +58,14 @@ class Heading:
         return f"column {at + 1}" + ("" if name == str(at + 1) else f" ({name!r})")
 
     def match(self, layout: Schema, reading: Reading) -> list[int | None]:
-        """For each of the layout's columns its index here. Only the label and dropped ones may be absent."""
+        """For each of the layout's columns its index here. None for one that is absent and not needed."""
         if not (self.named and layout.named):
             return self._by_position(layout, reading)
         index = self._index()
         places = [index.get(column.name, index.get(folded(column.name))) for column in layout.columns]
+        optional = ("target", "dropped", "weight") if reading.predicting else ("target", "dropped")
         for column, at in zip(layout.columns, places, strict=True):
-            if at is None and column.role in ("number", "category"):
+            if at is None and column.role not in optional:
                 raise InputError(
                     f"{self.subject} has no column {column.name!r}, which the model needs. "
                     f"Its columns are: {', '.join(self.names[:20])}{', …' * (len(self.names) > 20)}."
@@ -76,7 +77,9 @@ class Heading:
 
     def _by_position(self, layout: Schema, reading: Reading) -> list[int | None]:
         roles = [column.role for column in layout.columns]
-        choices = [(), ("target",), ("dropped",), ("target", "dropped")]
+        choices: list[tuple[str, ...]] = [(), ("target",), ("dropped",), ("target", "dropped")]
+        if reading.predicting:
+            choices += [("target", "weight"), ("target", "weight", "dropped")]
         absent = next((c for c in choices if sum(role not in c for role in roles) == len(self.names)), None)
         if absent is None:
             labelled = f", or {len(roles) - 1} without the label" if "target" in roles else ""
@@ -84,7 +87,7 @@ class Heading:
                 f"{self.subject} has {len(self.names)} columns, but the model takes {len(roles)}{labelled}. "
                 "Without a header on both sides, columns are matched by position."
             )
-        if absent == ("target",) and roles.count("dropped") == 1:
+        if absent == ("target",) and (roles.count("dropped") == 1 or "weight" in roles):
             reading.warn(f"{self.subject} is one column short, which is taken to be the label.")
         numbers = iter(range(len(self.names)))
         return [None if role in absent else next(numbers) for role in roles]

@@ -1,5 +1,6 @@
 """From a table's Arrow columns to blocks: deciding each column's role, and parsing its cells."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -61,33 +62,43 @@ def _decide(
 ) -> tuple[Schema, bool]:
     """The layout without its statistics, and whether the labels are text."""
     options = reading.options
-    dropped = {heading.find(column, "--drop") for column in options.drop}
+    roles = _flagged_roles(heading, reading, holds_labels)
+    target = next((at for at, role in roles.items() if role == "target"), None)
     verbatim = {heading.find(column, "--categorical") for column in options.categorical}
-    kept = [at for at in range(len(heading.names)) if at not in dropped]
-    if len(kept) <= holds_labels:
-        raise InputError(
-            f"{heading.subject} has no column left for features. Check --delimiter, --format and --drop."
-        )
-    target = None
-    if holds_labels:
-        target = kept[-1] if options.target is None else heading.find(options.target, "--target")
-        if target in dropped:
-            raise InputError(f"--drop leaves out {heading.describe(target)}, which --target names.")
-        reading.note(f"The labels are {heading.describe(target)}; --target chooses another.")
-
+    kept = [at for at in range(len(heading.names)) if at not in roles or at == target]
     numeric = _survey(heading, chunks, [at for at in kept if at not in verbatim], reading)
     columns = []
     for at, name in enumerate(heading.names):
         role: Role = "number" if numeric.get(at) else "category"
-        if at == target:
-            role = "target"
-        elif at in dropped:
-            role = "dropped"
+        if at in roles:
+            role = roles[at]
         elif at not in numeric and at not in verbatim:
             role = "dropped"
             reading.warn(f"{heading.subject}: {heading.describe(at)} is empty, and is left out.")
         columns.append(Column(name, role, verbatim=at in verbatim))
     return Schema(tuple(columns), heading.named, heading.decimal), not numeric.get(target or 0, False)
+
+
+def _flagged_roles(heading: Heading, reading: Reading, holds_labels: bool) -> dict[int, Role]:
+    """The columns that are no features, by their index."""
+    options = reading.options
+    roles: dict[int, Role] = {heading.find(column, "--drop"): "dropped" for column in options.drop}
+    flags: dict[Role, str | int | None] = {"weight": options.weight, "offset": options.offset}
+    for role, column in (flags | {"target": options.target if holds_labels else None}).items():
+        if column is not None and roles.setdefault(at := heading.find(column, f"--{role}"), role) != role:
+            other = "--drop leaves out" if roles[at] == "dropped" else f"--{roles[at]} names"
+            raise InputError(f"{other} {heading.describe(at)}, which --{role} names.")
+    free = [at for at in range(len(heading.names)) if at not in roles]
+    if holds_labels and options.target is None and free:
+        roles[free.pop()] = "target"
+    if not free:
+        raise InputError(
+            f"{heading.subject} has no column left for features. Check --delimiter, --format and --drop."
+        )
+    for at, role in roles.items():
+        if role == "target":
+            reading.note(f"The labels are {heading.describe(at)}; --target chooses another.")
+    return roles
 
 
 def _survey(
@@ -152,7 +163,7 @@ class _Parser:
 
     def parse(self, chunk: Chunk) -> Block:
         if chunk.heading is not self._heading:
-            self._heading, self._places = chunk.heading, {"number": [], "category": [], "target": []}
+            self._heading, self._places = chunk.heading, defaultdict(list)
             for column, at in zip(
                 self._layout.columns, chunk.heading.match(self._layout, self._reading), strict=True
             ):
@@ -167,7 +178,12 @@ class _Parser:
                 labels = as_floats(values) == 1
             else:
                 labels = self._texts(chunk, column, at) if self._text_labels else _numbers(chunk, [at])[:, 0]
-        return Block(Cells(self._layout, numbers, texts), labels, chunk.where)
+        weights = None if self._reading.predicting else self._single(chunk, "weight")
+        cells = Cells(self._layout, numbers, texts)
+        return Block(cells, labels, chunk.where, weights, offsets=self._single(chunk, "offset"))
+
+    def _single(self, chunk: Chunk, role: Role) -> NDArray[np.float64] | None:
+        return next((_numbers(chunk, [at], role)[:, 0] for _, at in self._places[role]), None)
 
     def _texts(self, chunk: Chunk, column: Column, at: int) -> Texts:
         values = chunk.columns[at]
@@ -185,7 +201,7 @@ class _Parser:
         return Texts(np.array([*codes, -1], np.int32)[places], list(index))
 
 
-def _numbers(chunk: Chunk, places: list[int]) -> NDArray[np.float64]:
+def _numbers(chunk: Chunk, places: list[int], role: Role = "number") -> NDArray[np.float64]:
     rows = len(chunk.columns[0])
     numbers = np.empty((rows, len(places)))
     typed = [
@@ -195,21 +211,23 @@ def _numbers(chunk: Chunk, places: list[int]) -> NDArray[np.float64]:
         numbers[:, into] = as_floats(chunk.columns[places[into]])
     if np.any(typed) and (infinite := np.isinf(numbers) & typed).any():
         row, into = np.argwhere(infinite)[0]
-        raise _bad_cell(chunk, int(row), places[into])
+        raise _bad_cell(chunk, int(row), places[into], role)
     # One conversion for all columns of text, since a wide table has few rows in a chunk.
     if written := [into for into, is_typed in enumerate(typed) if not is_typed]:
         cells = pa.concat_arrays([_strings(chunk, places[into]) for into in written])
         try:
             numbers[:, written] = parse_numbers(cells, chunk.heading.decimal).reshape(len(written), rows).T
         except BadNumber as bad:
-            raise _bad_cell(chunk, bad.at % rows, places[written[bad.at // rows]]) from None
+            raise _bad_cell(chunk, bad.at % rows, places[written[bad.at // rows]], role) from None
     return numbers
 
 
-def _bad_cell(chunk: Chunk, row: int, at: int) -> InputError:
+def _bad_cell(chunk: Chunk, row: int, at: int, role: Role) -> InputError:
     cell, heading = str(chunk.columns[at][row].as_py()).strip(), chunk.heading
     name = heading.names[at]
     cure = f"Correct it, or pass --categorical {name!r} or --drop {name!r} when training."
+    if role in ("weight", "offset"):
+        cure = f"Each row's {role} must be one."
     if is_number(cell) and ("," in cell or heading.decimal == ","):
         cure = f"The decimal mark is taken to be {heading.decimal!r}; --decimal sets it."
     return InputError(
@@ -277,7 +295,10 @@ def frame_blocks(whole: Block, reading: Reading) -> Iterator[Block]:
     for block in table_blocks(heading, chunks, reading, holds_labels=whole.labels is None and not plain):
         rows = slice(start, start + len(block))
         labels = block.labels if whole.labels is None else whole.labels[rows]
-        yield replace(block, labels=labels, weights=None if whole.weights is None else whole.weights[rows])
+        if whole.weights is not None and block.weights is not None:
+            raise InputError("The weights are given twice: as a column, and beside the data.")
+        weights = block.weights if whole.weights is None else whole.weights[rows]
+        yield replace(block, labels=labels, weights=weights)
         start = rows.stop
 
 
