@@ -7,9 +7,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+from torch import Tensor
+
 from dist_strme.batches.online import Drawing
 from dist_strme.data import DataOptions, Encoding, Source, open_source
+from dist_strme.data.loaders import Batched, Stream, is_batched, open_batches
 from dist_strme.errors import InputError
+from dist_strme.frameworks import TokenizedRows, has_training_step, is_causal
 from dist_strme.launch.launcher import is_driver, uses_ray, world_size
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.optimize import methods
@@ -43,7 +47,8 @@ def fit(
 
     Args:
         model: An ``nn.Module``, which is trained in place, or a name as for ``--model``.
-        data: ``(X, y)``, a map-style ``Dataset``, a path, a built-in name, or a function that draws rows.
+        data: ``(X, y)``, a ``DataLoader``, a ``Dataset`` or a stream of torch or Hugging Face, a list of
+            rows, a dict of tensors, a path, a built-in name, or a function that draws rows.
         test: Likewise, but no function.
         sample_weight: For the rows of ``(X, y)``. The mean loss becomes the weighted mean.
         out: The run folder. Without it no file is written.
@@ -51,6 +56,9 @@ def fit(
         verbose: Show progress on standard error.
         config: A TOML file of settings. Keywords win.
         settings: The command's flags, with ``_`` for ``-``. ``loss`` may be a function(outputs, targets).
+            There are also ``batch_loss``, a function(model, batch) that returns a batch's mean loss;
+            ``collate``, which makes a batch from a list of rows; and ``metrics``, a dict of
+            functions(outputs, targets) that are scored on the test data.
 
     Raises:
         InputError: For bad data or settings.
@@ -181,15 +189,57 @@ def continue_run(
 
 
 def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path | None) -> Job:
+    settings = _with_own_loss(model, settings)
     methods.choose(settings, model.is_linear(settings))
     if not settings.intercept and model.name == "linear" and getattr(model.module, "bias", None) is not None:
         raise InputError("intercept is off, but the model has a bias. Make it with bias=False.")
     if settings.tensorboard:
         require_tensorboard(out)
     options = data_options(model, settings)
-    drawing = Drawing(data, settings.seed) if callable(data) and not hasattr(data, "__getitem__") else None
+    data, test = _in_batches(model, data, test, settings)
+    draws = callable(data) and not hasattr(data, "__getitem__")
+    drawing = Drawing(data, settings.seed) if draws else None
     source = _opened(data if drawing is None else drawing.evaluation_rows(), options)
     return Job(model, source, _test_source(test, source, options), options, settings, drawing)
+
+
+def _with_own_loss(model: Blueprint, settings: Settings) -> Settings:
+    """``model`` stands for every loss of the whole batch."""
+    own = settings.batch_loss is not None or has_training_step(model.module)
+    if settings.loss == "model" and not (own or model.is_users):
+        raise InputError(f"The model {model.name} has no loss of its own. Choose another loss.")
+    return replace(settings, loss="model") if own and settings.loss == "auto" else settings
+
+
+def _in_batches(model: Blueprint, data: Any, test: Any, settings: Settings) -> tuple[Any, Any]:
+    """Both as ``Batched`` if a network is to train on batches, else as ``open_source`` takes them."""
+    collate, module = settings.collate, model.module
+    prepare = TokenizedRows.of(module, collate)
+
+    def opened(rows: Any, always: bool) -> Batched | None:
+        wanted = model.is_users and not model.is_linear(settings)
+        if rows is None or not (wanted or always or is_batched(rows)):
+            return None
+        return open_batches(rows, collate, prepare, always)
+
+    unlabelled = callable(settings.loss) and isinstance(data, Tensor)
+    whole = settings.loss == "model" or collate is not None or unlabelled
+    train = opened(data, whole or (is_causal(module) and settings.loss == "auto"))
+    if train is None and collate is not None:
+        raise InputError("collate needs rows in memory, a Dataset or a stream.")
+    if train is None or model.is_linear(settings):
+        if isinstance(train, Stream):
+            raise InputError(
+                "A linear model needs its rows by index, so it takes neither a stream nor a loader with a "
+                'sampler of your own. Pass (X, y), or method="strme-kron".'
+            )
+        held = opened(test, collate is not None) if is_batched(test) or collate is not None else None
+        return data if train is None else train.as_arrays(), test if held is None else held.as_arrays()
+    if test is not None and (test := opened(test, True)) is None:
+        raise InputError(
+            "With training data in batches, test must be a loader, a Dataset, or rows in memory."
+        )
+    return train, test
 
 
 def _test_source(test: Any, source: Source, options: DataOptions) -> Source | None:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections import UserDict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,27 +21,31 @@ def tensors(value: Any) -> list[Tensor]:
     return [leaf for item in value for leaf in tensors(item)] if isinstance(value, tuple | list) else []
 
 
-def mapped(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """``value`` with ``function`` applied to each of its tensors."""
+def mapped(function: Callable[[Any], Any], value: Any, movable: bool = False) -> Any:
+    """``value`` with ``function`` applied to each of its tensors.
+
+    With ``movable`` it also gets the other objects that have a method ``to``, such as a batch of graphs.
+    """
     if isinstance(value, Tensor):
         return function(value)
-    if isinstance(value, Mapping):
-        items = {key: mapped(function, item) for key, item in value.items()}
-        if not isinstance(value, dict):
-            return items
+    if isinstance(value, dict | UserDict):
         result = copy.copy(value)
-        for key, item in items.items():
-            result[key] = item
+        for key, item in value.items():
+            result[key] = mapped(function, item, movable)
         return result
+    if movable and callable(getattr(value, "to", None)):
+        return function(value)
+    if isinstance(value, Mapping):
+        return {key: mapped(function, item, movable) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        parts = [mapped(function, item, movable) for item in value]
+        kind: Any = type(value)
+        return kind(*parts) if hasattr(value, "_fields") else kind(parts)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         record = copy.copy(value)
         for field in dataclasses.fields(value):
-            object.__setattr__(record, field.name, mapped(function, getattr(value, field.name)))
+            object.__setattr__(record, field.name, mapped(function, getattr(value, field.name), movable))
         return record
-    if isinstance(value, tuple | list):
-        parts = [mapped(function, item) for item in value]
-        kind: Any = type(value)
-        return kind(*parts) if hasattr(value, "_fields") else kind(parts)
     return value
 
 

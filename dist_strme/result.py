@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from torch import nn
 
 from dist_strme.data import DataOptions, EncodedRows, Encoding, stream
+from dist_strme.data.loaders import Batched, inputs_and_targets, is_batched, open_batches
 from dist_strme.errors import InputError, unknown_name
+from dist_strme.frameworks import TokenizedRows
 from dist_strme.models.inference import outputs_of
 from dist_strme.record import Record
 from dist_strme.settings import READING
@@ -48,6 +50,7 @@ class Result:
     Attributes:
         settings: As used.
         notes: What was decided about the data.
+        collate: That of the training data, which ``predict`` uses for rows that bring none.
     """
 
     model: nn.Module = field(repr=False)
@@ -57,6 +60,7 @@ class Result:
     encoding: Encoding = field(repr=False)
     options: DataOptions = field(repr=False)
     notes: list[str] = field(default_factory=list, repr=False)
+    collate: Any = field(default=None, repr=False)
 
     def __getattr__(self, name: str) -> Any:
         summary = vars(self).get("summary", {})
@@ -73,12 +77,16 @@ class Result:
         return self.encoding.classes
 
     def predict(self, data: Any, **reading: Any) -> NDArray[Any]:
-        """A label or a value for each row of an array, a data frame, a ``Dataset`` or a file."""
-        return np.concatenate([block.values for block in self._warned(data, reading)])
+        """A label or a value for each row of an array, a data frame, a ``Dataset``, a loader or a file.
+
+        Outputs of different lengths come as an array of arrays. ``collate=`` makes batches of rows.
+        """
+        return _joined([block.values for block in self._warned(data, reading)])
 
     def predict_proba(self, data: Any, **reading: Any) -> NDArray[np.float64]:
-        self.require_classes()
-        return np.concatenate([np.asarray(block.probabilities) for block in self._warned(data, reading)])
+        if not self._has_several_labels():
+            self.require_classes()
+        return _joined([np.asarray(block.probabilities) for block in self._warned(data, reading)])
 
     def require_classes(self) -> list[Any]:
         if self.classes is None:
@@ -94,6 +102,14 @@ class Result:
             if self.classes is not None:
                 yield self._classified(outputs, targets, batch)
                 continue
+            if self._has_several_labels():
+                from scipy.special import expit
+
+                chances = expit(outputs.astype(np.float64))
+                yield Predictions(
+                    (outputs > 0).astype(np.int64), chances, None, None, batch.unseen, batch.warnings
+                )
+                continue
             values = np.exp(outputs) if self.settings["loss"] == "poisson" else outputs
             values = values[:, 0] if values.shape[1:] == (1,) else values
             error = None
@@ -107,8 +123,28 @@ class Result:
 
         return figure([RunView(self.summary.get("out") or "run", self.history, self.settings, self.summary)])
 
+    def _has_several_labels(self) -> bool:
+        return self.settings["loss"] == "logistic" and self.classes is None
+
+    def _in_batches(self, data: Any, collate: Any) -> Batched | None:
+        arrays = isinstance(data, tuple | Mapping) or hasattr(data, "__array__")
+        if collate is None and not (arrays or hasattr(data, "collate_fn")):
+            collate = self.collate
+        if (
+            collate is None
+            and not is_batched(data)
+            and self.encoding.task != "raw"
+            and self.encoding.input_shape
+        ):
+            return None
+        return open_batches(data, collate, TokenizedRows.of(self.model, collate))
+
     def _batches(self, data: Any, reading: dict[str, Any]) -> Iterator[EncodedRows]:
         """A file is read with the training file's flags, and without them if that fails at once."""
+        reading = dict(reading)
+        if (loader := self._in_batches(data, reading.pop("collate", None))) is not None:
+            yield from (EncodedRows(inputs_and_targets(made)[0], None, 0) for made in loader.in_order())
+            return
         if unknown := reading.keys() - set(READING):
             raise unknown_name("reading option", min(unknown), READING)
         batches = stream(data, self.encoding, replace(self.options, **reading))
@@ -148,6 +184,12 @@ class Result:
         if unseen := sum(block.unseen for block in blocks):
             warnings.warn(unseen_message(unseen), stacklevel=3)
         return blocks
+
+
+def _joined(blocks: list[NDArray[Any]]) -> NDArray[Any]:
+    if len({block.shape[1:] for block in blocks}) == 1:
+        return np.concatenate(blocks)
+    return np.fromiter((row for block in blocks for row in block), object)
 
 
 def unseen_message(count: int) -> str:

@@ -11,10 +11,12 @@ from typing import Any
 
 from dist_strme.errors import InputError, unknown_name
 
-LOSSES = ("auto", "logistic", "cross-entropy", "squared", "poisson")
+LOSSES = ("auto", "logistic", "cross-entropy", "squared", "poisson", "model")
 PLACES = ("model", "test", "out")
 """Keys of a settings file that are arguments of a run, and not its settings."""
 HOOKS = ("radius_rule", "sample_rule", "curvature")
+CODE = (*HOOKS, "batch_loss", "collate", "metrics")
+"""The settings that are the user's own code, and so have no flag."""
 
 MODEL, DATA, STOPPING, MACHINES, OUTPUT, METHOD = "Model", "Data", "Stopping", "Machines", "Output", "Method"
 
@@ -46,7 +48,8 @@ class Settings:
         (128, 64), MODEL, int, "Widths of the hidden layers of mlp.", least=1, many=True)
     activation: str = _setting(
         "relu", MODEL, str, "Of mlp and cnn.", choices=("relu", "sigmoid", "tanh", "gelu", "silu"))
-    loss: Any = _setting("auto", MODEL, str, "auto picks by the labels.", choices=LOSSES)
+    loss: Any = _setting(
+        "auto", MODEL, str, "auto picks by the labels; model is what forward returns.", choices=LOSSES)
     l2: float = _setting(1e-4, MODEL, float, "The objective is mean loss + (l2 / 2)·‖x‖².", least=0)
     intercept: bool = _setting(True, MODEL, bool, "Whether a linear model has one. It is not penalised.")
     method: str = _setting(
@@ -79,6 +82,10 @@ class Settings:
     max_time: float | None = _setting(None, STOPPING, float, "Budget in training seconds.", above=0)
     max_iterations: int | None = _setting(None, STOPPING, int, "Budget in iterations.", least=1)
     max_rows: int | None = _setting(None, STOPPING, int, "Budget in row gradients.", least=1)
+    patience: int | None = _setting(
+        None, STOPPING, int,
+        "Stop after this many monitored scores without a lower test loss, and return the best weights.",
+        least=1)
 
     workers: int | None = _setting(
         None, MACHINES, int, "Ray actors. Default: one process, or the ranks of torchrun.", least=1)
@@ -134,6 +141,9 @@ class Settings:
     radius_rule: Any = None
     sample_rule: Any = None
     curvature: Any = None
+    batch_loss: Any = None
+    collate: Any = None
+    metrics: Any = None
     # fmt: on
 
     def __post_init__(self) -> None:
@@ -143,9 +153,16 @@ class Settings:
                 object.__setattr__(self, name, default if value is None else _checked(name, spec, value))
         if self.mu0 is not None and self.mu_max is not None and self.mu0 > self.mu_max:
             raise InputError(f"mu0 ({self.mu0:g}) must not exceed mu_max ({self.mu_max:g}).")
-        for name in ("radius_rule", "sample_rule"):
+        for name in ("radius_rule", "sample_rule", "batch_loss", "collate"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise InputError(f"{name} must be a function, not {getattr(self, name)!r}.")
+        if self.batch_loss is not None and self.loss not in ("auto", "model"):
+            raise InputError("Give either loss or batch_loss, not both.")
+        if self.metrics is not None and not (
+            hasattr(self.metrics, "items")
+            and all(isinstance(name, str) and callable(metric) for name, metric in self.metrics.items())
+        ):
+            raise InputError("metrics must be a dict of names and functions of (outputs, targets).")
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> "Settings":
@@ -157,8 +174,8 @@ class Settings:
                 name, value = "intercept", not _checked(name, SPECS["intercept"][1], value)
             if name in ("lr", "learning_rate"):
                 raise InputError(f"Leave out {key}: the trust region sets each step's length by itself.")
-            if name not in SPECS and name not in HOOKS:
-                raise unknown_name("setting", key, [*SPECS, *HOOKS])
+            if name not in SPECS and name not in CODE:
+                raise unknown_name("setting", key, [*SPECS, *CODE])
             known[name] = value
         return cls(**known)
 
@@ -170,7 +187,7 @@ class Settings:
 
     def code(self) -> list[str]:
         """The names of the settings that hold the user's code."""
-        hooks = [name for name in HOOKS if getattr(self, name) is not None]
+        hooks = [name for name in CODE if getattr(self, name) is not None]
         return [*hooks, "loss"] if callable(self.loss) else hooks
 
 

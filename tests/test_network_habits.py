@@ -117,7 +117,7 @@ def test_cross_entropy_takes_a_label_for_each_position(lazy):
     result = fit(tagger(), data, loss="cross-entropy", l2=0)
     logits = torch.from_numpy(result.predict(TOKENS))
     assert torch.equal(logits.argmax(2)[labels >= 0], labels[labels >= 0])
-    expected = F.cross_entropy(logits.mT, labels, reduction="none").mean()
+    expected = F.cross_entropy(logits.mT, labels)
     assert result.objective == pytest.approx(float(expected), rel=1e-4)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dist_strme import nested
 from dist_strme.batches.matrices import Dense, Selection, as_tensor
-from dist_strme.batches.rows import Batch, Layout, Windows, pieces
+from dist_strme.batches.rows import HEAD_ROWS, Batch, Layout, Windows, pieces
 from dist_strme.data.shard import LazyRows, Shard
 from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import mix, uniform
@@ -45,6 +45,9 @@ class DatasetRows:
 
     def everything(self, limit: int) -> Iterator[Batch]:
         return (self._batch(rows, 0) for rows in pieces(slice(0, len(self._shard)), limit))
+
+    def head(self) -> Batch | None:
+        return self._batch(slice(0, min(HEAD_ROWS, len(self._shard))), 0) if len(self._shard) else None
 
     def _batch(self, rows: Selection, start: int) -> Batch:
         local = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows

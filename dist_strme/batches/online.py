@@ -53,6 +53,9 @@ class OnlineRows:
     def everything(self, limit: int) -> Iterator[Batch]:
         return self._fixed.everything(limit)
 
+    def head(self) -> Batch | None:
+        return self._fixed.head()
+
     def _collect(self, sample: Sample) -> tuple[StoredRows, Any] | None:
         end = sample.start + sample.size
         parts = []

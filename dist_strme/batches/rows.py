@@ -14,6 +14,9 @@ from dist_strme.batches.matrices import Matrix, Selection
 from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import Permutation
 
+HEAD_ROWS = 8
+"""The rows on which a loss shows how many labels it counts in a row."""
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -40,12 +43,14 @@ class Batch:
         targets: int64 class indices, or floats.
         weights: Of the rows' losses, in the type of the model; None where all are 1.
         numbers: The rows' numbers in the whole data set, which are the same on any number of workers.
+        collated: A loader's batch as it came, with its inputs and targets together; otherwise None.
     """
 
     inputs: Any
     targets: Any
     weights: Tensor | None
     numbers: NDArray[np.int64]
+    collated: Any = None
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -69,6 +74,9 @@ class Rows(Protocol):
 
     def everything(self, limit: int) -> Iterator[Batch]:
         """All this worker's rows; in the online setting, its share of a fixed set kept for evaluation."""
+
+    def head(self) -> Batch | None:
+        """This worker's first ``HEAD_ROWS`` rows in the order of the source; None if it holds none."""
 
 
 class Windows:

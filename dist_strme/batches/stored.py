@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from dist_strme.batches.matrices import Dense, HostSparse, Matrix, Selection, as_tensor, select
-from dist_strme.batches.rows import Batch, Layout, Windows, count_of, pieces
+from dist_strme.batches.rows import HEAD_ROWS, Batch, Layout, Windows, count_of, pieces
 from dist_strme.data.shard import Shard
 from dist_strme.optimize.requests import Sample
 
@@ -75,6 +75,10 @@ class StoredRows:
         if self._kept[0] == (None, limit):
             return iter(self._kept[1])
         return map(self._batch, pieces(slice(0, self._matrix.rows), limit))
+
+    def head(self) -> Batch | None:
+        rows = np.flatnonzero(self._numbers < self._windows.first + HEAD_ROWS)
+        return self._batch(rows[self._numbers[rows].argsort()]) if len(rows) else None
 
     def _batch(self, rows: Selection) -> Batch:
         matrix = self._matrix.take(rows).to(self.device)

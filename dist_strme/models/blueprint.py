@@ -55,12 +55,13 @@ class Blueprint:
 
     def is_linear(self, settings: Settings) -> bool:
         """Whether it is fitted in closed form. Otherwise even a linear layer goes through autograd."""
-        return self.name == "linear" and not callable(settings.loss) and settings.method != "strme-kron"
+        named = not callable(settings.loss) and settings.loss != "model" and settings.batch_loss is None
+        return self.name == "linear" and named and settings.method != "strme-kron"
 
     def outputs(self, loss: Any, encoding: Encoding) -> int:
         if self.name == "linear" and isinstance(self.module, nn.Linear):
             return self.module.out_features
-        return 1 if loss == "logistic" else encoding.outputs
+        return 1 if loss == "logistic" and encoding.classes is not None else encoding.outputs
 
     def build(self, settings: Settings, encoding: Encoding, outputs: int) -> nn.Module:
         """The user's module, or a new one that is the same on every rank."""

@@ -24,8 +24,8 @@ def outputs_of(model: nn.Module, features: Any) -> NDArray[Any]:
     sparse = scipy.sparse.issparse(features)
     if isinstance(model, nn.Linear) and (sparse or isinstance(features, np.ndarray)):
         rows = features if sparse else features.reshape(len(features), -1)
-        margins = rows @ model.weight.detach().cpu().numpy().T
-        return margins if model.bias is None else margins + model.bias.detach().cpu().numpy()
+        margins = rows @ _as_array(model.weight).T
+        return margins if model.bias is None else margins + _as_array(model.bias)
 
     blocks = [features]
     if sparse or isinstance(features, np.ndarray):
@@ -39,12 +39,18 @@ def outputs_of(model: nn.Module, features: Any) -> NDArray[Any]:
     with modes_kept(model), torch.no_grad():
         model.eval()
         outputs = [_by_rows(model, nested.mapped(placed, block), like.dtype) for block in blocks]
-    return torch.cat(outputs).detach().cpu().numpy()
+    return _as_array(torch.cat(outputs))
+
+
+def _as_array(values: Tensor) -> NDArray[Any]:
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
 
 
 def _by_rows(model: nn.Module, inputs: Any, dtype: torch.dtype) -> Tensor:
     outputs = _called(model, inputs, dtype)
-    outputs = getattr(outputs, "logits", outputs)
+    outputs = (
+        outputs.get("logits", outputs) if isinstance(outputs, dict) else getattr(outputs, "logits", outputs)
+    )
     if not isinstance(outputs, Tensor):
         raise InputError(f"predict needs a model that returns a tensor, not a {type(outputs).__name__}.")
     return with_rows(outputs, max((len(each) for each in nested.tensors(inputs)[:1]), default=0))

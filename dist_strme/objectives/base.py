@@ -19,11 +19,13 @@ class Objective(Operations):
         start: The model's trainable parameters as one flat tensor, before training.
         penalised: The ranges of x that the penalty covers.
         structure: What a method may know of the parameters; see ``Problem``.
+        labels: Likewise, of the labels in a row.
     """
 
     start: Tensor
     penalised: tuple[slice, ...] = (slice(None),)
     structure: Any
+    labels: float = 1.0
 
     def reduced(self, sums: Sums) -> None:
         """See an answer summed over all shards, on every rank. It must be copied to be kept."""

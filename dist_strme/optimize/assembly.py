@@ -37,7 +37,9 @@ class Parts:
     def sampler(self, nested: bool = False) -> Sampler:
         rows, most = self.problem.rows, self.settings.max_batch
         limit = (most or ONLINE_SAMPLE_LIMIT) if rows is None else min(rows, most or rows)
-        return Sampler(rows, limit, self.settings.sharing or "all", nested and rows is not None)
+        return Sampler(
+            rows, limit, self.settings.sharing or "all", nested and rows is not None, self.problem.batch
+        )
 
 
 def growth_rule(parts: Parts) -> SizeRule:
@@ -91,7 +93,13 @@ def with_warm_up(parts: Parts, method: Optimizer) -> Optimizer:
         return method
     if rows is None:
         raise InputError("warmup counts passes, and a function that draws rows has none. Set warmup=0.")
-    sgd = SGD(parts.oracle, parts.x, Sampler(rows, rows), settings.warmup_batch, settings.warmup_step)
+    sgd = SGD(
+        parts.oracle,
+        parts.x,
+        Sampler(rows, rows, batch=parts.problem.batch),
+        settings.warmup_batch,
+        settings.warmup_step,
+    )
     return WarmedUp(sgd, method, round(settings.warmup * rows))
 
 

@@ -29,6 +29,11 @@ class Estimate:
     gradient: Tensor
     sums: GradientSums
 
+    @property
+    def count(self) -> float:
+        """What the sums were divided by: the sample's rows, or fewer or more if the loss counts labels."""
+        return self.sums.divisor(self.sample.size)
+
 
 @dataclass(frozen=True)
 class TrialEstimate:
@@ -85,8 +90,8 @@ class Oracle:
         self._count(sums.curvature_rows)
         if (gradient := known) is None:
             self.work.gradient_rows += sample.size
-            gradient = self._mean(sums.gradient, x, sample)
-        loss = float(sums.loss) / sample.size + self.penalty.value(x)
+            gradient = self._mean(sums.gradient, x, sums.divisor(sample.size))
+        loss = float(sums.loss) / sums.divisor(sample.size) + self.penalty.value(x)
         self._base = Estimate(x, sample, loss, gradient, sums)
         return self._base
 
@@ -101,13 +106,16 @@ class Oracle:
         self.work.loss_rows += 0 if before == base.sample else before.size
         self.work.loss_rows += 0 if gradient and after == base.sample else after.size
         self.work.gradient_rows += base.sample.size if gradient else 0
-        decrease = float(sums.decrease) / after.size + self.penalty.decrease(base.point, point)
-        return TrialEstimate(decrease, self._mean(sums.gradient, point, base.sample) if gradient else None)
+        count = sums.divisor(after.size)
+        decrease = float(sums.decrease) / count + self.penalty.decrease(base.point, point)
+        if sums.before is not None:
+            decrease += float(sums.before.loss) * (1 / sums.before.divisor(before.size) - 1 / count)
+        return TrialEstimate(decrease, self._mean(sums.gradient, point, base.count) if gradient else None)
 
     def hessian(self, estimate: Estimate) -> Tensor:
         """The float64 Hessian of an estimate that was made with ``curvature="hessian"``."""
         assert estimate.sums.curvature is not None
-        hessian = estimate.sums.curvature.double() / estimate.sample.size
+        hessian = estimate.sums.curvature.double() / estimate.count
         self.penalty.add_curvature(hessian.diagonal())
         return hessian
 
@@ -117,16 +125,16 @@ class Oracle:
         vector = vector.to(base.point.dtype)
         sums = self.ask(Product(base.sample), vector)
         self._count(sums.curvature_rows)
-        return self._mean(sums.product, vector, base.sample)
+        return self._mean(sums.product, vector, base.count)
 
     def _base_estimate(self) -> Estimate:
         if self._base is None:
             raise RuntimeError("Ask for a gradient first: it sets the base point.")
         return self._base
 
-    def _mean(self, total: Tensor | None, x: Tensor, sample: Sample) -> Tensor:
+    def _mean(self, total: Tensor | None, x: Tensor, count: float) -> Tensor:
         assert total is not None
-        return self.penalty.add_gradient(total.div_(sample.size), x)
+        return self.penalty.add_gradient(total.div_(count), x)
 
     def _count(self, curvature_rows: Tensor | None) -> None:
         self.work.curvature_rows += 0 if curvature_rows is None else round(float(curvature_rows))

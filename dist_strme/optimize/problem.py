@@ -67,12 +67,17 @@ class Problem:
     Attributes:
         rows: N, or None in the online setting.
         structure: What the objective tells of its parameters: a ``LinearShape`` for a linear model.
+        labels: The mean number of labels that count in a row: 64 for rows of 64 tokens, 1 for a classifier.
+            It is judged on the first few rows, and is the same on any number of workers.
+        batch: The rows of a loader's batch, of which a sample has a whole number; 1 without a loader.
     """
 
     rows: int | None
     features: int
     parameters: int
     structure: Any
+    labels: float = 1.0
+    batch: int = 1
 
     @property
     def linear(self) -> bool:

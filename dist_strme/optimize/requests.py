@@ -26,7 +26,19 @@ class Sums:
     """Sums over rows, without the penalty. Those with no dimension are float64.
 
     A subclass is a dataclass of tensors, other ``Sums``, dicts of either, and None for what was not asked.
+
+    Attributes:
+        count: What a mean divides by, where that is not the number of rows asked for: the labels that count,
+            in units of an average row's.
+        failures: The number of ranks on which the user's code raised; only in a process group.
     """
+
+    count: Tensor | None = None
+    failures: Tensor | None = None
+
+    def divisor(self, rows: float) -> float:
+        """For the mean of sums over so many rows. With nothing to count, the sums and the mean are 0."""
+        return rows if self.count is None else float(self.count) or rows
 
     def slots(self) -> Iterator[tuple[dict[Any, Tensor], Any]]:
         """Where each tensor is kept, as a dict and its key, in an order that all ranks share."""
@@ -138,8 +150,11 @@ class Gradient(Request[GradientSums]):
 
 @dataclass
 class TrialSums(Sums):
+    """``before`` is the base point's loss and its count, where those are of other rows than ``count``."""
+
     decrease: Tensor
     gradient: Tensor | None = None
+    before: GradientSums | None = None
 
 
 @dataclass(frozen=True)

@@ -79,11 +79,15 @@ class Sampler(Stateful):
         sharing: Of the three cases in section 4.3 of the paper: ``independent`` draws fresh samples for
             f0 and for fd, ``losses`` one fresh sample for both, and ``all`` uses the gradient's.
         nested: Start every gradient sample at position 0, so that it contains the smaller ones.
+        batch: Samples are rounded to whole batches of this size. The last batch of a pass may be short.
     """
 
     saved = ("position",)
 
-    def __init__(self, rows: int | None, limit: int, sharing: str = "all", nested: bool = False) -> None:
+    def __init__(
+        self, rows: int | None, limit: int, sharing: str = "all", nested: bool = False, batch: int = 1
+    ) -> None:
+        self.batch = batch
         self.rows = rows
         self.limit = limit
         self.sharing = sharing
@@ -94,6 +98,7 @@ class Sampler(Stateful):
         if wanted is None or math.isnan(wanted):
             raise InputError(f"The sample-size rule returned {wanted}; it must return a number of rows.")
         size = math.ceil(min(max(wanted, 1), self.limit))
+        size = size if self.batch == 1 else self._in_whole_batches(size)
         return Sample(0, size) if self.nested else self._next(size)
 
     def for_losses(self, sample: Sample) -> tuple[Sample, Sample]:
@@ -108,6 +113,14 @@ class Sampler(Stateful):
             # from every gradient, whenever the stride divides N.
             start = sample.start + size + mix(sample.start) % max(self.rows - (count + 1) * size + 1, 1)
         return Sample(start, size), Sample(start + (count - 1) * size, size)
+
+    def _in_whole_batches(self, size: int) -> int:
+        if size < self.limit:
+            size = min(max(round(size / self.batch), 1) * self.batch, self.limit)
+        end = size if self.nested else self.position + size
+        if self.rows is None:
+            return size + -end % self.batch
+        return size + min(-(end % self.rows) % self.batch, -end % self.rows)
 
     def _next(self, size: int) -> Sample:
         self.position += size

@@ -58,6 +58,7 @@ class Finished:
     Attributes:
         seconds: Of training; ``work`` has the part spent in each operation.
         other_seconds: Of what is off the training clock, by kind.
+        pass_rows: The rows of one pass, if that is known by now.
     """
 
     stop: Stop
@@ -69,3 +70,4 @@ class Finished:
     other_seconds: dict[str, float]
     collectives: int
     bytes: int
+    pass_rows: int | None

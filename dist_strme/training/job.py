@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
 
 from dist_strme.batches.lazy import DatasetRows
+from dist_strme.batches.loaders import WholeBatches
 from dist_strme.batches.online import Drawing, OnlineRows
 from dist_strme.batches.rows import Layout, Rows
 from dist_strme.batches.stored import StoredRows
@@ -24,6 +25,7 @@ _TASKS = {
     "cross-entropy": "classification",
     "squared": "regression",
     "poisson": "counts",
+    "model": "raw",
 }
 
 
@@ -95,7 +97,8 @@ def data_options(model: Blueprint, settings: Settings) -> DataOptions:
         dtype=dtype_name(model, settings),
         keep_class_indices=module is not None and not binary and not isinstance(module, Linear),
         keep_integer_features=own_network and _looks_up_rows(module),
-        several_labels=own_network and loss == "cross-entropy",
+        several_labels=(own_network and loss == "cross-entropy")
+        or (model.name != "linear" and loss == "logistic"),
     )
 
 
@@ -108,6 +111,8 @@ def _looks_up_rows(module: nn.Module | None) -> bool:
 
 def train_and_test(job: Job, loaded: Loaded, layout: Layout, group: Group) -> tuple[Rows, Rows | None]:
     seed = job.settings.seed
+    if isinstance(loaded.train.features, WholeBatches):
+        return loaded.train.features, None if loaded.test is None else cast(Rows, loaded.test.features)
 
     def rows_of(shard: Shard, shuffle: bool) -> Rows:
         if shard.targets is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -80,15 +81,14 @@ def _alike(first: Batch, second: Batch) -> bool:
 
 
 def _joined(first: Batch, second: Batch) -> Batch:
-    inputs, targets, weights = nested.joined(*((b.inputs, b.targets, b.weights) for b in (first, second)))
-    return Batch(inputs, targets, weights, np.concatenate([first.numbers, second.numbers]))
+    parts = ((b.inputs, b.targets, b.weights, b.collated) for b in (first, second))
+    inputs, targets, weights, collated = nested.joined(*parts)
+    return Batch(inputs, targets, weights, np.concatenate([first.numbers, second.numbers]), collated)
 
 
 def at_least_two(batch: Batch) -> Batch:
     if len(batch) > 1:
         return batch
     whole = torch.ones(1, device=nested.tensors(batch.inputs)[0].device)
-    half = Batch(
-        batch.inputs, batch.targets, (whole if batch.weights is None else batch.weights) / 2, batch.numbers
-    )
+    half = replace(batch, weights=(whole if batch.weights is None else batch.weights) / 2)
     return _joined(half, half)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dist_strme import nested
+from dist_strme.batches.loaders import WholeBatches
 from dist_strme.batches.rows import Batch, Rows
 from dist_strme.data.seeding import generators_restored
 from dist_strme.errors import InputError
@@ -17,6 +18,7 @@ from dist_strme.objectives.network.batch_norm import at_least_two
 from dist_strme.objectives.network.forward import Forward, call, modes_kept
 from dist_strme.objectives.network.layers import hidden_ties
 from dist_strme.objectives.network.losses import LossSpec, make_loss
+from dist_strme.objectives.network.own_loss import OwnLoss
 from dist_strme.objectives.network.parameters import trainable
 
 # The layers' outputs for one micro-batch. A processor is fastest while they stay in its cache.
@@ -26,8 +28,8 @@ _FEWEST, _MOST = 32, 8192
 
 def first_rows(rows: Rows) -> Batch | None:
     """Two or three to try the model on, since ``squeeze()`` and BatchNorm fail on one. None if no rows."""
-    batch = next(iter(rows.everything(3)), None)
-    return None if batch is None else at_least_two(batch)
+    batch = rows.head() if isinstance(rows, WholeBatches) else next(iter(rows.everything(3)), None)
+    return batch if batch is None or batch.collated is not None else at_least_two(batch)
 
 
 def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device) -> int:
@@ -78,22 +80,56 @@ def check_model(
         except InputError:
             raise
         except Exception as error:
+            labels = "no labels" if targets is None else f"labels of shape {nested.shapes(targets)}"
             raise InputError(
-                f"The loss fails on the model's output of shape {nested.shapes(outputs)} and labels of shape "
-                f"{nested.shapes(targets)}. {type(error).__name__}: {error}"
+                f"The loss fails on the model's output of shape {nested.shapes(outputs)} and {labels}. "
+                f"{type(error).__name__}: {error}"
             ) from error
         warnings = list(_doubts(module, loss, outputs, targets, terms))
-    if not terms.requires_grad:
-        raise InputError(
-            "The loss does not depend on any trainable parameter. "
-            "Look for detach(), no_grad() or argmax() in the model and the loss."
-        )
+    _require_gradient(terms)
+    if loss == "logistic" and not bool(((targets >= 0) & (targets <= 1)).all()):
+        raise InputError(f"The logistic loss needs labels from 0 to 1, not {targets.unique()[:5].tolist()}.")
     if isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss) and outputs.shape[1] < (classes or 0):
         raise InputError(
             f"The model's output of shape {tuple(outputs.shape)} does not fit the labels, "
             f"which have {classes} classes."
         )
     return warnings
+
+
+def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch) -> list[str]:
+    """As ``check_model``. It also finds out whether the loss ``differentiates``."""
+
+    def evaluated() -> Tensor:
+        return loss.call(module, nested.mapped(torch.clone, loss.given(batch))).value
+
+    with modes_kept(module), generators_restored(), torch.enable_grad():
+        module.eval()
+        try:
+            value = evaluated()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{loss.name} fails on {len(batch)} rows of the data, of shape "
+                f"{nested.shapes(loss.given(batch))}. {type(error).__name__}: {error}"
+            ) from error
+        trainable(module)
+        _require_gradient(value)
+        try:
+            with torch.no_grad():
+                evaluated()
+        except RuntimeError:
+            loss.differentiates = True
+    return [*loss.doubts(batch), *_doubts(module, loss, None, None, value)]
+
+
+def _require_gradient(loss: Tensor) -> None:
+    if not loss.requires_grad:
+        raise InputError(
+            "The loss does not depend on any trainable parameter. "
+            "Look for detach(), no_grad() or argmax() in the model and the loss."
+        )
 
 
 def _doubts(module: nn.Module, loss: LossSpec, outputs: Any, targets: Any, terms: Tensor) -> Iterator[str]:

@@ -11,7 +11,8 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from dist_strme import nested
 from dist_strme.batches.rows import Batch
-from dist_strme.data.seeding import generators_restored
+from dist_strme.data.seeding import generators_restored, seed_generators
+from dist_strme.frameworks import argument_names
 from dist_strme.permutation import mix
 
 
@@ -19,12 +20,44 @@ def call(module: nn.Module, inputs: Any) -> Any:
     """Spread a tuple or a dict over the arguments of ``forward`` if it takes them so."""
     if not isinstance(inputs, Mapping | tuple | list):
         return module(inputs)
-    args, keywords = ((), inputs) if isinstance(inputs, Mapping) else (inputs, {})
+    if not isinstance(inputs, Mapping):
+        return module(*inputs) if _takes(module, *inputs) else module(inputs)
+    if _takes(module, **inputs):
+        return module(**inputs)
+    names = argument_names(module)
+    if (known := {key: value for key, value in inputs.items() if key in names}) and _takes(module, **known):
+        return module(**known)
+    try:
+        return module(inputs)
+    except (TypeError, AttributeError):
+        # A data set's one column of features, under a name that forward does not know.
+        if len(found := nested.tensors(inputs)) != 1:
+            raise
+    return module(found[0])
+
+
+def _takes(module: nn.Module, /, *args: Any, **keywords: Any) -> bool:
     try:
         inspect.signature(module.forward).bind(*args, **keywords)
     except (TypeError, ValueError):
-        return module(inputs)
-    return module(*args, **keywords)
+        return False
+    return True
+
+
+class Caller:
+    """How a batch reaches the module.
+
+    Attributes:
+        seeds_everything: Whether the call may draw from Python's and NumPy's generators too, as mixup does.
+    """
+
+    seeds_everything = False
+
+    def given(self, batch: Batch) -> Any:
+        return batch.inputs
+
+    def call(self, module: nn.Module, given: Any) -> Any:
+        return call(module, given)
 
 
 class Forward:
@@ -38,8 +71,9 @@ class Forward:
         changed: What the last call did to the buffers, before that was undone.
     """
 
-    def __init__(self, module: nn.Module, device: torch.device, seed: int) -> None:
+    def __init__(self, module: nn.Module, device: torch.device, seed: int, caller: Caller) -> None:
         self.module = module
+        self._caller = caller
         self._seed = seed
         self._undo = ExitStack()
         self._generators = [torch.default_generator]
@@ -69,17 +103,20 @@ class Forward:
 
     def __call__(self, batch: Batch, start: int) -> Any:
         """The outputs. Their randomness is a function of the seed, ``start`` and the batch's first row."""
+        seed, given = mix(self._seed, start, batch.numbers[0]), self._caller.given(batch)
+        if self._caller.seeds_everything:
+            seed_generators(seed)
         for generator in self._generators:
-            generator.manual_seed(mix(self._seed, start, batch.numbers[0]))
+            generator.manual_seed(seed)
         # The inputs may be views of the shard. The first call in each mode shows whether they need copying.
         mode = self.module.training
         if self._writes_inputs.get(mode, True):
-            inputs = nested.mapped(torch.clone, batch.inputs)
+            inputs = nested.mapped(torch.clone, given)
             copies = [(copy, copy._version) for copy in nested.tensors(inputs)]
-            outputs = call(self.module, inputs)
+            outputs = self._caller.call(self.module, inputs)
             self._writes_inputs.setdefault(mode, any(copy._version != version for copy, version in copies))
         else:
-            outputs = call(self.module, batch.inputs)
+            outputs = self._caller.call(self.module, given)
         self.changed = self.buffers.undo()
         return outputs
 

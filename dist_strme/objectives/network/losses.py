@@ -1,7 +1,8 @@
 """Losses of a network's outputs, by name or from the user's own function."""
 
 from collections.abc import Callable
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeAlias
 
 import torch
 import torch.nn.functional as F
@@ -10,21 +11,41 @@ from torch import Tensor
 from dist_strme import nested
 from dist_strme.batches.rows import Batch
 from dist_strme.errors import InputError, unknown_name
+from dist_strme.frameworks import IGNORED
+from dist_strme.objectives.network.counting import Counting
+from dist_strme.objectives.network.forward import Caller
 
-LossSpec = str | Callable[[Any, Any], Tensor]
-
-# The default ignore_index of torch's losses.
-_IGNORED = -100
+LossSpec: TypeAlias = "str | Callable[[Any, Any], Tensor] | Loss"
 
 
-class Loss:
+class Loss(Caller):
     """
     Args:
         classes: Their number, or None where the targets are not class indices.
+
+    Attributes:
+        per_row: If the loss is a mean over labels and not over rows, their count in an average row. Terms
+            and counts are in that unit, so that a sample's count is near its size. It cancels in the mean.
     """
 
     def __init__(self, classes: int | None) -> None:
         self.classes = classes
+        self.per_row: float | None = None
+
+    def counted(self, outputs: Any, batch: Batch) -> Tensor | None:
+        """How many of the batch's labels count, by their class weights; None for a mean over rows."""
+        return None
+
+    def calibrate(self, per_row: float | None) -> None:
+        self.per_row = per_row
+
+    def measure(self, outputs: Any, batch: Batch) -> tuple[Tensor, Tensor | float]:
+        """``terms``, and the weighted count that their sum is to be divided by."""
+        return self.terms(outputs, batch), len(batch) if batch.weights is None else batch.weights.sum()
+
+    def scores(self, outputs: Any, batch: Batch) -> Any:
+        """What accuracy and metrics are computed from."""
+        return getattr(outputs, "logits", outputs)
 
     def terms(self, outputs: Any, batch: Batch) -> Tensor:
         """A vector that sums to the batch's weighted loss: a term for each row, where the loss has them."""
@@ -37,7 +58,7 @@ class Loss:
 
     def correct(self, outputs: Any, batch: Batch) -> Tensor | None:
         """How many rows are classified correctly; None if the outputs are not scores of classes."""
-        found, targets = nested.tensors(outputs), batch.targets
+        found, targets = nested.tensors(self.scores(outputs, batch)), batch.targets
         if not found or not isinstance(targets, Tensor):
             return None
         scores = found[0]
@@ -79,6 +100,12 @@ class Squared(_Elementwise):
 
 
 class Logistic(_Elementwise):
+    """A row with several labels of its own has their mean loss, as in ``BCEWithLogitsLoss``."""
+
+    def rows(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        values = super().rows(outputs, targets, count)
+        return values if targets.numel() == count else values / (targets.numel() / count)
+
     def _values(self, scores: Tensor, targets: Tensor) -> Tensor:
         return F.binary_cross_entropy_with_logits(scores, targets, reduction="none")
 
@@ -89,7 +116,32 @@ class Poisson(_Elementwise):
 
 
 class CrossEntropy(Loss):
-    """Of logits. A row with several labels, such as a sequence or an image, has their mean loss."""
+    """Of logits. With several labels a row, as in a sequence or an image, the mean is over those that count.
+
+    Args:
+        shift: Score each position against the next one's label, for a causal language model.
+    """
+
+    def __init__(self, classes: int | None, shift: bool = False) -> None:
+        super().__init__(classes)
+        self._shift = shift
+
+    def counted(self, outputs: Any, batch: Batch) -> Tensor | None:
+        # Labels that were encoded as classes all count.
+        if batch.targets.is_floating_point() or (self.classes is not None and batch.collated is None):
+            return None
+        return (self._aligned(batch.targets) != IGNORED).sum()
+
+    def measure(self, outputs: Any, batch: Batch) -> tuple[Tensor, Tensor | float]:
+        if self.per_row is None:
+            return super().measure(outputs, batch)
+        labels = self._aligned(batch.targets).reshape(len(batch), -1)
+        terms, counts = self.terms(outputs, batch), (labels != IGNORED).sum(1)
+        counts = counts if batch.weights is None else counts * batch.weights
+        return terms * (labels.shape[1] / self.per_row), counts.sum(dtype=torch.float64) / self.per_row
+
+    def _aligned(self, targets: Tensor) -> Tensor:
+        return F.pad(targets[:, 1:], (0, 1), value=IGNORED) if self._shift else targets
 
     def rows(self, outputs: Any, targets: Any, count: int) -> Tensor:
         scores = _scores(outputs, targets, count)
@@ -98,13 +150,15 @@ class CrossEntropy(Loss):
         if targets.is_floating_point() and targets.shape == scores.shape and scores.ndim > 1:
             arranged: tuple[Tensor, Tensor] | None = scores, targets
         else:
-            arranged = _classes_second(scores, targets.long())
+            arranged = _classes_second(
+                scores, self._aligned(targets).long(), last=self._shift or scores is not outputs
+            )
         if arranged is None or arranged[0].shape[1] < (self.classes or 2):
             known = "" if self.classes is None else f", and the labels have {self.classes} classes"
             one_hot = " One-hot labels must be floating-point." * (scores.shape == targets.shape)
             raise _misfit(scores, targets, f"Cross-entropy needs one output for each class{known}.{one_hot}")
         try:
-            values = F.cross_entropy(*arranged, reduction="none", ignore_index=_IGNORED)
+            values = F.cross_entropy(*arranged, reduction="none", ignore_index=IGNORED)
         except IndexError as error:
             raise _misfit(scores, targets, f"It has {arranged[0].shape[1]} classes: {error}") from error
         return values if values.ndim == 1 else values.flatten(1).mean(1)
@@ -119,6 +173,28 @@ class Custom(Loss):
         self._from_torch = str(getattr(function, "__module__", "")).startswith("torch.nn")
         reduction = getattr(function, "reduction", None)
         self._sums = {"mean": False, "sum": True}.get(reduction) if isinstance(reduction, str) else None
+
+    def counted(self, outputs: Any, batch: Batch) -> Tensor | None:
+        with Counting() as counting:
+            value = self._value(outputs, batch.targets)
+        return None if value.ndim or self._is_sum(value, outputs, batch.targets) else counting.count(value)
+
+    def measure(self, outputs: Any, batch: Batch) -> tuple[Tensor, Tensor | float]:
+        if self.per_row is None:
+            return super().measure(outputs, batch)
+        if batch.weights is None:
+            total, count = self._total(outputs, batch.targets, len(batch))
+            return total[None], count
+        both = _each_row(lambda *row: torch.stack(self._total(*row, 1)), outputs, batch.targets, len(batch))
+        return both[:, 0] * batch.weights, both[:, 1].detach() @ batch.weights.to(both)
+
+    def _total(self, outputs: Any, targets: Any, rows: int) -> tuple[Tensor, Tensor]:
+        """The sum that the function took the mean of, and its count."""
+        with Counting() as counting:
+            value = self._value(outputs, targets)
+        count = counting.count(value)
+        count = torch.full_like(value, rows) if count is None else count / (self.per_row or 1)
+        return value * count, count
 
     def terms(self, outputs: Any, batch: Batch) -> Tensor:
         count = len(batch)
@@ -135,16 +211,7 @@ class Custom(Loss):
         return values if batch.weights is None else values * batch.weights
 
     def rows(self, outputs: Any, targets: Any, count: int) -> Tensor:
-        def one(row: int) -> Tensor:
-            return self._value(*nested.mapped(lambda t: t[row : row + 1], (outputs, targets))).mean()
-
-        try:
-            return torch.vmap(lambda *row: self._value(*nested.mapped(lambda t: t[None], row)).mean())(
-                outputs, targets
-            )
-        except (RuntimeError, ValueError):
-            # vmap cannot follow a function that branches on its data.
-            return torch.stack([one(row) for row in range(count)])
+        return _each_row(lambda *row: self._value(*row).mean(), outputs, targets, count)
 
     def _threshold(self) -> float:
         return 0.5 if isinstance(self._function, torch.nn.BCELoss | torch.nn.MSELoss) else 0.0
@@ -188,11 +255,23 @@ _NAMED: dict[str, type[Loss]] = {
 
 
 def make_loss(loss: LossSpec, classes: int | None) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
     if callable(loss):
         return Custom(loss, classes)
     if loss not in _NAMED:
         raise unknown_name("loss", loss, _NAMED)
     return _NAMED[loss](classes)
+
+
+def _each_row(function: Callable[[Any, Any], Tensor], outputs: Any, targets: Any, count: int) -> Tensor:
+    """The function's values on batches of one row, stacked."""
+    try:
+        return torch.vmap(lambda *row: function(*nested.mapped(lambda t: t[None], row)))(outputs, targets)
+    except (RuntimeError, ValueError):
+        # vmap cannot follow a function that branches on its data.
+        rows = (nested.mapped(itemgetter(slice(row, row + 1)), (outputs, targets)) for row in range(count))
+        return torch.stack([function(*row) for row in rows])
 
 
 def with_rows(outputs: Tensor, count: int) -> Tensor:
@@ -213,10 +292,15 @@ def _scores(outputs: Any, targets: Any, count: int) -> Tensor:
     return scores
 
 
-def _classes_second(scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Scores as (rows, classes, ...) and labels as (rows, ...), if the shapes allow it."""
+def _classes_second(scores: Tensor, targets: Tensor, last: bool = False) -> tuple[Tensor, Tensor] | None:
+    """Scores as (rows, classes, ...) and labels as (rows, ...), if the shapes allow it.
+
+    Where both would fit, the classes are the second dimension unless they are known to be the ``last``.
+    """
     if scores.ndim < 2:
         return None
+    if last and scores.shape[:-1] == targets.shape:
+        return scores.movedim(-1, 1), targets
     if targets.numel() == len(scores) and max(scores.shape[1:]) == scores[0].numel():
         return scores.flatten(1), targets.reshape(-1)
     if scores.shape[:1] + scores.shape[2:] == targets.shape:
@@ -227,7 +311,7 @@ def _classes_second(scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor] | 
 def _is_padding(targets: Any) -> bool:
     """Whether they are sequences or images of class indices, none of which counts."""
     several = isinstance(targets, Tensor) and targets.ndim > 1 and targets.dtype == torch.int64
-    return several and bool((targets == _IGNORED).all())
+    return several and bool((targets == IGNORED).all())
 
 
 def _squeezed(tensor: Tensor) -> list[int]:

@@ -9,14 +9,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from dist_strme.batches.loaders import WholeBatches
 from dist_strme.batches.rows import Batch, Rows
+from dist_strme.batches.streams import StreamRows
+from dist_strme.data import Gather
+from dist_strme.frameworks import IGNORED
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.network import batch_norm
-from dist_strme.objectives.network.checks import check_model, first_rows, micro_batch_size
+from dist_strme.objectives.network.checks import check_model, check_own_loss, first_rows, micro_batch_size
 from dist_strme.objectives.network.factors import FactorSums
 from dist_strme.objectives.network.forward import Forward
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
+from dist_strme.objectives.network.own_loss import Evaluated, OwnLoss
 from dist_strme.objectives.network.parameters import FlatParameters
 from dist_strme.optimize.requests import (
     Ask,
@@ -39,13 +44,28 @@ from dist_strme.permutation import mix
 # Enough to know a BatchNorm mean to 1% of its deviation.
 _NORMALISATION_ROWS = 10_000
 _HESSIAN_COLUMNS = 32
+# A loss of the whole batch may compare all its rows with each other.
+_OWN_LOSS_ROWS = 256
+
+
+@dataclass(frozen=True)
+class _Losses:
+    """Of this shard's rows of a sample: float64 terms, and their count unless that is the number of rows."""
+
+    terms: Tensor
+    count: Tensor | None
+
+    def summed(self, gradient: Tensor | None = None) -> GradientSums:
+        sums = GradientSums(self.terms.sum(), gradient)
+        sums.count = self.count
+        return sums
 
 
 @dataclass(frozen=True)
 class _Base:
     point: Tensor
     sample: Sample
-    terms: Tensor
+    losses: _Losses
 
 
 class NetworkObjective(Objective):
@@ -53,7 +73,8 @@ class NetworkObjective(Objective):
 
     Args:
         module: On the rows' device, in the run's type.
-        loss: A name, or ``function(outputs, targets)`` that returns a mean, a sum or values for each row.
+        loss: A name, or ``function(outputs, targets)`` that returns a mean, a sum or values for each row,
+            or a ``Loss``.
         classes: Their number; None unless the targets are class indices.
         micro_batch: The most rows that are evaluated at once. None chooses by the size of the activations.
 
@@ -73,19 +94,35 @@ class NetworkObjective(Objective):
         micro_batch: int | None,
     ) -> None:
         first = first_rows(train)
-        self.warnings = (
-            [] if first is None else check_model(module, loss, first.inputs, first.targets, classes)
-        )
+        self.warnings: list[str] = []
+        if first is not None and isinstance(loss, OwnLoss):
+            self.warnings = check_own_loss(module, loss, first)
+        elif first is not None:
+            self.warnings = check_model(module, loss, first.inputs, first.targets, classes)
         self._loss = make_loss(loss, classes)
         self._train, self._test = train, test
         self._parameters = FlatParameters(module)
-        self._forward = Forward(module, train.device, seed)
+        self._forward = Forward(module, train.device, seed, self._loss)
         self._base: _Base | None = None
         self._last_point: Tensor | None = None
         self.start = self._parameters.flat.clone()
         self.structure = network_shape(module, self._parameters)
         self._seed = seed
         self.micro_batch = micro_batch or micro_batch_size(self._forward, first, train.device)
+        if micro_batch is None and isinstance(loss, OwnLoss):
+            self.micro_batch = min(self.micro_batch, _OWN_LOSS_ROWS)
+
+    def calibrate(self, gather: Gather) -> None:
+        """On all ranks: agree, from the first rows of the data, on what the loss is a mean over."""
+        found = None
+        if (head := self._train.head()) is not None:
+            head = head if head.collated is not None else batch_norm.at_least_two(head)
+            with self._forward.evaluating(), torch.enable_grad():
+                count = self._loss.counted(self._forward(head, 0), head)
+            per_row = None if count is None else float(count) / len(head) or 1.0
+            found = per_row, _labels_in_a_row(head, per_row)
+        per_row, self.labels = next(each for each in gather(found) if each is not None)
+        self._loss.calibrate(per_row)
 
     def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
         sample, buffers = request.sample, self._forward.buffers
@@ -94,10 +131,10 @@ class NetworkObjective(Objective):
         factors = None
         if request.curvature == "factors":
             factors = FactorSums(self.structure, self._parameters, mix(self._seed, sample.start))
-        terms, gradient = self._differentiate(x, sample, factors)
+        losses, gradient = self._differentiate(x, sample, factors)
         buffers.pending = self._forward.changed
-        self._base, self._last_point = _Base(x, sample, terms), x
-        sums = GradientSums(terms.sum(), gradient)
+        self._base, self._last_point = _Base(x, sample, losses), x
+        sums = losses.summed(gradient)
         if factors:
             sums.factors, sums.curvature_rows = factors.sums, scalar(factors.rows, x.device)
         if request.curvature == "hessian":
@@ -111,13 +148,19 @@ class NetworkObjective(Objective):
             request.sample,
             Sample(request.before, request.sample.size),
         )
-        old = base.terms if earlier == base.sample else self._terms(base.point, earlier)
+        old = base.losses if earlier == base.sample else self._losses(base.point, earlier)
         gradient = None
         if request.gradient:
             new, gradient = self._differentiate(point, base.sample)
         if not request.gradient or sample != base.sample:
-            new = self._terms(point, sample)
-        return TrialSums((old - new).sum() if earlier == sample else old.sum() - new.sum(), gradient)
+            new = self._losses(point, sample)
+        if earlier == sample:
+            sums = TrialSums((old.terms - new.terms).sum(), gradient)
+        else:
+            sums = TrialSums(old.terms.sum() - new.terms.sum(), gradient)
+            sums.before = None if old.count is None else old.summed()
+        sums.count = new.count
+        return sums
 
     def product(self, vector: Tensor, request: Product) -> ProductSums:
         self._parameters.load(self._base_point().point)
@@ -142,7 +185,9 @@ class NetworkObjective(Objective):
     def normalise(self, x: Tensor, request: Normalise) -> NormalisationSums:
         """The moments of each BatchNorm layer's input, which ``reduced`` makes its running statistics."""
         self._parameters.load(x)
-        return batch_norm.moments(self._forward, self._batches(request.sample))
+        # A stream cannot go back to its beginning, but it keeps its first rows.
+        sample = None if isinstance(self._train, StreamRows) else request.sample
+        return batch_norm.moments(self._forward, self._batches(sample))
 
     def reduced(self, sums: Sums) -> None:
         if isinstance(sums, NormalisationSums):
@@ -158,14 +203,19 @@ class NetworkObjective(Objective):
     def state(self) -> dict[str, Any]:
         buffers = self._forward.buffers
         point = self._last_point if buffers.pending else None
-        return {"committed": dict(buffers.committed), "pending": dict(buffers.pending), "point": point}
+        state = {"committed": dict(buffers.committed), "pending": dict(buffers.pending), "point": point}
+        return state | ({"passes": self._train.state()} if isinstance(self._train, StreamRows) else {})
 
     def restore(self, state: dict[str, Any]) -> None:
         self._forward.buffers.commit(state["committed"])
         self._forward.buffers.pending = dict(state["pending"])
         self._last_point = None if state["point"] is None else state["point"].to(self.start.device)
+        if isinstance(self._train, StreamRows):
+            self._train.restore(state["passes"])
 
     def close(self) -> None:
+        if isinstance(self._train, WholeBatches):
+            self._train.close()
         self._forward.release()
         self._parameters.release()
 
@@ -174,42 +224,48 @@ class NetworkObjective(Objective):
             raise RuntimeError("Ask for a gradient first: it sets the base point.")
         return self._base
 
-    def _batches(self, sample: Sample) -> Iterator[Batch]:
-        batches = self._train.batches(sample, self.micro_batch)
-        return (
-            batch_norm.without_stragglers(batches, self.micro_batch) if self._forward.batch_norms else batches
-        )
+    def _batches(self, sample: Sample | None) -> Iterator[Batch]:
+        rows, limit = self._train, self.micro_batch
+        batches = rows.everything(limit) if sample is None else rows.batches(sample, limit)
+        if not self._forward.batch_norms:
+            return batches
+        if isinstance(rows, WholeBatches):
+            return map(batch_norm.at_least_two, batches)
+        return batch_norm.without_stragglers(batches, limit)
 
     def _held(self, sample: Sample) -> int:
         return sum(len(batch) for batch in self._train.batches(sample, self.micro_batch))
 
-    def _batch_terms(self, batch: Batch, sample: Sample) -> Tensor:
-        return self._loss.terms(self._forward(batch, sample.start), batch)
+    def _measure(self, batch: Batch, sample: Sample) -> tuple[Tensor, Tensor | float]:
+        return self._loss.measure(self._forward(batch, sample.start), batch)
 
-    def _terms(self, x: Tensor, sample: Sample) -> Tensor:
+    def _losses(self, x: Tensor, sample: Sample) -> _Losses:
         self._parameters.load(x)
         with torch.no_grad():
-            return self._joined([self._batch_terms(batch, sample) for batch in self._batches(sample)])
+            return self._joined([self._measure(batch, sample) for batch in self._batches(sample)])
 
     def _differentiate(
         self, x: Tensor, sample: Sample, factors: FactorSums | None = None
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[_Losses, Tensor]:
         self._parameters.load(x)
         parts, total = [], None
         with torch.enable_grad():
             for batch in self._batches(sample):
                 outputs = self._forward(batch, sample.start)
-                terms = self._loss.terms(outputs, batch)
+                terms, count = self._loss.measure(outputs, batch)
                 loss = terms.sum()
                 if factors is not None:
-                    factors.watch(loss, outputs, batch)
+                    factors.watch(loss, outputs.outputs if isinstance(outputs, Evaluated) else outputs, batch)
                 gradient = self._derivative(loss)
                 total = gradient if total is None else total.add_(gradient)
-                parts.append(terms.detach())
+                parts.append((terms.detach(), count))
         return self._joined(parts), torch.zeros_like(x) if total is None else total
 
-    def _joined(self, parts: list[Tensor]) -> Tensor:
-        return (torch.cat(parts) if parts else self.start[:0]).double()
+    def _joined(self, parts: list[tuple[Tensor, Tensor | float]]) -> _Losses:
+        terms = (torch.cat([terms for terms, _ in parts]) if parts else self.start[:0]).double()
+        if self._loss.per_row is None and not isinstance(self._train, WholeBatches):
+            return _Losses(terms, None)
+        return _Losses(terms, sum((count for _, count in parts), scalar(0.0, terms.device)))
 
     def _derivative(self, value: Tensor, **options: Any) -> Tensor:
         if not value.requires_grad:
@@ -221,7 +277,7 @@ class NetworkObjective(Objective):
 
     def _slope(self, batch: Batch, sample: Sample) -> Tensor:
         """The batch's gradient, which can be differentiated again."""
-        return self._derivative(self._batch_terms(batch, sample).sum(), create_graph=True)
+        return self._derivative(self._measure(batch, sample)[0].sum(), create_graph=True)
 
     def _hessian(self, sample: Sample) -> Tensor:
         identity = torch.eye(len(self.start), dtype=self.start.dtype, device=self.start.device)
@@ -248,10 +304,26 @@ class NetworkObjective(Objective):
 
     def _score(self, rows: Rows) -> ScoreSums:
         sums = ScoreSums(*(scalar(0.0, rows.device) for _ in range(2 if self._loss.classes is None else 3)))
+        sums.count = None if self._loss.per_row is None else scalar(0.0, rows.device)
         for batch in rows.everything(self.micro_batch):
             outputs = self._forward(batch, 0)
-            sums.loss += self._loss.terms(outputs, batch).sum(dtype=torch.float64)
+            terms, count = self._loss.measure(outputs, batch)
+            sums.loss += terms.sum(dtype=torch.float64)
             sums.rows += len(batch)
+            if sums.count is not None:
+                sums.count += count
             if sums.correct is not None and (correct := self._loss.correct(outputs, batch)) is not None:
                 sums.correct += correct
+                if sums.count is not None:
+                    sums.rows -= (batch.targets == IGNORED).sum()
         return sums
+
+
+def _labels_in_a_row(batch: Batch, counted: float | None) -> float:
+    """``counted`` is in class weights, which say nothing of the labels' number where a row has one."""
+    targets = batch.targets
+    if isinstance(targets, Tensor) and targets.numel() == len(batch):
+        return 1.0
+    if counted is None and isinstance(targets, Tensor) and not targets.is_floating_point():
+        counted = float((targets != IGNORED).sum()) / len(batch)
+    return max(counted or 1.0, 1.0)

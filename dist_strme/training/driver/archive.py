@@ -10,7 +10,7 @@ from dist_strme.models.blueprint import Blueprint, is_factory
 from dist_strme.record import Record
 from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.metadata import HistoryWriter, Manifest
-from dist_strme.settings import CHANGEABLE, CUSTOM, HOOKS, Settings
+from dist_strme.settings import CHANGEABLE, CODE, CUSTOM, Settings
 from dist_strme.training.events import Started
 
 
@@ -52,7 +52,7 @@ class Archive:
 
 
 _BUDGETS = ("passes", "max_time", "max_iterations", "max_rows")
-_CODE = ("loss", *HOOKS)
+_CODE = ("loss", *CODE)
 
 
 def model_of(manifest: Manifest, given: Any) -> Blueprint:
@@ -80,9 +80,11 @@ def continued_settings(manifest: Manifest, changes: Mapping[str, Any]) -> Settin
     changes = {name.replace("-", "_"): value for name, value in changes.items()}
     checked = Settings.from_mapping(changes)
     for name in changes:
-        if name not in (*CHANGEABLE, *code) and checked.to_json().get(name) != manifest.settings.get(name):
+        if name not in (*CHANGEABLE, *code, "metrics") and checked.to_json().get(
+            name
+        ) != manifest.settings.get(name):
             raise InputError(f"A resumed run cannot change {name}. It may change: {', '.join(CHANGEABLE)}.")
-    if missing := [name for name in code if name not in checked.code()]:
+    if missing := [name for name in code if name not in (*checked.code(), "metrics")]:
         raise InputError(
             f"The run's {missing[0]} is your own code, which a run folder does not hold. "
             f"Pass it again: dist_strme.resume(run, {missing[0]}=...)."

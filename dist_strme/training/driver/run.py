@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import torch
 
+from dist_strme.data.loaders import Batched
 from dist_strme.errors import RunError
 from dist_strme.group import Group
 from dist_strme.launch.contract import Resources
@@ -174,7 +175,10 @@ def conduct(
             f"A callback raised this. The {finished.iterations} iterations so far are kept."
         )
         raise driver.failure
-    return Result(model, summary, driver.history, settings, started.encoding, job.options, started.notes)
+    collate = job.source.own_collate if isinstance(job.source, Batched) else None
+    return Result(
+        model, summary, driver.history, settings, started.encoding, job.options, started.notes, collate
+    )
 
 
 def _rounding_warning(model: torch.nn.Module, finished: Finished) -> str | None:
@@ -198,7 +202,7 @@ def summarise(
     phases = {**work.seconds, "coordinator": max(finished.seconds - sum(work.seconds.values()), 0.0)}
     summary = {
         **vars(finished.scores),
-        "passes": work.gradient_rows / started.rows if started.rows else None,
+        "passes": work.gradient_rows / finished.pass_rows if finished.pass_rows else None,
         "iterations": finished.iterations,
         "stop_reason": finished.stop.reason,
         "stop_message": finished.stop.message,

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from dist_strme.batches.streams import StreamRows
 from dist_strme.errors import InputError
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.problem import Problem
@@ -13,10 +14,12 @@ NETWORK_PASSES = (10.0, 100.0)
 NETWORK_ROWS = 300_000
 
 
-def with_default_budget(settings: Settings, problem: Problem) -> Settings:
+def with_default_budget(
+    settings: Settings, problem: Problem, stream: StreamRows | None, warnings: list[str]
+) -> Settings:
     """A budget in passes, unless the user gave one of any kind."""
     given = settings.passes, settings.max_rows, settings.max_iterations, settings.max_time
-    if problem.rows is None:
+    if problem.rows is None and stream is None:
         if settings.passes is not None or all(limit is None for limit in given):
             raise InputError("A function that draws rows has no passes. Give the budget as max_rows.")
         return settings
@@ -25,7 +28,13 @@ def with_default_budget(settings: Settings, problem: Problem) -> Settings:
     if problem.linear:
         return replace(settings, passes=LINEAR_PASSES)
     fewest, largest = NETWORK_PASSES
-    return replace(settings, passes=min(max(fewest, math.ceil(NETWORK_ROWS / problem.rows)), largest))
+    if (rows := problem.rows if stream is None else stream.expected_rows) is None:
+        warnings.append(
+            f"The stream is read {fewest:g} times, however long it is. "
+            "If it has no end, give the budget as max_rows, max_iterations or max_time."
+        )
+        return replace(settings, passes=fewest)
+    return replace(settings, passes=min(max(fewest, math.ceil(NETWORK_ROWS / rows)), largest))
 
 
 def planned_rows(settings: Settings, problem: Problem) -> float:

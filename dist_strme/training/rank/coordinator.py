@@ -17,7 +17,7 @@ from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import Ask
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
-from dist_strme.settings import HOOKS
+from dist_strme.settings import CODE
 from dist_strme.training.events import CALLBACK, Checkpoint, Finished, Scores, Started
 from dist_strme.training.job import Job
 from dist_strme.training.rank.budget import exhausted, planned_rows
@@ -66,7 +66,7 @@ class RankProgram:
 def _started(prepared: Prepared, group: Group, iteration: int, seconds: float) -> Started:
     settings = prepared.settings
     if code := settings.code():
-        blanks: dict = {name: None if name in HOOKS else "auto" for name in code}
+        blanks: dict = {name: None if name in CODE else "auto" for name in code}
         settings = replace(settings, **blanks)
     return Started(
         settings=settings,
@@ -138,7 +138,7 @@ class Coordinator:
             stop = Stop("diverged", f"the objective on all rows is {scores.objective} when {stop.message}")
         weights = self._prepared.objective.weights(solution)
         counts = tally.iterations, self._oracle.work, tally.seconds, tally.other_seconds
-        return Finished(stop, scores, weights, *counts, tally.collectives, tally.bytes)
+        return Finished(stop, scores, weights, *counts, tally.collectives, tally.bytes, self._pass_rows())
 
     def _iterate(self) -> tuple[Stop | None, Scores | None]:
         tally, before = self.tally, self._oracle.work.gradient_rows
@@ -159,7 +159,7 @@ class Coordinator:
         tally.iterations += 1
         stop = self._exhausted()
         due = stop is not None or self._monitor.is_due(
-            before, tally.seconds, tally.other_seconds["monitoring"]
+            before, tally.seconds, tally.other_seconds["monitoring"], self._pass_rows()
         )
         scores = self._scores() if due else None
         self._channel.send(self._record(outcome, scores))
@@ -174,10 +174,15 @@ class Coordinator:
         return None
 
     def _exhausted(self) -> Stop | None:
-        oracle, tally = self._oracle, self.tally
-        return exhausted(
-            self._settings, oracle.rows, oracle.work.gradient_rows, tally.iterations, tally.seconds
-        )
+        used, tally, stream = self._oracle.work.gradient_rows, self.tally, self._prepared.stream
+        stop = exhausted(self._settings, self._pass_rows(), used, tally.iterations, tally.seconds)
+        if stop is None and stream is not None and stream.used_up:
+            return Stop("data-exhausted", f"the stream ended after {used:,} rows, and cannot be read again")
+        return stop
+
+    def _pass_rows(self) -> int | None:
+        stream = self._prepared.stream
+        return self._oracle.rows if stream is None else stream.length
 
     def _requested(self) -> Stop | None:
         if (request := self._channel.stop_request()) is None:
@@ -187,7 +192,7 @@ class Coordinator:
         return Stop("interrupted", f"{request} arrived at iteration {self.tally.iterations}")
 
     def _record(self, iteration: Iteration, scores: Scores | None) -> Record:
-        tally, work, rows = self.tally, self._oracle.work, self._oracle.rows
+        tally, work, rows = self.tally, self._oracle.work, self._pass_rows()
         return Record(
             iteration=tally.iterations,
             passes=work.gradient_rows / rows if rows else None,

@@ -29,21 +29,23 @@ class Monitor:
         self._cost: float | None = None
         self._last = 0.0
 
-    def is_due(self, rows_before: int, trained: float, spent: float) -> bool:
-        """After an iteration that began at ``rows_before`` row gradients. The others are seconds so far."""
+    def is_due(self, rows_before: int, trained: float, spent: float, pass_rows: int | None = None) -> bool:
+        """After an iteration that began at ``rows_before`` row gradients. Times are in seconds."""
         used = self._oracle.work.gradient_rows
         if self._every is None:
             due = self._fits(trained, spent)
             self._last = trained if due else self._last
             return due
-        stride = self._every * (self._oracle.rows or self._rows)
+        stride = self._every * (pass_rows or self._oracle.rows or self._rows)
         return stride > 0 and used // stride > rows_before // stride
 
     def scores(self, x: Tensor) -> Scores:
         started = time.perf_counter()
         self._objective.settle(self._ask, x)
         sums = self._ask(Evaluate(Sample(0, self._oracle.rows or 0)), x)
-        objective = float(sums.train.loss) / float(sums.train.rows) + self._oracle.penalty.value(x)
+        objective = float(sums.train.loss) / sums.train.divisor(
+            float(sums.train.rows)
+        ) + self._oracle.penalty.value(x)
         (_, train_accuracy), (test_loss, test_accuracy) = _means(sums.train), _means(sums.test)
         scores = Scores(objective, test_loss, train_accuracy, test_accuracy)
         self._cost = time.perf_counter() - started
@@ -64,4 +66,4 @@ def _means(sums: ScoreSums | None) -> tuple[float | None, float | None]:
     """The loss and the accuracy."""
     if sums is None or not (rows := float(sums.rows)):
         return None, None
-    return float(sums.loss) / rows, None if sums.correct is None else float(sums.correct) / rows
+    return float(sums.loss) / sums.divisor(rows), None if sums.correct is None else float(sums.correct) / rows

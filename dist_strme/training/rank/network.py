@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dist_strme.batches.rows import Layout
+from dist_strme.batches.rows import Layout, Rows
 from dist_strme.data import Loaded
 from dist_strme.data.shard import Shard
 from dist_strme.errors import InputError
+from dist_strme.frameworks import is_causal
 from dist_strme.group import Group
 from dist_strme.objectives.network import NetworkObjective
+from dist_strme.objectives.network.losses import CrossEntropy
+from dist_strme.objectives.network.own_loss import OwnLoss, repeats, tokens_of
 from dist_strme.training.job import Job, train_and_test
 
 _INSPECTED_VALUES = 100_000
@@ -30,8 +33,9 @@ def network_objective(
 
     def build() -> NetworkObjective:
         rows = train_and_test(job, loaded, layout, group)
+        scorer = _scorer(job, module, loss, classes, rows[0], group)
         return NetworkObjective(
-            module, loss, *rows, classes=classes, seed=settings.seed, micro_batch=settings.micro_batch
+            module, scorer, *rows, classes=classes, seed=settings.seed, micro_batch=settings.micro_batch
         )
 
     try:
@@ -48,10 +52,27 @@ def network_objective(
             objective = build()
         except InputError as second:
             raise InputError(f"{error} With floating-point features: {second}") from error
+    try:
+        objective.calibrate(group.gather)
+    except BaseException:
+        objective.close()
+        raise
     if job.model.name == "linear" and isinstance(module, nn.Linear):
         objective.penalised = (slice(module.weight.numel()),)
     loaded.warnings += [*objective.warnings, *_scale_warnings(job, loss, loaded.train)]
     return objective
+
+
+def _scorer(job: Job, module: nn.Module, loss: Any, classes: int | None, rows: Rows, group: Group) -> Any:
+    if loss == "model":
+        return OwnLoss(module, job.settings.batch_loss, classes)
+    if loss != "cross-entropy" or not is_causal(module):
+        return loss
+    # Labels that repeat the input are in Hugging Face's convention, and are meant to be shifted.
+    head = rows.head()
+    tokens = None if head is None else tokens_of(head.inputs)
+    unshifted = head is not None and tokens is not None and repeats(head.targets, tokens)
+    return CrossEntropy(classes, shift=group.gather(unshifted)[0])
 
 
 def _scale_warnings(job: Job, loss: Any, shard: Shard) -> Iterator[str]:

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from dist_strme.batches.loaders import WholeBatches
+from dist_strme.batches.streams import StreamRows
 from dist_strme.data import Encoding, Loaded, load
+from dist_strme.data.loaders import Batched
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.models.blueprint import Blueprint
@@ -20,6 +23,7 @@ from dist_strme.settings import Settings
 from dist_strme.training.job import Job, build_module
 from dist_strme.training.rank.budget import with_default_budget
 from dist_strme.training.rank.linear import linear_objective
+from dist_strme.training.rank.loaders import load_batches, with_classes
 from dist_strme.training.rank.network import agree_on_fixed, check_layers, layers_of, network_objective
 
 
@@ -31,6 +35,7 @@ class Prepared:
         fixed: The model's frozen parameters and buffers, where checkpoints are kept.
         layers: Of a network of the user's own; see ``network.layers_of``.
         evaluated_rows: The training and test rows of all ranks.
+        stream: The training rows, if they are a stream, whose length shows only on the way.
     """
 
     settings: Settings
@@ -45,13 +50,15 @@ class Prepared:
     test_rows: int
     notes: list[str]
     warnings: list[str]
+    stream: StreamRows | None
 
 
 def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prepared:
     """On all ranks at once. ``saved`` is the checkpoint, on rank 0. Close the objective afterwards."""
-    loaded = _load(job, group)
+    loaded, loss = _load(job, group)
     encoding, settings = loaded.encoding, job.settings
-    loss = choose_loss(settings.loss, job.model, encoding)
+    batched = loaded.train.features if isinstance(loaded.train.features, WholeBatches) else None
+    stream = batched if isinstance(batched, StreamRows) else None
     notes = [*loaded.notes, f"The loss is {loss}."] if settings.loss == "auto" else list(loaded.notes)
     outputs = job.outputs or job.model.outputs(loss, encoding)
     module = build_module(job.model, settings, encoding, outputs)
@@ -65,12 +72,18 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         else:
             module.to(group.device)
             fixed = agree_on_fixed(module, group, saved, keep=job.durable)
+            if batched is not None:
+                encoding = loaded.encoding = with_classes(job, module, loss, loaded)
             objective = network_objective(job, module, loss, loaded, group)
 
     try:
-        rows = loaded.train.total if job.drawing is None else None
-        problem = Problem(rows, encoding.features, len(objective.start), objective.structure)
-        settings = with_default_budget(methods.complete(replace(settings, loss=loss), problem), problem)
+        rows = loaded.train.total if job.drawing is None and stream is None else None
+        sizes = rows, encoding.features, len(objective.start)
+        problem = Problem(
+            *sizes, objective.structure, objective.labels, 1 if batched is None else batched.unit
+        )
+        settings = methods.complete(replace(settings, loss=loss), problem)
+        settings = with_default_budget(settings, problem, stream, loaded.warnings)
         intercept = module.bias is not None if job.model.name == "linear" else settings.intercept
         settings = replace(settings, dtype=job.options.dtype, intercept=intercept)
         if job.checkpoint is not None or group.joined:
@@ -83,20 +96,25 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     test_rows = 0 if loaded.test is None else loaded.test.total
     facts = encoding, outputs, loaded.fingerprint, fixed, layers, loaded.train.total + test_rows, test_rows
     warnings = [*loaded.warnings, *methods.cautions(settings, problem)]
-    return Prepared(settings, objective, problem, *facts, notes, warnings)
+    return Prepared(settings, objective, problem, *facts, notes, warnings, stream)
 
 
-def _load(job: Job, group: Group) -> Loaded:
+def _load(job: Job, group: Group) -> tuple[Loaded, Any]:
+    """The rows, and the loss that suits their labels."""
     # A function need not draw the same rows again, so its rows are not held to a fingerprint.
     fingerprint = job.durable and job.drawing is None
     arguments = job.source, job.test, job.options, group.rank, group.size, group.gather
-    loaded = load(*arguments, encoding=job.encoding, fingerprint=fingerprint)
+    if isinstance(job.source, Batched):
+        loaded, loss = load_batches(job, group)
+    else:
+        loaded = load(*arguments, encoding=job.encoding, fingerprint=fingerprint)
+        loss = choose_loss(job.settings.loss, job.model, loaded.encoding)
     if fingerprint and job.fingerprint not in (None, loaded.fingerprint):
         raise InputError(
             f"The data ({job.source.location or 'in memory'}) has changed since the run began: its "
             f"fingerprint was {job.fingerprint} and is {loaded.fingerprint}. Restore it, or train a new run."
         )
-    return loaded
+    return loaded, loss
 
 
 def _restore(objective: Objective, group: Group, saved: dict[str, Any] | None) -> None:

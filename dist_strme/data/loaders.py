@@ -1,0 +1,382 @@
+"""Data that comes in the user's own batches: loaders, streams, dicts, and rows of different lengths.
+
+It is neither encoded nor divided into shards. Every rank gets the whole description, and makes the batches
+that are dealt to it; see ``batches.loaders``.
+"""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils import data as torch_data
+from torch.utils.data import DataLoader, TensorDataset, default_collate
+
+from dist_strme import nested
+from dist_strme.data.seeding import seeded_items
+from dist_strme.data.source import Block, Reading, Source
+from dist_strme.errors import InputError
+from dist_strme.frameworks import is_from
+from dist_strme.permutation import Permutation
+
+Collate: TypeAlias = Callable[[list[Any]], Any]
+Indices: TypeAlias = NDArray[np.int64]
+
+LABEL_KEYS = ("labels", "label", "label_ids", "target", "targets", "y")
+STREAM_BATCH = 32
+_PROBES = 6
+_WORKER_OPTIONS = ("worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout")
+
+
+@dataclass
+class Batched(Source):
+    """
+    Attributes:
+        collate: None stacks rows of one shape.
+        batch_size: Of the user's ``DataLoader``; None without one.
+        prepare: Is applied to a batch's rows before ``collate``.
+    """
+
+    dataset: Any
+    collate: Collate | None = None
+    batch_size: int | None = None
+    prepare: Collate | None = None
+
+    @property
+    def own_collate(self) -> Collate | None:
+        """The user's function, unless it is torch's default."""
+        collate = self.collate or getattr(self.dataset, "collate_fn", None)
+        return None if collate in (default_collate, torch_data.default_convert) else collate
+
+    def blocks(self, reading: Reading) -> Iterator[Block]:
+        raise NotImplementedError("Batches are not read as blocks.")
+
+    def in_order(self) -> Iterator[Any]:
+        """The batches of one pass, with the rows in the order of the data set."""
+        raise NotImplementedError
+
+    def collated(self, rows: list[Any], keep_order: bool = False) -> list[tuple[Indices, Any]]:
+        """Batches, each with the places of its rows. Without ``collate`` there is one for each shape."""
+        rows = rows if self.prepare is None else self.prepare(rows)
+        if self.collate is not None:
+            return [(np.arange(len(rows)), self.collate(rows))]
+        rows = [_with_tensors(row) for row in rows]
+        groups: dict[Any, list[int]] = {}
+        run, last = 0, None
+        for at, shapes in enumerate(map(_shapes, rows)):
+            run, last = run + (keep_order and shapes != last), shapes
+            groups.setdefault((run, shapes), []).append(at)
+        try:
+            return [
+                (np.array(group), default_collate([rows[at] for at in group])) for group in groups.values()
+            ]
+        except (RuntimeError, TypeError, KeyError) as error:
+            raise InputError(f"The rows cannot be stacked: {error}. Pass collate=function(rows).") from error
+
+    def as_arrays(self) -> Any:
+        """``(X, y)`` or a ``Dataset``, for a model or a run that takes no batches."""
+        pairs = [inputs_and_targets(batch) for batch in self.in_order()]
+        try:
+            return tuple(torch.cat(column) for column in zip(*pairs, strict=True))
+        except (RuntimeError, TypeError) as error:
+            raise InputError(f"Here the batches must be (X, y), with rows of one shape: {error}") from error
+
+
+@dataclass
+class Loader(Batched):
+    """A data set whose rows can be read by index.
+
+    Attributes:
+        indices: The rows in use; None for all.
+        sampler: Draws the rows of a pass; None for a shuffle.
+        workers: The keywords of the user's ``DataLoader`` that say how batches are loaded.
+    """
+
+    indices: Indices | None = None
+    sampler: Any = None
+    drop_last: bool = False
+    workers: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        """The rows of a pass."""
+        rows = len(next(each for each in (self.sampler, self.indices, self.dataset) if each is not None))
+        return rows - rows % self.batch_size if self.drop_last and self.batch_size else rows
+
+    def order(self, seed: int | None) -> Indices:
+        """The indices of a pass. Without a seed they are not shuffled."""
+        if self.sampler is not None:
+            sampler = copy.copy(self.sampler)
+            sampler.generator = torch.Generator().manual_seed(seed or 0)
+            return np.fromiter(sampler, np.int64)[: len(self)]
+        rows = np.arange(len(self.dataset)) if self.indices is None else self.indices
+        if seed is not None:
+            rows = rows[Permutation(len(rows), seed).rows(np.arange(len(rows)))]
+        return rows[: len(self)]
+
+    def read(self, indices: Indices, keep_order: bool = False) -> list[tuple[Indices, Any]]:
+        """As ``collated``."""
+        dataset = self.dataset
+        if self.collate in (None, default_collate) and type(dataset) in (Columns, TensorDataset):
+            rows = torch.from_numpy(indices)
+            columns = list(dataset.tensors) if type(dataset) is TensorDataset else dataset.columns
+            return [(np.arange(len(rows)), nested.mapped(lambda column: column[rows], columns))]
+        if getattr(dataset, "__getitems__", None):
+            return self.collated(dataset.__getitems__(indices.tolist()), keep_order)
+        return self.collated([dataset[index] for index in indices.tolist()], keep_order)
+
+    def in_order(self) -> Iterator[Any]:
+        order, size = replace(self, drop_last=False).order(None), self.batch_size or STREAM_BATCH
+        for start in range(0, len(order), size):
+            yield from (batch for _, batch in self.read(order[start : start + size], keep_order=True))
+
+    def as_arrays(self) -> Any:
+        if self.sampler is not None:
+            raise InputError(
+                f"A {type(self.sampler).__name__} is honoured only where a network trains on a loader. "
+                "Pass the loader's dataset, or (X, y) with sample_weight."
+            )
+        plain = self.collate is default_collate and self.indices is None
+        return self.dataset if plain else super().as_arrays()
+
+    def held_out(self, share: float, seed: int) -> tuple["Loader", "Loader"]:
+        """The training and the test part."""
+        if self.sampler is not None:
+            raise InputError(f"holdout cannot divide a {type(self.sampler).__name__}. Pass test=... instead.")
+        rows = replace(self, drop_last=False).order(seed)
+        if (count := max(round(share * len(rows)), 1)) >= len(rows):
+            raise InputError(f"holdout {share:g} leaves none of the {len(rows)} rows to train on.")
+        test = replace(self, indices=np.sort(rows[:count]), drop_last=False)
+        return replace(self, indices=np.sort(rows[count:])), test
+
+
+@dataclass
+class Stream(Batched):
+    """An iterable that can only be read from its beginning.
+
+    Attributes:
+        of_batches: Whether it yields batches, as a ``DataLoader`` does, and not rows.
+    """
+
+    of_batches: bool = False
+
+    def __post_init__(self) -> None:
+        # Too large to rehearse on the driver, which would use up a stream that can be read only once.
+        self.nbytes = np.iinfo(np.int64).max
+
+    def units(self) -> Iterator[list[Any]]:
+        """One pass. Each unit is a batch, or several where rows of different shapes have no ``collate``."""
+        if self.of_batches:
+            yield from ([batch] for batch in self.dataset)
+            return
+        rows = []
+        for row in self.dataset:
+            rows.append(row)
+            if len(rows) == (self.batch_size or STREAM_BATCH):
+                yield [batch for _, batch in self.collated(rows, keep_order=True)]
+                rows = []
+        if rows:
+            yield [batch for _, batch in self.collated(rows, keep_order=True)]
+
+    def in_order(self) -> Iterator[Any]:
+        return (batch for unit in self.units() for batch in unit)
+
+    def begin(self, number: int, seed: int) -> None:
+        """Tell a data set and a sampler which pass this is, and seed the generators that they hold."""
+        parts = [self.dataset]
+        if self.of_batches:
+            parts += [getattr(self.dataset, name, None) for name in ("dataset", "sampler", "batch_sampler")]
+            parts.append(getattr(parts[-1], "sampler", None))
+        for part in parts:
+            if callable(getattr(part, "set_epoch", None)):
+                part.set_epoch(number)
+            if isinstance(getattr(part, "generator", None), torch.Generator):
+                part.generator.manual_seed(seed)
+
+
+class Columns:
+    """Tensors with a row for each example, alone or in a tuple or dict, as a data set."""
+
+    def __init__(self, columns: Any) -> None:
+        self.columns = columns
+
+    def __len__(self) -> int:
+        return len(nested.tensors(self.columns)[0])
+
+    def __getitem__(self, index: int) -> Any:
+        return nested.mapped(lambda column: column[index], self.columns)
+
+
+def inputs_and_targets(batch: Any) -> tuple[Any, Any]:
+    """The targets are the last part of a tuple, or a dict's entry under one of ``LABEL_KEYS``; else None."""
+    if isinstance(batch, Mapping):
+        key = next((key for key in LABEL_KEYS if key in batch), None)
+        return (batch, None) if key is None else ({k: v for k, v in batch.items() if k != key}, batch[key])
+    if not isinstance(batch, tuple | list) or not batch or isinstance(batch[0], str):
+        return batch, None
+    return batch[0] if len(batch) <= 2 else tuple(batch[:-1]), batch[-1] if len(batch) > 1 else None
+
+
+def is_batched(data: Any) -> bool:
+    """Whether it can be nothing but a loader or a stream."""
+    wraps_loader = hasattr(data, "dataset") and hasattr(data, "__iter__") and not hasattr(data, "__getitem__")
+    return wraps_loader or _is_stream(data) or is_from(data, "datasets", "Dataset")
+
+
+def open_batches(
+    data: Any, collate: Collate | None, prepare: Collate | None = None, always: bool = False
+) -> Batched | None:
+    """None for data that ``open_source`` reads. With ``always`` that is only files and data frames."""
+    if isinstance(data, Batched):
+        return data
+    if is_from(data, "datasets", "DatasetDict") or is_from(data, "datasets", "IterableDatasetDict"):
+        raise InputError(f"The data has the splits {', '.join(map(str, data))}. Pass one of them.")
+    if _is_stream(data):
+        return Stream(data, collate, prepare=prepare)
+    if is_batched(data) and not hasattr(data, "__getitem__"):
+        return _of_loader(data, collate)
+    dataset = _rows_of(data, always or collate is not None or is_batched(data))
+    return None if dataset is None else _not_empty(Loader(dataset, collate, prepare=prepare))
+
+
+def _is_stream(data: Any) -> bool:
+    streams = torch_data.IterableDataset | Iterator
+    return isinstance(data, streams) or is_from(data, "datasets", "IterableDataset")
+
+
+def _of_loader(loader: Any, collate: Collate | None) -> Batched:
+    if collate is not None and getattr(loader, "collate_fn", None) in (default_collate, None):
+        raise InputError("collate does not apply to a DataLoader. Pass it to the loader, as collate_fn.")
+    batches = getattr(loader, "batch_sampler", None)
+    sampler: Any = getattr(batches, "sampler", getattr(loader, "sampler", None))
+    if isinstance(sampler, torch_data.DistributedSampler):
+        raise InputError(
+            f"The loader's {type(sampler).__name__} would keep only a part of the rows. "
+            "Leave it out: the batches are dealt to the workers for you."
+        )
+    whole = Stream(loader, batch_size=getattr(loader, "batch_size", None), of_batches=True)
+    if type(loader).__iter__ is not DataLoader.__iter__ or type(batches) is not torch_data.BatchSampler:
+        return whole
+    workers = {"num_workers": loader.num_workers, "pin_memory": loader.pin_memory}
+    workers |= {name: getattr(loader, name) for name in _WORKER_OPTIONS if loader.num_workers}
+    found = Loader(
+        loader.dataset, loader.collate_fn, batches.batch_size, drop_last=batches.drop_last, workers=workers
+    )
+    kind = type(sampler)
+    shuffles = kind is torch_data.RandomSampler and not sampler.replacement
+    if kind is torch_data.SequentialSampler or (shuffles and len(sampler) == len(sampler.data_source)):
+        found.indices = None if len(sampler) == len(loader.dataset) else np.arange(len(sampler))
+    elif kind in (torch_data.RandomSampler, torch_data.WeightedRandomSampler):
+        found.sampler = sampler
+    elif kind in (torch_data.SubsetRandomSampler, list, range, np.ndarray, Tensor):
+        found.indices = np.asarray(getattr(sampler, "indices", sampler) if kind is not Tensor else sampler)
+        if found.indices.dtype.kind not in "iu" or found.indices.ndim != 1:
+            return whole
+    else:
+        # Only the loader itself knows what its sampler does.
+        return whole
+    return _not_empty(found)
+
+
+def _not_empty(loader: Loader) -> Loader:
+    if not len(loader):
+        dropped = (
+            " Its only batch is dropped by drop_last." if len(loader.dataset) and loader.drop_last else ""
+        )
+        raise InputError(f"The data is empty: it has no rows.{dropped}")
+    return loader
+
+
+def _rows_of(data: Any, always: bool) -> Any:
+    """The data as a map-style data set, if it is to be read in batches."""
+    pair = isinstance(data, list) and len(data) == 2 and _are_x_and_y(*data)
+    if isinstance(data, tuple) or pair:
+        if not data or not (always or isinstance(data[0], Mapping) or _is_ragged(data[0])):
+            return None
+        if len(data) > 2:
+            raise InputError(
+                "Row weights need X as one array, and a loss of the model's outputs. "
+                "Put several inputs in a dict or a TensorDataset."
+            )
+        return _columns(tuple(data))
+    if isinstance(data, Mapping):
+        return _columns(dict(data))
+    if isinstance(data, Tensor | np.ndarray):
+        return _columns(data) if always else None
+    is_table = hasattr(type(data), "columns") or hasattr(data, "nnz") or isinstance(data, str | bytes)
+    if is_table or not hasattr(data, "__getitem__") or not hasattr(data, "__len__"):
+        return None
+    if always:
+        return data
+    if not len(data):
+        return None
+    probes = np.unique(np.linspace(0, len(data) - 1, _PROBES).astype(int)).tolist()
+    rows = data if isinstance(data, list) else seeded_items(data, probes, probes)
+    listed = isinstance(data, list) and isinstance(rows[0], tuple) and len(rows[0]) == 2
+    composite = isinstance(rows[0], Mapping) or (listed and isinstance(rows[0][0], Mapping | tuple | list))
+    return data if composite or _is_ragged(rows) else None
+
+
+def _are_x_and_y(first: Any, second: Any) -> bool:
+    shapes = getattr(first, "shape", ()), getattr(second, "shape", ())
+    return len(shapes[0]) >= 2 and shapes[0] != shapes[1] and shapes[0][:1] == shapes[1][:1]
+
+
+def _is_ragged(rows: Any) -> bool:
+    if not isinstance(rows, list) or not rows:
+        return False
+    if isinstance(rows[0], list) and all(isinstance(value, int | float) for value in rows[0]):
+        return len({len(row) for row in rows if isinstance(row, list)}) > 1
+    return bool(_shapes(_with_tensors(rows[0]))) and len({_shapes(_with_tensors(row)) for row in rows}) > 1
+
+
+def _columns(columns: Any) -> Any:
+    """``Columns`` where each is an array, and otherwise a list of rows."""
+    if not isinstance(columns, Mapping | tuple):
+        columns = _with_tensors(columns)
+        return Columns(columns) if isinstance(columns, Tensor) and columns.ndim else columns
+    named = isinstance(columns, Mapping)
+    parts = {key: _columns(part) for key, part in (columns.items() if named else enumerate(columns))}
+    try:
+        lengths = {key: len(part) for key, part in parts.items()}
+    except TypeError as error:
+        raise InputError(f"Every part of the data must have one entry a row: {error}.") from error
+    if len(set(lengths.values())) != 1:
+        raise InputError(f"The parts of the data must have one number of rows, not {lengths}.")
+
+    def joined(values: Any) -> Any:
+        return dict(zip(parts, values, strict=True)) if named else tuple(values)
+
+    if all(isinstance(part, Columns) for part in parts.values()):
+        return Columns(joined(part.columns for part in parts.values()))
+    return [joined(part[at] for part in parts.values()) for at in range(max(lengths.values()))]
+
+
+def _with_tensors(value: Any) -> Any:
+    """With tensors for its arrays, images and lists of numbers, which torch's collation would transpose."""
+    if isinstance(value, Tensor | str):
+        return value
+    if isinstance(value, Mapping):
+        return {key: _with_tensors(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        items = [_with_tensors(item) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+    if hasattr(value, "getbands"):
+        from torchvision.transforms.functional import to_tensor
+
+        return to_tensor(value)
+    if isinstance(value, list) and value and not isinstance(value[0], int | float | list | np.generic):
+        return [_with_tensors(item) for item in value]
+    if isinstance(value, list) or getattr(value, "ndim", 0):
+        try:
+            return torch.tensor(np.asarray(value))
+        except (TypeError, ValueError):
+            return [_with_tensors(item) for item in value] if isinstance(value, list) else np.asarray(value)
+    return value
+
+
+def _shapes(row: Any) -> tuple[torch.Size, ...]:
+    return tuple(tensor.shape for tensor in nested.tensors(row))

@@ -1,0 +1,148 @@
+"""Sets a rank up for data that comes in batches: its rows, the loss and the classes."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dist_strme import frameworks, nested
+from dist_strme.batches.loaders import Dealing, LoaderRows, WholeBatches
+from dist_strme.batches.rows import Batch
+from dist_strme.batches.streams import StreamRows, TestStream
+from dist_strme.data import Encoding, Loaded, Shard
+from dist_strme.data.loaders import LABEL_KEYS, Batched, Loader, Stream
+from dist_strme.data.seeding import generators_restored
+from dist_strme.errors import InputError
+from dist_strme.group import Group
+from dist_strme.objectives.network.forward import modes_kept
+from dist_strme.objectives.network.losses import Loss, make_loss
+from dist_strme.objectives.network.own_loss import OwnLoss
+from dist_strme.permutation import mix
+from dist_strme.training.job import Job
+
+
+def load_batches(job: Job, group: Group) -> tuple[Loaded, Any]:
+    """The rows, as the ``features`` of shards that stand for all the data, and the loss."""
+    settings, source, test, notes, warnings = job.settings, job.source, job.test, [], []
+    if settings.holdout:
+        if not isinstance(source, Loader):
+            raise InputError("holdout needs rows that can be read by index. Pass test=... instead.")
+        source, test = source.held_out(settings.holdout, mix(settings.seed, 6))
+        notes.append(f"{len(test):,} rows are held out for testing.")
+    dtype, integers = getattr(torch, job.options.dtype), job.options.keep_integer_features
+    dealing = Dealing(group, dtype, settings.seed, settings.loss == "model", integers)
+    train = _rows(source, dealing, settings.micro_batch, training=True)
+    head = train.head()
+    loss = _loss(job, head)
+    train.dealing = dealing = replace(dealing, whole=loss == "model")
+
+    digest = _digest(head)
+    if len(set(group.gather(digest))) > 1:
+        warnings.append(
+            "The workers got different first batches from the data, so the result depends on their number. "
+            "Every worker must be given all the rows, and randomness must come from the global generators."
+        )
+    # A stream need not repeat, and neither need a batch whose randomness is out of our reach.
+    repeats = isinstance(train, LoaderRows) and digest == _digest(train.head())
+    fingerprint = f"{train.total or 'stream'}-{train.unit}-{digest if repeats else 'random'}"
+    if isinstance(train, StreamRows):
+        notes.append(f"The training objective is that of the stream's first {train.head_rows:,} rows.")
+    rows = [train, None if test is None else _rows(test, dealing, settings.micro_batch, training=False)]
+    shards: Any = [each and Shard(each, None, 0, each.total or each.head_rows) for each in rows]  # type: ignore[arg-type, attr-defined]
+    encoding = job.encoding or _encoding(job, train, head, loss, group)
+    return Loaded(*shards, encoding, fingerprint, notes, warnings), loss
+
+
+def _rows(source: Any, dealing: Dealing, micro_batch: int | None, training: bool) -> WholeBatches:
+    assert isinstance(source, Batched)
+    if isinstance(source, Loader):
+        return LoaderRows(source, dealing, micro_batch)
+    assert isinstance(source, Stream)
+    source = source if source.of_batches else replace(source, batch_size=micro_batch)
+    return StreamRows(source, dealing) if training else TestStream(source, dealing)
+
+
+def _digest(batch: Batch) -> str:
+    digest = hashlib.sha256()
+    for tensor in nested.tensors(batch.collated):
+        digest.update(tensor.to_dense().numpy(force=True).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _loss(job: Job, head: Batch) -> Any:
+    loss, module, targets = job.settings.loss, job.model.module, head.targets
+    if loss == "auto" and module is not None:
+        named = isinstance(head.collated, Mapping)
+        takes_labels = named and frameworks.argument_names(module) & head.collated.keys() & set(LABEL_KEYS)
+        if takes_labels or (frameworks.hugging_face_model(module) and (named or targets is None)):
+            return "model"
+    if callable(loss) or loss == "model":
+        return loss
+    if targets is None:
+        raise InputError(
+            "The rows have no labels: a batch is neither (inputs, labels) nor a dict with 'labels'. "
+            'To train without any, pass loss="model" or batch_loss=function(model, batch).'
+        )
+    if not isinstance(targets, Tensor):
+        raise InputError(
+            f"A batch's labels must be one tensor, not a {type(targets).__name__}. "
+            "Number the classes from 0, or pass a loss of your own."
+        )
+    if loss != "auto":
+        return loss
+    return "cross-entropy" if not targets.is_floating_point() or _are_classes(head) else "squared"
+
+
+def _are_classes(batch: Batch) -> bool:
+    """Whether there is one label a row, and it is a class index or 0.0 or 1.0."""
+    labels = batch.targets
+    if not isinstance(labels, Tensor) or labels.numel() != len(batch):
+        return False
+    return not labels.is_floating_point() or labels.unique().tolist() == [0, 1]
+
+
+def _encoding(job: Job, rows: WholeBatches, head: Batch, loss: Any, group: Group) -> Encoding:
+    """A module of the user's own shows its classes later; see ``with_classes``."""
+    source: Any = job.source
+    stacked = source.collate is torch.utils.data.default_collate or job.model.module is None
+    shape = tuple(head.inputs.shape[1:]) if stacked and isinstance(head.inputs, Tensor) else ()
+    outputs = head.targets[0].numel() if isinstance(head.targets, Tensor) and head.targets.ndim else 1
+    if job.model.module is not None:
+        return Encoding("raw", None, shape, outputs)
+    if not shape and not job.model.is_users:
+        raise InputError(f"The model {job.model.name} takes one tensor of inputs. Pass a module of your own.")
+    if loss in ("squared", "poisson") or not _are_classes(head):
+        return Encoding("raw", None, shape, outputs)
+    largest = max((int(batch.targets.max()) for batch in rows.everything(len(head))), default=0)
+    classes = max(1, *group.gather(largest)) + 1
+    return Encoding("classification", list(range(classes)), shape, classes)
+
+
+def with_classes(job: Job, module: nn.Module, loss: Any, loaded: Loaded) -> Encoding:
+    """With a class for each of the module's outputs, if it classifies its rows."""
+    rows: Any = loaded.train.features
+    encoding, head = loaded.encoding, rows.head()
+    if job.encoding or encoding.classes or loss not in ("cross-entropy", "logistic", "model"):
+        return encoding
+    single = isinstance(head.targets, Tensor) and head.targets.numel() == len(head)
+    if not (_are_classes(head) or (single and loss != "model")):
+        return encoding
+    scorer: Loss = (
+        OwnLoss(module, job.settings.batch_loss, None) if loss == "model" else make_loss(loss, None)
+    )
+    try:
+        with modes_kept(module), generators_restored(), torch.no_grad():
+            given = nested.mapped(torch.clone, scorer.given(head))
+            scores = scorer.scores(scorer.call(module.eval(), given), head)
+    except Exception:  # The checks of the objective meet the same error, and explain it.
+        return encoding
+    if not isinstance(scores, Tensor) or not scores.ndim or len(scores) != len(head):
+        return encoding
+    width = scores[0].numel()
+    if loss == "model" and width < 2:
+        return encoding
+    classes = max(width, 2)
+    return replace(encoding, task="classification", classes=list(range(classes)), outputs=classes)
