@@ -19,8 +19,8 @@ from dist_strme.models.blueprint import Blueprint
 from dist_strme.optimize import methods
 from dist_strme.result import Result
 from dist_strme.runs.folder import RunFolder
+from dist_strme.runs.lock import locked
 from dist_strme.runs.metadata import Manifest, read_history
-from dist_strme.runs.storage import locked
 from dist_strme.settings import PLACES, SPECS, Settings, read_config
 from dist_strme.training.driver.archive import Archive, continued_settings, model_of, stored_settings
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard

@@ -1,14 +1,38 @@
 """The errors that the package raises on purpose."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
+HIDDEN = "<hidden>"
+_URL = re.compile(r"\b\w{1,16}://\S+")
+_PASSWORD = re.compile(r"(://[^/:@]*:)[^/]*@|(https?://)[^/:@]+@")
+_SIGNATURE = re.compile(
+    r"([?&][\w.-]*(?:sig|token|key|secret|pass|cred|auth|code|jwt)[\w.-]*=)[^&\"']*", re.I
+)
 
-class InputError(ValueError):
+
+def without_secrets(text: str) -> str:
+    """The text, with the passwords, tokens and signatures in its URLs hidden."""
+
+    def hide(url: re.Match[str]) -> str:
+        bare = url[0].rstrip(".,:;)")
+        hidden = _SIGNATURE.sub(rf"\1{HIDDEN}", _PASSWORD.sub(rf"\1\2{HIDDEN}@", bare))
+        return hidden + url[0][len(bare) :]
+
+    return _URL.sub(hide, text)
+
+
+class _Error(Exception):
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_secrets(arg) if isinstance(arg, str) else arg for arg in args))
+
+
+class InputError(_Error, ValueError):
     """Bad data or settings; the command exits with code 2. The message names the cause and the cure."""
 
 
-class RunError(RuntimeError):
+class RunError(_Error, RuntimeError):
     """A run with good input could not finish; the command exits with code 1."""
 
 

@@ -180,7 +180,9 @@ def _is_first_rank() -> bool:
 
 
 def _new_folder(data: str) -> str:
-    name = re.sub(r"[^\w-]+", "-", os.path.basename(data.rstrip("/")).split(".")[0]).strip("-") or "run"
+    # A URL's query may hold a secret.
+    file = os.path.basename(data.partition("?")[0].rstrip("/"))
+    name = re.sub(r"[^\w-]+", "-", file.split(".")[0]).strip("-") or "run"
     return os.path.join("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
 
 

@@ -9,6 +9,7 @@ from typing import Any, TextIO
 
 from dist_strme.data import write_predictions
 from dist_strme.errors import InputError, RunError
+from dist_strme.remote import Store
 from dist_strme.result import Result, unseen_message
 from dist_strme.runs.metadata import HISTORY, MANIFEST
 
@@ -71,7 +72,9 @@ def _staged(out: str) -> Iterator[TextIO]:
     final = os.path.realpath(out)
     target = f"{final}.{os.getpid()}.partial" if staged else out
     try:
-        opening = fsspec.open(target, "w", encoding="utf-8", newline="", expand=False)
+        # Making the folder would create a mistyped bucket.
+        making = not Store(target).has_buckets
+        opening = fsspec.open(target, "w", encoding="utf-8", newline="", expand=False, auto_mkdir=making)
     except (ImportError, ValueError) as error:
         raise InputError(f"Cannot open {out}: {error}") from error
     try:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from dist_strme.errors import InputError
 from dist_strme.runs import checkpoint
+from dist_strme.runs.lock import LOCK, locked
 from dist_strme.runs.metadata import HISTORY, MANIFEST
-from dist_strme.runs.storage import LOCK, Storage, locked
+from dist_strme.runs.storage import Storage
 
 WEIGHTS = "model.safetensors"
 REPORT = "report.html"
@@ -42,7 +43,7 @@ class RunFolder:
                         self.storage.remove(name)
                     raise
         finally:
-            if refused:
+            if refused and self.storage.local is not None:
                 self.storage.remove(LOCK)
             if refused and not existed:
                 self.storage.remove_if_empty()

@@ -1,65 +1,82 @@
-"""The files of one folder, replaced atomically, and the lock that keeps a second run out of it."""
+"""The files of one folder, local or remote, each replaced atomically."""
 
 import contextlib
-import json
 import os
-import threading
-import time
-import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from dist_strme.errors import InputError, RunError
+from dist_strme.errors import InputError, RunError, without_secrets
+from dist_strme.remote import Download, Store, unless_forbidden
 
 _PARTIAL = ".partial"
-LOCK = "run.lock"
-LEASE_SECONDS = 60.0
 
 
 class Storage:
     """A local folder, or one behind an fsspec URL.
 
     Attributes:
+        location: As it was given, but for secrets.
         local: The absolute path, or None if the folder is remote.
+        guard: Is called before each try at changing a file, and raises if this run no longer may.
     """
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
-        import fsspec
-
-        self.location = os.fspath(location)
-        if "://" not in self.location:
-            self._files, self._root = fsspec.filesystem("file"), os.path.abspath(os.path.expanduser(location))
+        given = os.fspath(location)
+        self.location = without_secrets(given)
+        self.guard: Callable[[], None] | None = None
+        url = given if "://" in given else f"file://{os.path.abspath(os.path.expanduser(given))}"
+        self._store = store = Store(url)
+        if store.protocol in ("file", "local"):
+            self._root = url.partition("://")[2]
+            self.local: Path | None = Path(self._root).expanduser().absolute()
         else:
-            try:
-                self._files, self._root = fsspec.core.url_to_fs(self.location)
-            except (ImportError, ValueError) as error:
-                raise InputError(f"Cannot open {self.location}: {error}") from error
-        self.local = Path(self._root) if "file" in self._files.protocol else None
+            self._root, self.local = store.root.rstrip("/"), None
 
     def path(self, name: str) -> str:
         """The file's name, for a message."""
         return f"{self.location.rstrip('/')}/{name}"
 
     def exists(self) -> bool:
-        return self._files.exists(self._root)
+        if self.local is not None:
+            return os.path.exists(self.local)
+        return self._store.is_web or bool(self.names())
 
     def names(self) -> list[str]:
-        self._files.invalidate_cache()
-        if not self._files.isdir(self._root):
+        store = self._store
+        if store.is_web:
+            raise InputError(f"A run cannot write to {self.location}. Use a folder or an object store.")
+        try:
+            if self.local is not None:
+                paths = os.listdir(self.local)
+            else:
+                paths = store.call(lambda: store.system.ls(self._root, detail=False))
+        except (FileNotFoundError, NotADirectoryError):
             return []
-        names = (path.rstrip("/").rsplit("/", 1)[-1] for path in self._files.ls(self._root, detail=False))
+        except OSError as error:
+            raise InputError(f"Cannot read {self.location}: {_cause(error)}.") from error
+        names = (path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
         return sorted(name for name in names if not name.endswith(_PARTIAL))
 
     def make(self) -> None:
+        """Never a bucket, which fsspec would create for a mistyped name."""
+        store = self._store
         try:
-            self._files.makedirs(self._root, exist_ok=True)
+            if self.local is not None:
+                os.makedirs(self.local, exist_ok=True)
+            elif not store.has_buckets:
+                store.call(lambda: store.system.makedirs(self._root, exist_ok=True), "make")
         except OSError as error:
             raise InputError(f"Cannot make the run folder {self.location}: {_cause(error)}.") from error
 
     def read(self, name: str) -> bytes | None:
         """None if there is no such file."""
+        store, path = self._store, f"{self._root}/{name}"
         try:
-            return self._files.cat_file(f"{self._root}/{name}")
+            if self.local is not None:
+                return (self.local / name).read_bytes()
+            if store.is_web:
+                return store.call(lambda: unless_forbidden(lambda: b"".join(Download(path))))
+            return store.call(lambda: store.system.cat_file(path), url=self.path(name))
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
@@ -67,25 +84,47 @@ class Storage:
 
     def write(self, name: str, content: bytes) -> None:
         """After a crash or an error the file holds either its old or its new content."""
-        partial = f"{self._root}/{name}{_PARTIAL}"
+        store, path = self._store, f"{self._root}/{name}"
+
+        def upload() -> None:
+            store.system.pipe_file(path if store.has_buckets else path + _PARTIAL, content)
+            if not store.has_buckets:
+                store.system.mv(path + _PARTIAL, path)
+
+        with self.writing(name):
+            if self.local is None:
+                self._change(upload, name)
+                return
+            try:
+                _replace(f"{self.local / name}{_PARTIAL}", self.local / name, content)
+            except OSError:
+                self.remove(name + _PARTIAL)
+                raise
+
+    def create(self, name: str, content: bytes) -> bool:
+        """Write a remote file unless it exists, and say whether. Of two that try at once, one fails."""
+        path = f"{self._root}/{name}"
         try:
-            with self.writing(name):
-                if self.local is None:
-                    self._files.pipe_file(partial, content)
-                    self._files.mv(partial, f"{self._root}/{name}")
-                else:
-                    _replace(partial, self.local / name, content)
-        except RunError:
-            self.remove(name + _PARTIAL)
-            raise
+            self._change(lambda: self._store.system.pipe_file(path, content, mode="create"), name)
+        except (FileExistsError, FileNotFoundError, InputError):
+            # Not every store knows conditional writes. If it refuses writes as such, the next one says so.
+            return False
+        return True
 
     def remove(self, name: str) -> None:
-        with contextlib.suppress(OSError):
-            self._files.rm_file(f"{self._root}/{name}")
+        """A file that cannot be removed does no harm, and stays."""
+        with contextlib.suppress(OSError, InputError):
+            if self.local is not None:
+                (self.local / name).unlink()
+            else:
+                self._change(lambda: self._store.system.rm_file(f"{self._root}/{name}"), name)
 
     def remove_if_empty(self) -> None:
         with contextlib.suppress(OSError):
-            self._files.rmdir(self._root)
+            if self.local is not None:
+                self.local.rmdir()
+            elif not self._store.has_buckets:
+                self._store.system.rmdir(self._root)
 
     @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[None]:
@@ -96,6 +135,14 @@ class Storage:
                 f"Cannot write {self.path(name)}: {_cause(error)}. Checkpoints written so far are intact; "
                 "mend this and resume the run."
             ) from error
+
+    def _change(self, request: Callable[[], None], name: str) -> None:
+        def guarded() -> None:
+            if self.guard is not None:
+                self.guard()
+            request()
+
+        self._store.call(guarded, "write", self.path(name))
 
 
 def _replace(partial: str, target: Path, content: bytes) -> None:
@@ -115,66 +162,3 @@ def _replace(partial: str, target: Path, content: bytes) -> None:
 
 def _cause(error: OSError) -> str:
     return error.strerror or str(error)
-
-
-@contextlib.contextmanager
-def locked(storage: Storage) -> Iterator[None]:
-    """The system frees a local lock when its process dies. A remote one is a lease, which runs out."""
-    with _leased(storage) if storage.local is None else _file_locked(storage):
-        yield
-
-
-@contextlib.contextmanager
-def _file_locked(storage: Storage) -> Iterator[None]:
-    import filelock
-
-    lock = filelock.FileLock(f"{storage.local}/{LOCK}")
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(
-            f"Another run is using {storage.location}. Wait for it to end, or stop it."
-        ) from None
-    except OSError as error:
-        raise InputError(f"Cannot write in {storage.location}: {error.strerror}.") from error
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-@contextlib.contextmanager
-def _leased(storage: Storage) -> Iterator[None]:
-    owner, done = uuid.uuid4().hex, threading.Event()
-
-    def renew() -> None:
-        storage.write(LOCK, json.dumps({"owner": owner, "until": time.time() + LEASE_SECONDS}).encode())
-
-    def keep_renewing() -> None:
-        while not done.wait(LEASE_SECONDS / 4):
-            with contextlib.suppress(RunError):
-                renew()
-
-    _refuse_if_leased(storage, owner)
-    renew()
-    _refuse_if_leased(storage, owner)
-    thread = threading.Thread(target=keep_renewing, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
-        storage.remove(LOCK)
-
-
-def _refuse_if_leased(storage: Storage, owner: str) -> None:
-    try:
-        lease = json.loads(storage.read(LOCK) or b"")
-        left = 0 if lease["owner"] == owner else lease["until"] - time.time()
-    except (ValueError, KeyError, TypeError):
-        return
-    if left > 0:
-        raise InputError(
-            f"Another run is using {storage.location}. If it has died, its lease ends in {left:.0f} s."
-        )

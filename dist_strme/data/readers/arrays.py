@@ -1,6 +1,5 @@
 """NumPy's ``.npy`` and ``.npz`` files, of which any run of rows can be read alone. Nothing is unpickled."""
 
-import glob
 import io
 import math
 import os
@@ -175,7 +174,9 @@ def open_arrays(found: Sequence[File]) -> Source:
     """Arrays pair up by name: X with y and weights, X_train with y_train, features_3 with labels_3."""
     loose = [file for file in found if not file.head(2).startswith(b"PK")]
     if len(found) == len(loose) == 1 and _role(found[0].name)[0] == "x":
-        beside = files.matching(f"{glob.escape(os.path.dirname(found[0].path))}/*.npy*")
+        words = ("y", "Y", "labels", "targets", "w", "weights")
+        likely = (re.sub(_ROLE.pattern, word, found[0].name, count=1, flags=re.IGNORECASE) for word in words)
+        beside = files.beside(found[0], "*.npy*", likely)
         key = _role(found[0].name)[1]
         loose += [file for file in beside if _role(file.name) in (("y", key), ("w", key))]
     sets = list(_paired({file.path: _header(file, None) for file in loose}).values())

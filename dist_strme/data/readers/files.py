@@ -9,13 +9,14 @@ import re
 import stat
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 from dist_strme.data import limits
-from dist_strme.errors import InputError
+from dist_strme.data.readers.remote_files import RemoteFile, is_remote_folder
+from dist_strme.errors import InputError, without_secrets
 
 _ARCHIVES: list[tuple[re.Pattern[bytes], Any]] = [
     (re.compile(rb"\x1f\x8b"), gzip.open),
@@ -70,14 +71,15 @@ def check_inflation(name: str, inflated: int, compressed: int) -> None:
 
 @dataclass(frozen=True)
 class File:
-    """An absolute path or a URL, and the size that it had when it was found."""
+    """An absolute path or a URL without its secrets, and the size that it had when it was found."""
 
     path: str
     size: int
+    remote: RemoteFile | None = field(default=None, compare=False, repr=False)
 
     @property
     def name(self) -> str:
-        return os.path.basename(self.path)
+        return os.path.basename(self.path.partition("?")[0] if _is_web(self.path) else self.path)
 
     @property
     def suffix(self) -> str:
@@ -87,7 +89,7 @@ class File:
     def below(self, folder: str) -> list[str]:
         """The steps of its path under a folder that it is in."""
         # A remote file system may spell the protocol otherwise than the user did.
-        root = folder.rpartition("://")[2].strip("/")
+        root = without_secrets(folder).rpartition("://")[2].strip("/")
         path = self.path.rpartition("://")[2].lstrip("/")
         return path.removeprefix(root).lstrip("/").split("/")
 
@@ -95,7 +97,7 @@ class File:
     def raw(self) -> Iterator[IO[bytes]]:
         """The bytes as they are stored. Failures to read or decompress them become ``InputError``."""
         try:
-            with _open(self.path) as handle:
+            with open(self.path, "rb") if self.remote is None else self.remote.open() as handle:
                 yield handle
         except FileNotFoundError:
             raise InputError(
@@ -136,17 +138,14 @@ def absolute(path: str) -> str:
 
 
 def is_folder(path: str) -> bool:
-    if not is_remote(path):
-        return os.path.isdir(path)
-    with _remote(path) as (system, inner):
-        return not path.startswith("http") and bool(system.isdir(inner))
+    return is_remote_folder(path) if is_remote(path) else os.path.isdir(path)
 
 
-def find(path: str) -> File | None:
+def find(path: str, optional: bool = False) -> File | None:
     """The file at exactly this path, if there is one."""
     if is_remote(path):
-        with _remote(path) as (system, inner):
-            return File(path, system.size(inner) or 0) if system.isfile(inner) else None
+        remote = RemoteFile.find(path, optional)
+        return remote and File(without_secrets(path), remote.size, remote)
     try:
         status = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -162,9 +161,20 @@ def matching(pattern: str) -> list[File]:
     """The files that a glob matches, sorted by path."""
     if not is_remote(pattern):
         return [file for path in sorted(glob.glob(pattern, recursive=True)) if (file := find(path))]
-    with _remote(pattern) as (system, inner):
-        found = sorted(system.glob(inner, detail=True).items())
-        return [File(system.unstrip_protocol(p), info["size"]) for p, info in found if info["type"] == "file"]
+    return [File(url, remote.size, remote) for url, remote in RemoteFile.matching(pattern).items()]
+
+
+def beside(file: File, pattern: str, likely: Iterable[str]) -> list[File]:
+    """The files of its folder that match. A web server lists none, and is asked for the ``likely`` names."""
+    if file.remote is None or not _is_web(file.path):
+        # The URL that was given has the login, which ``path`` hides.
+        path = (
+            file.remote.store.url if file.remote and file.remote.path == file.remote.store.root else file.path
+        )
+        return matching(f"{glob.escape(os.path.dirname(path))}/{pattern}")
+    address, mark, query = file.remote.path.partition("?")
+    urls = (f"{os.path.dirname(address)}/{name}{mark}{query}" for name in dict.fromkeys(likely))
+    return [found for url in urls if (found := find(url, optional=True))]
 
 
 def below(folder: str) -> list[File]:
@@ -173,20 +183,5 @@ def below(folder: str) -> list[File]:
     return [file for file in files if not re.match(r"\.|_(SUCCESS|(common_)?metadata)$", file.name)]
 
 
-def _open(path: str) -> IO[bytes]:
-    if not is_remote(path):
-        return open(path, "rb")
-    with _remote(path) as (system, inner):
-        return system.open(inner, "rb")
-
-
-@contextmanager
-def _remote(url: str) -> Iterator[tuple[Any, str]]:
-    import fsspec
-
-    try:
-        yield fsspec.core.url_to_fs(url)
-    except FileNotFoundError:
-        raise InputError(f"{url} does not exist.") from None
-    except Exception as error:  # Each file system has its own errors for a refusal or a missing package.
-        raise InputError(f"Cannot open {url}: {error}") from error
+def _is_web(path: str) -> bool:
+    return path.startswith(("http://", "https://"))

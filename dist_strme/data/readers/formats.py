@@ -14,7 +14,7 @@ from dist_strme.data.readers.named import NAMES, open_named
 from dist_strme.data.readers.text import TextFile
 from dist_strme.data.shard import DataOptions
 from dist_strme.data.source import Source
-from dist_strme.errors import InputError, unknown_name
+from dist_strme.errors import InputError, unknown_name, without_secrets
 
 FORMATS = ("libsvm", "csv", "tsv", "parquet", "npy", "npz", "idx", "images")
 
@@ -45,7 +45,7 @@ def open_path(given: str, options: DataOptions) -> Source:
     else:
         names = "" if os.sep in given or "." in given else f" The built-in sets are: {', '.join(NAMES)}."
         raise InputError(f"{given} does not exist: no such file or folder.{names}")
-    source.location = path
+    source.location = without_secrets(path)
     return source
 
 
@@ -79,7 +79,7 @@ def _open_folder(folder: str, options: DataOptions) -> Source:
 def _open_part(found: list[File], options: DataOptions, folder: str) -> Source:
     location = f"{folder.rstrip('/')}/{found[0].below(folder)[0]}"
     source = _open_files(found, options, location)
-    source.location = location
+    source.location = without_secrets(location)
     return source
 
 
@@ -94,6 +94,8 @@ def _open_files(found: list[File], options: DataOptions, folder: str) -> Source:
         first, second, *_ = (f"{file.path} is {name}" for name, file in formats.items())
         raise InputError(f"The files are of different formats: {first} and {second}. Choose with a glob.")
     (name,) = formats
+    if len(found) == 1 and found[0].remote is not None and _is_sequential(found[0], name):
+        found[0].remote.sequential = True
     if name in ("csv", "tsv"):
         from dist_strme.data.readers.delimited import DelimitedSource
 
@@ -111,9 +113,21 @@ def _open_files(found: list[File], options: DataOptions, folder: str) -> Source:
 
         return ImageSource(found, folder)
     if name == "idx":
-        beside = files.matching(f"{glob.escape(os.path.dirname(found[0].path))}/*")
+        beside = files.beside(
+            found[0], "*", [found[0].name.replace("images", "labels").replace("idx3", "idx1")]
+        )
         return (idx_folder(found) if len(found) > 1 else None) or IdxSource(found[0], beside)
     return LibsvmSource(found)
+
+
+def _is_sequential(file: File, name: str) -> bool:
+    """Whether a worker has to read much of what comes before its own rows."""
+    if name == "parquet":
+        from dist_strme.data.readers.parquet import has_few_row_groups
+
+        return has_few_row_groups(file)
+    with file.open() as stream:
+        return stream.compressed or name == "npz"
 
 
 def _format_of(file: File, options: DataOptions) -> str:

@@ -37,6 +37,12 @@ class ParquetSource(Source):
         return table_blocks(heading, chunks, reading)
 
 
+def has_few_row_groups(file: File) -> bool:
+    """Workers that share a row group each read it from its start."""
+    with _opened(file) as table:
+        return bool(table.num_row_groups < 16)
+
+
 @contextmanager
 def _opened(file: File) -> Iterator[pyarrow.parquet.ParquetFile]:
     with file.raw() as handle:
