@@ -23,8 +23,9 @@ from dist_strme.runs.lock import locked
 from dist_strme.runs.metadata import Manifest, read_history
 from dist_strme.settings import PLACES, SPECS, Settings, read_config
 from dist_strme.training.driver.archive import Archive, continued_settings, model_of, stored_settings
+from dist_strme.training.driver.callbacks import Callback
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
-from dist_strme.training.driver.run import Callback, conduct, rehearse, resources
+from dist_strme.training.driver.run import conduct, rehearse, resources
 from dist_strme.training.job import Job, build_module, data_options
 
 Path: TypeAlias = str | os.PathLike[str]

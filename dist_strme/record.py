@@ -18,6 +18,7 @@ class Record(Mapping[str, Any]):
         ratio: Actual over predicted decrease; None if the trial was not finite, or without a trust region.
         objective: On all rows, after the step. It and the accuracies are None unless monitored here.
         bytes: Passed to collectives by rank 0.
+        metrics: The user's own on the test rows, by name. None unless there are any and it is monitored.
     """
 
     iteration: int
@@ -39,6 +40,7 @@ class Record(Mapping[str, Any]):
     test_accuracy: float | None = None
     collectives: int = 0
     bytes: int = 0
+    metrics: dict[str, float] | None = None
 
     def __getitem__(self, key: str) -> Any:
         if key not in _KEYS:
@@ -52,7 +54,7 @@ class Record(Mapping[str, Any]):
         return len(_KEYS)
 
     def to_json(self) -> dict[str, Any]:
-        return {key: finite_or_none(value) for key, value in vars(self).items()}
+        return {key: finite_or_none(value) for key, value in vars(self).items() if value or key != "metrics"}
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "Record":
@@ -64,4 +66,6 @@ _KEYS = dict.fromkeys(field.name for field in fields(Record))
 
 def finite_or_none(value: Any) -> Any:
     """JSON has no NaN and no infinity."""
+    if isinstance(value, dict):
+        return {key: finite_or_none(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -5,13 +5,18 @@ import pickle
 import torch
 from torch import Tensor
 
-from dist_strme.group import Group
-from dist_strme.objectives.base import Objective
+from dist_strme.errors import RunError
+from dist_strme.group import CommunicationError, Group
+from dist_strme.objectives.base import Objective, scalar
 from dist_strme.optimize.requests import Answer, Request, Sums
 
 # A request of up to this size shares one broadcast with its vector. The rest of a longer one takes a second.
 _HEADER_BYTES = 512
 _LENGTH_BYTES = 8
+
+
+class PeerError(RunError):
+    """On rank 0: another rank has a ``failure``, and waits to be dismissed before it raises that."""
 
 
 class LocalShard:
@@ -33,11 +38,15 @@ class CollectiveShards:
     """The shards of a process group: one broadcast and one all-reduce for each request.
 
     Rank 0 asks and the others serve, so ranks cannot disagree on how many evaluations there are.
+
+    Attributes:
+        failure: What the user's code raised on this rank.
     """
 
     def __init__(self, objective: Objective, group: Group) -> None:
         self.objective = objective
         self.group = group
+        self.failure: Exception | None = None
         self._like = objective.start
 
     def ask(self, request: Request[Answer], vector: Tensor) -> Answer:
@@ -78,9 +87,18 @@ class CollectiveShards:
             self.group.broadcast(header[_HEADER_BYTES:])
 
     def _answer(self, request: Request[Answer], vector: Tensor) -> Answer:
-        sums = request.put_to(self.objective, vector)
+        try:
+            sums = request.put_to(self.objective, vector)
+        except Exception as error:
+            # This rank still takes part in the sum, so that rank 0 learns of it and can save the run.
+            if isinstance(error, CommunicationError) or not self.objective.abandon_rows():
+                raise
+            self.failure, sums = error, request.put_to(self.objective, vector)
+        sums.failures = scalar(self.failure is not None, vector.device)
         all_reduce(sums, self.group)
         self.objective.reduced(sums)
+        if self.group.rank == 0 and float(sums.failures):
+            raise self.failure or PeerError("The model, loss or data raised an error on another rank.")
         return sums
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.requests import Ask, Operations, Sums
+from dist_strme.objectives.metrics import Metrics
+from dist_strme.optimize.requests import Ask, EvaluationSums, Operations, Sums
 
 
 class Objective(Operations):
@@ -20,15 +21,23 @@ class Objective(Operations):
         penalised: The ranges of x that the penalty covers.
         structure: What a method may know of the parameters; see ``Problem``.
         labels: Likewise, of the labels in a row.
+        metrics: The user's own, to which ``evaluate`` adds the outputs on the test rows.
     """
 
     start: Tensor
     penalised: tuple[slice, ...] = (slice(None),)
     structure: Any
     labels: float = 1.0
+    metrics: Metrics | None = None
 
     def reduced(self, sums: Sums) -> None:
         """See an answer summed over all shards, on every rank. It must be copied to be kept."""
+        if self.metrics is not None and isinstance(sums, EvaluationSums) and sums.test is not None:
+            self.metrics.finish()
+
+    def abandon_rows(self) -> bool:
+        """After the user's code has raised: answer from now on as if holding no rows, if that can be done."""
+        return False
 
     def settle(self, ask: Ask, x: Tensor) -> None:
         """On rank 0, before ``evaluate`` or ``weights``: fit whatever else the model holds to ``x``."""

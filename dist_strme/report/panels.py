@@ -2,7 +2,7 @@
 
 import colorsys
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -101,9 +101,14 @@ def panels(views: Sequence[RunView]) -> list[Panel]:
         scored = [
             _panel("Test loss", x, [("test_loss", "", SOLID)], tables, ceiling=ceiling) for x in budgets
         ]
+    names = dict.fromkeys(
+        f"Test {name}" for view in views for each in view.history for name in each.metrics or ()
+    )
+    metrics = [_with_metrics(table, view, names) for table, view in zip(tables, views, strict=True)]
     every = [
         *(_panel("Training loss", x, losses, tables, ceiling=ceiling) for x in budgets),
         *scored,
+        *(_panel(printable(name), budgets[0], [(name, "", SOLID)], metrics, log=False) for name in names),
         _panel("Radius δ", "iteration", [("radius", "", SOLID)], tables, log=True),
         _panel("μ", "iteration", [("mu", "", SOLID)], tables, log=True),
         _panel("Sample size", "iteration", [("sample_size", "", SOLID)], tables),
@@ -148,6 +153,13 @@ def _columns(view: RunView) -> dict[str, Column]:
     for name, flag in (("accepted_steps", 1), ("rejected_steps", 0)):
         columns[name] = np.where(has_region, np.cumsum(columns["accepted"] == flag), np.nan)
     return columns
+
+
+def _with_metrics(table: dict[str, Column], view: RunView, titles: Iterable[str]) -> dict[str, Column]:
+    scored = [*(record.metrics or {} for record in view.history), {}]
+    return table | {
+        t: np.array([_number(each.get(t.removeprefix("Test "))) for each in scored]) for t in titles
+    }
 
 
 def _panel(

@@ -11,6 +11,8 @@ from dist_strme.settings import Settings
 
 CALLBACK = "callback"
 """The stop request, and the stop reason, when a callback ends the run."""
+ERROR = "error"
+"""The stop reason when the user's model, loss or data raised."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,13 @@ class Checkpoint:
 
 
 @dataclass(frozen=True)
+class Scored:
+    """What the next record's scores are of, for a user's module that is not the one being trained."""
+
+    weights: dict[str, Tensor]
+
+
+@dataclass(frozen=True)
 class Scores:
     """Of the model on all rows."""
 
@@ -50,6 +59,7 @@ class Scores:
     test_loss: float | None
     train_accuracy: float | None
     test_accuracy: float | None
+    metrics: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)

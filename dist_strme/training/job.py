@@ -1,8 +1,10 @@
 """What a run is asked to do."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import nn
@@ -52,6 +54,12 @@ class Job:
     outputs: int | None = None
     checkpoint: bytes | None = None
 
+    @property
+    def trains_copy(self) -> bool:
+        """Whether the weights in training are elsewhere than in the user's own module."""
+        remote = self.settings.workers is not None or self.settings.address is not None
+        return remote or self.model.is_linear(self.settings)
+
     def part(self, rank: int, size: int) -> "Job":
         """What one rank is sent."""
         if size == 1:
@@ -75,13 +83,28 @@ def dtype_name(model: Blueprint, settings: Settings) -> Any:
 
 
 def build_module(
-    model: Blueprint, settings: Settings, encoding: Encoding, outputs: int, dtype_asked: bool = False
+    model: Blueprint, settings: Settings, encoding: Encoding, outputs: int, cast: bool
 ) -> nn.Module:
-    """The module in the run's type. A linear one keeps its own unless the user asked for one."""
+    """With ``cast`` in the run's type. A module that is built here is always in that."""
     module = model.build(settings, encoding, outputs)
-    if dtype_asked or not model.is_linear(settings):
+    if cast or (model.module is None and not model.is_linear(settings)):
         module.to(getattr(torch, dtype_name(model, settings)))
     return module
+
+
+@contextmanager
+def types_kept(module: nn.Module | None) -> Iterator[None]:
+    """Give each parameter and buffer its own type back afterwards: a bfloat16 model trains in float32."""
+    parts = [] if module is None else module.modules()
+    holders: list[Any] = [holder for part in parts for holder in (part._parameters, part._buffers)]
+    found = [(holder, name, t.dtype) for holder in holders for name, t in holder.items() if t is not None]
+    try:
+        yield
+    finally:
+        for holder, name, dtype in found:
+            if (tensor := holder.get(name)) is not None and tensor.dtype != dtype:
+                tensor.data = tensor.data.to(dtype)
+                tensor.grad = None
 
 
 def data_options(model: Blueprint, settings: Settings) -> DataOptions:
@@ -112,7 +135,8 @@ def _looks_up_rows(module: nn.Module | None) -> bool:
 def train_and_test(job: Job, loaded: Loaded, layout: Layout, group: Group) -> tuple[Rows, Rows | None]:
     seed = job.settings.seed
     if isinstance(loaded.train.features, WholeBatches):
-        return loaded.train.features, None if loaded.test is None else cast(Rows, loaded.test.features)
+        test: Any = None if loaded.test is None else loaded.test.features
+        return loaded.train.features, test
 
     def rows_of(shard: Shard, shuffle: bool) -> Rows:
         if shard.targets is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from dist_strme.batches.rows import Batch, Rows
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.linear.compiled import NativeKernels
-from dist_strme.objectives.linear.kernels import HessianRows, Kernels
+from dist_strme.objectives.linear.kernels import HessianRows, Kernels, margins_of
 from dist_strme.objectives.native.library import find
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import (
@@ -200,6 +200,8 @@ class LinearObjective(Objective):
             )
             totals.append(self._sum([losses]))
             count += len(batch)
+            if self.metrics is not None and rows is self._test:
+                self.metrics.add(margins_of(batch.inputs, x, self.structure), batch)
             if loss.classifies:
                 correct.append(loss.correct(fitted, batch.targets).count_nonzero())
         return ScoreSums(

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,12 +13,13 @@ from dist_strme.batches.loaders import WholeBatches
 from dist_strme.batches.rows import Batch, Rows
 from dist_strme.batches.streams import StreamRows
 from dist_strme.data import Gather
+from dist_strme.errors import InputError
 from dist_strme.frameworks import IGNORED
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.network import batch_norm
 from dist_strme.objectives.network.checks import check_model, check_own_loss, first_rows, micro_batch_size
 from dist_strme.objectives.network.factors import FactorSums
-from dist_strme.objectives.network.forward import Forward
+from dist_strme.objectives.network.forward import Forward, call
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.own_loss import Evaluated, OwnLoss
@@ -104,6 +105,8 @@ class NetworkObjective(Objective):
         self._parameters = FlatParameters(module)
         self._forward = Forward(module, train.device, seed, self._loss)
         self._base: _Base | None = None
+        self._abandoned = False
+        self._trained = [(name, p, p.requires_grad) for name, p in module.named_parameters()]
         self._last_point: Tensor | None = None
         self.start = self._parameters.flat.clone()
         self.structure = network_shape(module, self._parameters)
@@ -125,6 +128,8 @@ class NetworkObjective(Objective):
         self._loss.calibrate(per_row)
 
     def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
+        if not self._abandoned:
+            self._refuse_unfreezing()
         sample, buffers = request.sample, self._forward.buffers
         if buffers.pending and self._last_point is not None and not torch.equal(x, self._last_point):
             buffers.commit(buffers.pending)
@@ -189,7 +194,14 @@ class NetworkObjective(Objective):
         sample = None if isinstance(self._train, StreamRows) else request.sample
         return batch_norm.moments(self._forward, self._batches(sample))
 
+    def abandon_rows(self) -> bool:
+        self._abandoned = True
+        if self._base is not None:
+            self._base = replace(self._base, losses=self._joined([]))
+        return True
+
     def reduced(self, sums: Sums) -> None:
+        super().reduced(sums)
         if isinstance(sums, NormalisationSums):
             batch_norm.adopt(self._forward, sums)
 
@@ -225,6 +237,8 @@ class NetworkObjective(Objective):
         return self._base
 
     def _batches(self, sample: Sample | None) -> Iterator[Batch]:
+        if self._abandoned:
+            return iter(())
         rows, limit = self._train, self.micro_batch
         batches = rows.everything(limit) if sample is None else rows.batches(sample, limit)
         if not self._forward.batch_norms:
@@ -234,7 +248,7 @@ class NetworkObjective(Objective):
         return batch_norm.without_stragglers(batches, limit)
 
     def _held(self, sample: Sample) -> int:
-        return sum(len(batch) for batch in self._train.batches(sample, self.micro_batch))
+        return 0 if self._abandoned else sum(map(len, self._train.batches(sample, self.micro_batch)))
 
     def _measure(self, batch: Batch, sample: Sample) -> tuple[Tensor, Tensor | float]:
         return self._loss.measure(self._forward(batch, sample.start), batch)
@@ -302,11 +316,26 @@ class NetworkObjective(Objective):
                             part += block.reshape(len(units), -1)
         return total
 
+    def _shown(self, outputs: Any, batch: Batch) -> Any:
+        """The outputs for the metrics. A ``batch_loss`` may not have called the model just once."""
+        scores = self._loss.scores(outputs, batch)
+        scores = call(self._forward.module, batch.inputs) if scores is None else scores
+        return getattr(scores, "logits", scores)
+
+    def _refuse_unfreezing(self) -> None:
+        if name := next((name for name, p, trained in self._trained if p.requires_grad != trained), None):
+            raise InputError(
+                f"requires_grad of {name} changed during the run, which cannot change what it trains. "
+                "Make the change between two calls of fit."
+            )
+
     def _score(self, rows: Rows) -> ScoreSums:
         sums = ScoreSums(*(scalar(0.0, rows.device) for _ in range(2 if self._loss.classes is None else 3)))
         sums.count = None if self._loss.per_row is None else scalar(0.0, rows.device)
-        for batch in rows.everything(self.micro_batch):
+        for batch in () if self._abandoned else rows.everything(self.micro_batch):
             outputs = self._forward(batch, 0)
+            if self.metrics is not None and rows is self._test:
+                self.metrics.add(self._shown(outputs, batch), batch)
             terms, count = self._loss.measure(outputs, batch)
             sums.loss += terms.sum(dtype=torch.float64)
             sums.rows += len(batch)

@@ -127,7 +127,9 @@ class TensorBoard(Observer):
         self._writer = SummaryWriter(self._folder, purge_step=started.iteration + 1)
 
     def recorded(self, record: Record) -> None:
-        for name, value in record.to_json().items():
+        scalars = record.to_json()
+        scalars |= {f"metrics/{name}": value for name, value in scalars.pop("metrics", {}).items()}
+        for name, value in scalars.items():
             if value is not None and name != "iteration":
                 self._writer.add_scalar(name, float(value), record.iteration)
 

@@ -1,9 +1,9 @@
 """Carries a job from its launch to its ``Result``."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
 
@@ -19,14 +19,12 @@ from dist_strme.result import Result
 from dist_strme.runs.folder import REPORT
 from dist_strme.settings import CUSTOM, Settings
 from dist_strme.training.driver.archive import Archive
+from dist_strme.training.driver.callbacks import Callback, Callbacks
 from dist_strme.training.driver.observers import Observer, TensorBoard
-from dist_strme.training.events import CALLBACK, Checkpoint, Finished, Started
-from dist_strme.training.job import Job, build_module
+from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Scored, Started
+from dist_strme.training.job import Job, build_module, types_kept
 from dist_strme.training.rank.coordinator import RankProgram
 from dist_strme.training.rank.setup import prepare
-
-Callback: TypeAlias = Callable[[Record], Any]
-"""Is called on the driver after each iteration. A true answer stops the run."""
 
 # Reading this much takes less time than starting Ray.
 _REHEARSED_BYTES = 32 << 20
@@ -40,14 +38,17 @@ def resources(settings: Settings) -> Resources:
 def rehearse(job: Job) -> None:
     """Find bad input before any actor starts, unless the data is large."""
     if job.source.nbytes <= _REHEARSED_BYTES:
-        prepare(replace(job, checkpoint=None, durable=job.fingerprint is not None), Group()).objective.close()
+        with types_kept(job.model.module):
+            prepare(
+                replace(job, checkpoint=None, durable=job.fingerprint is not None), Group()
+            ).objective.close()
 
 
 class RunDriver:
     """Implements ``launch.contract.Driver``. It keeps the newest checkpoint, so a restart needs no files.
 
     Attributes:
-        failure: What a callback raised. That ends the run in good order, so that its progress is kept.
+        failure: What the user's model, loss or data raised, if the run could be saved first.
     """
 
     def __init__(
@@ -61,17 +62,22 @@ class RunDriver:
         self.history = history
         self.failure: Exception | None = None
         self.restarts = 0 if archive is None else archive.manifest.restarts
-        self._job, self._archive, self._observers, self._callbacks = job, archive, observers, callbacks
+        self._job, self._archive, self._observers = job, archive, observers
+        self.callbacks = Callbacks(callbacks, job.model.module, job.trains_copy, observers[0].warn)
         self._resources = resources(job.settings)
         self._started: Started | None = None
         self._finished: Finished | None = None
         self._program: RankProgram | None = None
         self._signals: Any = None
-        self._stop_asked = False
 
     def run(self) -> tuple[Started, Finished]:
         with stop_on_signals() as self._signals:
-            launch(self, self._resources)
+            try:
+                launch(self, self._resources)
+            except Exception as error:
+                if self._finished is None or self._finished.stop.reason != ERROR:
+                    raise
+                self.failure = error
         if not is_driver(self._resources) and self._program is not None and self._program.outcome is not None:
             return self._program.outcome
         if self._started is None or self._finished is None:
@@ -92,6 +98,8 @@ class RunDriver:
                 self._archive.checkpoint(event.content)
             if uses_ray(self._resources):
                 self._job = replace(self._job, checkpoint=event.content)
+        elif isinstance(event, Scored) and self._job.model.module is not None:
+            self._job.model.module.load_state_dict(event.weights, strict=False)
         elif isinstance(event, Started):
             self._begin(event)
         elif isinstance(event, Notice):
@@ -100,7 +108,7 @@ class RunDriver:
             self._finished = event
 
     def stop_request(self) -> str | None:
-        return self._signals.name or (CALLBACK if self._stop_asked else None)
+        return self._signals.name or (CALLBACK if self.callbacks.stop_asked else None)
 
     def restarting(self, cause: str) -> None:
         self.restarts += 1
@@ -123,11 +131,7 @@ class RunDriver:
             self._archive.recorded(record)
         for observer in self._observers:
             observer.recorded(record)
-        for callback in self._callbacks:
-            try:
-                self._stop_asked |= self.failure is None and bool(callback(record))
-            except Exception as error:
-                self._stop_asked, self.failure = True, error
+        self.callbacks(record)
 
 
 def conduct(
@@ -153,6 +157,7 @@ def conduct(
             stack.callback(archive.close)
         if (module := job.model.module) is not None:
             stack.callback(module.to, next((parameter.device for parameter in module.parameters()), None))
+        stack.enter_context(types_kept(module))
         started, finished = driver.run()
 
     asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
@@ -170,11 +175,10 @@ def conduct(
         archive.finished(finished.weights, summary)
         view = RunView(archive.folder.storage.location, driver.history, settings, summary)
         archive.folder.storage.write(REPORT, page([view]).encode())
-    if driver.failure is not None:
-        driver.failure.add_note(
-            f"A callback raised this. The {finished.iterations} iterations so far are kept."
-        )
-        raise driver.failure
+    if (failure := driver.failure or driver.callbacks.failure) is not None:
+        origin = "" if driver.failure else "A callback raised this. "
+        failure.add_note(f"{origin}The {finished.iterations} iterations so far are kept.")
+        raise failure
     collate = job.source.own_collate if isinstance(job.source, Batched) else None
     return Result(
         model, summary, driver.history, settings, started.encoding, job.options, started.notes, collate

@@ -3,27 +3,36 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from torch import Tensor
+
 from dist_strme.errors import InputError, RunError
-from dist_strme.group import Group
+from dist_strme.group import CommunicationError, Group
 from dist_strme.launch.contract import Channel
 from dist_strme.optimize import methods
+from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.optimizer import Iteration, Notice, Stop
 from dist_strme.optimize.oracle import Oracle, Work
 from dist_strme.optimize.problem import Penalty
-from dist_strme.optimize.requests import Ask
+from dist_strme.optimize.requests import Answer, Ask, Request
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
 from dist_strme.settings import CODE
-from dist_strme.training.events import CALLBACK, Checkpoint, Finished, Scores, Started
+from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Scored, Scores, Started
 from dist_strme.training.job import Job
 from dist_strme.training.rank.budget import exhausted, planned_rows
 from dist_strme.training.rank.monitor import Monitor
+from dist_strme.training.rank.patience import Best
 from dist_strme.training.rank.setup import Prepared, prepare
-from dist_strme.transport import CollectiveShards, LocalShard
+from dist_strme.transport import CollectiveShards, LocalShard, PeerError
+
+# Samples in a row whose loss may be NaN or infinite before a network counts as diverged.
+_SKIPPED_SAMPLES = 12
+# After this many the fault is more likely in the weights than in the rows.
+_SKIPPED_BEFORE_ROLLBACK = 4
 
 
 class RankProgram:
@@ -46,6 +55,8 @@ class RankProgram:
             shards = CollectiveShards(objective, group) if group.joined else LocalShard(objective)
             if isinstance(shards, CollectiveShards) and group.rank > 0:
                 shards.serve()
+                if shards.failure is not None:
+                    raise shards.failure
             else:
                 coordinator = Coordinator(job, prepared, shards.ask, group, channel)
                 if saved is not None:
@@ -53,7 +64,15 @@ class RankProgram:
                 del saved
                 started = _started(prepared, group, coordinator.tally.iterations, time.perf_counter() - began)
                 channel.send(started)
-                finished = coordinator.run()
+                try:
+                    finished = coordinator.run()
+                except PeerError:
+                    channel.wait()
+                    shards.dismiss()
+                    # Under Ray the driver hears the error itself from the rank that had it.
+                    if self.share:
+                        raise
+                    return
                 shards.dismiss()
                 channel.send(finished)
                 self.outcome = (started, finished)
@@ -107,23 +126,54 @@ class Coordinator:
         self._job, self._prepared, self._group, self._channel = job, prepared, group, channel
         self._settings = settings = prepared.settings
         objective, problem = prepared.objective, prepared.problem
+        self._ask_shards, ask, self._failed = ask, self._ask, False
         self._oracle = oracle = Oracle(ask, problem.rows, Penalty(settings.l2, covered=objective.penalised))
         self._optimizer = methods.build(settings, problem, oracle, objective.start)
         rows = prepared.evaluated_rows, planned_rows(settings, problem)
         self._monitor = Monitor(objective, ask, oracle, settings.monitor_every, *rows)
-        self.tally = Tally()
+        self.tally, self._best = Tally(), Best()
+        self._skipped, self._warned = 0, False
+        self._last_finite: Tensor | None = None
         self._saved_at = time.monotonic()
 
     def restore(self, state: dict[str, Any]) -> None:
         self._optimizer.restore(state["optimizer"])
         self._oracle.work = Work(**state["work"])
         self.tally = Tally(**state["tally"])
+        self._best.restore(state.get("best", {}))
 
     def run(self) -> Finished:
-        tally = self.tally
+        """If the user's code raises, the driver first gets a checkpoint and the weights so far."""
+        try:
+            return self._run()
+        except Exception as error:
+            if self._failed and self.tally.iterations:
+                # The user is to see the first error, whatever else it has broken.
+                with suppress(Exception):
+                    self._salvage(error)
+            raise
+
+    def _ask(self, request: Request[Answer], vector: Tensor) -> Answer:
+        try:
+            return self._ask_shards(request, vector)
+        except Exception as error:
+            self._failed = not isinstance(error, CommunicationError)
+            raise
+
+    def _salvage(self, error: Exception) -> None:
+        self._save()
+        objective, solution = self._prepared.objective, self._optimizer.solution()
+        with suppress(Exception):
+            objective.settle(self._ask, solution)
+        stop = Stop(ERROR, f"{type(error).__name__} after iteration {self.tally.iterations}: {error}")
+        self._channel.send(
+            self._finished(stop, Scores(math.nan, None, None, None), objective.weights(solution))
+        )
+
+    def _run(self) -> Finished:
         if self._job.checkpoint is None:
             self._save()
-        stop, scores = self._settled() or self._exhausted(), None
+        stop, scores = self._settled() or self._out_of_patience() or self._exhausted(), None
         while stop is None:
             stop, scores = self._iterate()
             if stop is None and time.monotonic() - self._saved_at >= self._settings.checkpoint_every:
@@ -133,15 +183,19 @@ class Coordinator:
         solution = self._optimizer.solution()
         if not bool(solution.isfinite().all()):
             raise RunError(f"Training ended with weights that are not finite: {stop.message}.")
-        scores = scores or self._scores()
+        solution, scores = self._best_or(solution, scores or self._scores())
         if not math.isfinite(scores.objective) and stop.reason not in ("diverged", "interrupted"):
             stop = Stop("diverged", f"the objective on all rows is {scores.objective} when {stop.message}")
         weights = self._prepared.objective.weights(solution)
+        return self._finished(stop, scores, weights)
+
+    def _finished(self, stop: Stop, scores: Scores, weights: dict[str, Tensor]) -> Finished:
+        tally = self.tally
         counts = tally.iterations, self._oracle.work, tally.seconds, tally.other_seconds
         return Finished(stop, scores, weights, *counts, tally.collectives, tally.bytes, self._pass_rows())
 
     def _iterate(self) -> tuple[Stop | None, Scores | None]:
-        tally, before = self.tally, self._oracle.work.gradient_rows
+        tally, before, x = self.tally, self._oracle.work.gradient_rows, self._optimizer.x
         with self._on_the_clock():
             outcome = self._optimizer.step()
         if isinstance(outcome, Stop):
@@ -149,6 +203,8 @@ class Coordinator:
                 raise InputError(
                     "The loss is not finite at the starting point. Check the model and the data."
                 )
+            if outcome.reason == "diverged" and self._skips(outcome):
+                return self._exhausted() or self._requested(), None
             tally.settled = (outcome.reason, outcome.message, self._settings.tol)
             return outcome, None
         if isinstance(outcome, Notice):
@@ -157,15 +213,55 @@ class Coordinator:
             return self._exhausted() or self._requested(), None
 
         tally.iterations += 1
+        self._skipped, self._last_finite = 0, x
         stop = self._exhausted()
         due = stop is not None or self._monitor.is_due(
             before, tally.seconds, tally.other_seconds["monitoring"], self._pass_rows()
         )
         scores = self._scores() if due else None
+        if scores is not None:
+            self._scored(scores)
         self._channel.send(self._record(outcome, scores))
         if self._job.synchronous:
             self._channel.wait()
-        return stop or self._requested(), scores
+        return stop or self._out_of_patience() or self._requested(), scores
+
+    def _skips(self, stop: Stop) -> bool:
+        """Whether to go on after a sample whose loss or gradient is not finite. No step was made from it."""
+        if self._prepared.problem.linear or self._skipped == _SKIPPED_SAMPLES:
+            return False
+        self._skipped += 1
+        if not self._warned:
+            self._warned = True
+            self._channel.send(
+                Notice(f"A sample was skipped, as later ones like it will be: {stop.message}.")
+            )
+        if self._skipped == _SKIPPED_BEFORE_ROLLBACK and isinstance(self._optimizer, TrustRegion):
+            self._optimizer.x = self._optimizer.x if self._last_finite is None else self._last_finite
+        return True
+
+    def _scored(self, scores: Scores) -> None:
+        """Keep the best weights, and let the callbacks see those that were scored."""
+        job, objective = self._job, self._prepared.objective
+        if self._settings.patience is not None:
+            self._best.see(scores, self._optimizer.solution(), objective.state(), self.tally.iterations)
+        if job.synchronous and job.model.module is not None and job.trains_copy:
+            weights = objective.weights(self._optimizer.solution())
+            frozen = {name for name, p in job.model.module.named_parameters() if not p.requires_grad}
+            self._channel.send(Scored({name: value for name, value in weights.items() if name not in frozen}))
+
+    def _out_of_patience(self) -> Stop | None:
+        return self._best.verdict(self._settings.patience)
+
+    def _best_or(self, solution: Tensor, scores: Scores) -> tuple[Tensor, Scores]:
+        """With ``patience``, the weights with the lowest test loss, however the run ended."""
+        best = self._best
+        if self._settings.patience is None or best.x is None:
+            return solution, scores
+        if scores.test_loss is not None and scores.test_loss <= best.scores["test_loss"]:
+            return solution, scores
+        self._prepared.objective.restore(best.objective)
+        return best.x, Scores(**best.scores)
 
     def _settled(self) -> Stop | None:
         if self.tally.settled is not None and self.tally.settled[2] == self._settings.tol:
@@ -223,6 +319,7 @@ class Coordinator:
                 "layout": [len(self._optimizer.x), str(self._optimizer.x.dtype)],
                 "work": asdict(self._oracle.work),
                 "tally": asdict(self.tally),
+                "best": self._best.state(),
             }
             self._channel.send(Checkpoint(checkpoint.encode(state, self._group.device)))
         self._saved_at = time.monotonic()

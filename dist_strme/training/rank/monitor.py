@@ -1,6 +1,7 @@
 """Evaluates the model on all rows, off the training clock."""
 
 import time
+from typing import Any
 
 from torch import Tensor
 
@@ -47,7 +48,8 @@ class Monitor:
             float(sums.train.rows)
         ) + self._oracle.penalty.value(x)
         (_, train_accuracy), (test_loss, test_accuracy) = _means(sums.train), _means(sums.test)
-        scores = Scores(objective, test_loss, train_accuracy, test_accuracy)
+        metrics: Any = self._objective.metrics
+        scores = Scores(objective, test_loss, train_accuracy, test_accuracy, metrics and metrics.values)
         self._cost = time.perf_counter() - started
         return scores
 

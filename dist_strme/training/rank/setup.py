@@ -16,6 +16,7 @@ from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.objectives.base import Objective
+from dist_strme.objectives.metrics import Metrics
 from dist_strme.optimize import methods
 from dist_strme.optimize.problem import Problem
 from dist_strme.runs import checkpoint
@@ -25,6 +26,7 @@ from dist_strme.training.rank.budget import with_default_budget
 from dist_strme.training.rank.linear import linear_objective
 from dist_strme.training.rank.loaders import load_batches, with_classes
 from dist_strme.training.rank.network import agree_on_fixed, check_layers, layers_of, network_objective
+from dist_strme.training.rank.patience import with_monitoring
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     stream = batched if isinstance(batched, StreamRows) else None
     notes = [*loaded.notes, f"The loss is {loss}."] if settings.loss == "auto" else list(loaded.notes)
     outputs = job.outputs or job.model.outputs(loss, encoding)
-    module = build_module(job.model, settings, encoding, outputs)
+    module = build_module(job.model, settings, encoding, outputs, cast=not job.model.is_linear(settings))
     check_class_weights(loaded, group)
     fixed: dict[str, Tensor] = {}
     objective: Objective
@@ -86,6 +88,8 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         settings = with_default_budget(settings, problem, stream, loaded.warnings)
         intercept = module.bias is not None if job.model.name == "linear" else settings.intercept
         settings = replace(settings, dtype=job.options.dtype, intercept=intercept)
+        settings = with_monitoring(settings, 0 if loaded.test is None else loaded.test.total)
+        objective.metrics = Metrics(settings.metrics, group) if settings.metrics else None
         if job.checkpoint is not None or group.joined:
             _restore(objective, group, saved)
         layers = layers_of(module) if job.model.is_users and job.model.name != "linear" else None
