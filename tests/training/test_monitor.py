@@ -13,6 +13,8 @@ ROWS, BATCH = 1000, 10
 
 
 class Settled:
+    metrics = None
+
     def settle(self, ask, x):
         pass
 
