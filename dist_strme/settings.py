@@ -51,6 +51,8 @@ class Settings:
     loss: Any = _setting(
         "auto", MODEL, str, "auto picks by the labels; model is what forward returns.", choices=LOSSES)
     l2: float = _setting(1e-4, MODEL, float, "The objective is mean loss + (l2 / 2)·‖x‖².", least=0)
+    no_decay: tuple[str, ...] = _setting(
+        (), MODEL, str, "Parameters that l2 leaves alone: parts of names, as bias, or globs.", many=True)
     intercept: bool = _setting(True, MODEL, bool, "Whether a linear model has one. It is not penalised.")
     method: str = _setting(
         "auto", MODEL, str, "auto is strme-newton for linear models and strme-kron for networks.")

@@ -28,7 +28,9 @@ def test_the_readme_commands_run(tmp_path, monkeypatch, capfd):
     assert float(re.search(r"test accuracy ([\d.]+)%", out)[1]) > 95
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/linear.md", "docs/runs.md", "docs/pytorch.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/linear.md", "docs/optimizer.md", "docs/runs.md", "docs/pytorch.md"]
+)
 def test_the_python_examples_run(tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     names = {}

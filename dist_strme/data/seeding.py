@@ -1,7 +1,7 @@
 """Running the user's data code under seeds of our own, without disturbing the caller's random numbers."""
 
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,17 +9,35 @@ import numpy as np
 import torch
 
 
-@contextmanager
-def generators_restored(of_torch: Iterable[torch.Generator] = (torch.default_generator,)) -> Iterator[None]:
-    """Put back the states of Python's and NumPy's global generators, and of these of torch."""
+def generators_of(device: torch.device) -> list[torch.Generator]:
+    """Those of torch's default generators that a model on ``device`` draws from."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return [torch.default_generator]
+    torch.cuda.init()
+    index = torch.cuda.current_device() if device.index is None else device.index
+    return [torch.default_generator, torch.cuda.default_generators[index]]
+
+
+def saved_generators(of_torch: Iterable[torch.Generator]) -> Callable[[], None]:
+    """A function that puts back the present states of Python's, NumPy's and these of torch's generators."""
     python, numpy, states = random.getstate(), np.random.get_state(), [(g, g.get_state()) for g in of_torch]
-    try:
-        yield
-    finally:
+
+    def restore() -> None:
         random.setstate(python)
         np.random.set_state(numpy)
         for generator, state in states:
             generator.set_state(state)
+
+    return restore
+
+
+@contextmanager
+def generators_restored(of_torch: Iterable[torch.Generator] = (torch.default_generator,)) -> Iterator[None]:
+    restore = saved_generators(of_torch)
+    try:
+        yield
+    finally:
+        restore()
 
 
 def seed_generators(seed: int) -> None:

@@ -11,7 +11,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from dist_strme import nested
 from dist_strme.batches.rows import Batch
-from dist_strme.data.seeding import generators_restored, seed_generators
+from dist_strme.data.seeding import generators_of, generators_restored, seed_generators
 from dist_strme.frameworks import argument_names
 from dist_strme.permutation import mix
 
@@ -76,11 +76,8 @@ class Forward:
         self._caller = caller
         self._seed = seed
         self._undo = ExitStack()
-        self._generators = [torch.default_generator]
+        self._generators = generators_of(device)
         if device.type == "cuda" and torch.cuda.is_available():
-            torch.cuda.init()
-            index = torch.cuda.current_device() if device.index is None else device.index
-            self._generators.append(torch.cuda.default_generators[index])
             # TF32 keeps three digits, which would turn the ratio test into noise.
             for backend in (torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn):  # type: ignore[attr-defined]
                 self._set(backend, "fp32_precision", "ieee")

@@ -1,6 +1,7 @@
 """A module's trainable parameters as views of one flat tensor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
 
 import torch
 from torch import Tensor, nn
@@ -60,3 +61,24 @@ class FlatParameters:
     def _bind(self) -> None:
         for parameter, part in zip(self.parameters, self.flat.split(self._sizes), strict=True):
             parameter.data = part.view(parameter.shape)
+
+
+def penalised_ranges(
+    module: nn.Module, no_decay: Sequence[str], warn: Callable[[str], None]
+) -> tuple[slice, ...]:
+    """The ranges of x that the penalty covers. A pattern is a part of a name, or a glob for all of it."""
+    named = list(module.named_parameters(remove_duplicate=False))
+    spared: set[int] = set()
+    for pattern in no_decay:
+        found = {id(p) for name, p in named if pattern in name or fnmatchcase(name, pattern)}
+        if not found:
+            warn(f"no_decay {pattern!r} matches no parameter. Their names are like {named[-1][0]!r}.")
+        spared |= found
+    ranges: list[slice] = []
+    start = 0
+    for parameter in trainable(module):
+        if id(parameter) not in spared:
+            first = ranges.pop().start if ranges and ranges[-1].stop == start else start
+            ranges.append(slice(first, start + parameter.numel()))
+        start += parameter.numel()
+    return tuple(ranges)

@@ -1,0 +1,96 @@
+"""A ``transformers.Trainer`` that trains with STRME."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dist_strme.errors import InputError
+from dist_strme.objectives.network.closure import Closure
+from dist_strme.optim import STRME
+
+try:
+    from transformers import Trainer, TrainerCallback
+except ImportError as error:
+    raise ImportError("STRMETrainer needs: pip install transformers accelerate") from error
+
+__all__ = ["STRMETrainer"]
+
+
+class STRMETrainer(Trainer):
+    """Takes the arguments of ``transformers.Trainer``. Evaluation and saving get the averaged weights.
+
+    The learning rate, its schedule, ``optim`` and ``max_grad_norm`` have no effect.
+
+    Args:
+        strme: Settings of [STRME][dist_strme.optim.STRME], such as ``{"l2": 1e-5}``.
+    """
+
+    def __init__(self, *args: Any, strme: dict[str, Any] | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self.optimizer is not None or self.lr_scheduler is not None or self.optimizer_cls_and_kwargs:
+            raise InputError("STRMETrainer makes its own optimizer. Pass settings as strme={...}.")
+        if self.args.fp16:
+            raise InputError("STRME cannot use the gradient scaling of fp16. Set bf16=True.")
+        if self.is_deepspeed_enabled or self.is_fsdp_enabled:
+            raise InputError("STRME needs whole parameters on each rank. Use DDP, and not DeepSpeed or FSDP.")
+        if self.args.weight_decay:
+            warnings.warn('weight_decay has no effect on STRME. Pass strme={"l2": ...}.', stacklevel=2)
+        self._settings = strme or {}
+        self._strme: STRME | None = None
+        self._batches: list[Any] = []
+        self.add_callback(_LoadAverage(self))
+
+    def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
+        if self.optimizer is None:
+            self.optimizer = self._strme = _SteppedEarlier(self.model, **self._settings)
+            # The Trainer always makes a scheduler, which needs a rate to scale.
+            self.optimizer.param_groups[0]["lr"] = 0.0
+        self._batches = []
+        return self.optimizer
+
+    def training_step(self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any) -> Tensor:
+        """Collect an accumulation's batches, and make the step with the last: a trial needs them all."""
+        self._batches.append(inputs)
+        if not self.accelerator.sync_gradients:
+            return torch.zeros((), device=self.args.device)
+        (batches, self._batches), backward = (self._batches, []), super().training_step
+
+        def closure() -> Tensor:
+            losses = []
+            for batch in batches:
+                with contextlib.nullcontext() if batch is inputs else self.accelerator.no_sync(model):
+                    # A copy, because label smoothing takes the labels out.
+                    losses.append(backward(model, dict(batch), *args, **kwargs))
+            return torch.stack(losses).sum()
+
+        assert self._strme is not None
+        return self._strme.step(closure)
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        """``mu`` takes the place of ``learning_rate``, and ``grad_norm`` is in the method's metric."""
+        if logs.pop("learning_rate", None) is not None and self._strme and (last := self._strme.last):
+            logs |= {"grad_norm": last.gradient_norm, "mu": last.mu or 0.0}
+        super().log(logs, *args, **kwargs)
+
+
+class _SteppedEarlier(STRME):
+    """The Trainer's own call of ``step`` has no closure, and comes after ``training_step`` has made it."""
+
+    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+        return None if closure is None else super().step(closure)
+
+
+class _LoadAverage(TrainerCallback):
+    def __init__(self, trainer: STRMETrainer) -> None:
+        self._trainer = trainer
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if control.should_evaluate or control.should_save or control.should_training_stop:
+            self.on_epoch_end()
+
+    def on_epoch_end(self, *_: Any, **__: Any) -> None:
+        assert self._trainer._strme is not None
+        self._trainer._strme.load_average()

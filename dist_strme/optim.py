@@ -1,0 +1,225 @@
+"""The method of ``fit`` as a ``torch.optim.Optimizer``, for a training loop of your own."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from dist_strme.errors import InputError
+from dist_strme.group import Group
+from dist_strme.objectives.network.closure import Closure, ClosureObjective
+from dist_strme.objectives.network.parameters import penalised_ranges
+from dist_strme.optimize import methods
+from dist_strme.optimize.optimizer import Iteration, Optimizer, Stop
+from dist_strme.optimize.oracle import Oracle
+from dist_strme.optimize.problem import Penalty, Problem
+from dist_strme.runs import checkpoint
+from dist_strme.settings import Settings
+from dist_strme.transport import LocalShard
+
+__all__ = ["STRME"]
+
+# The other settings concern the data, the samples, the budget and the machines, which are the loop's.
+_SETTINGS = ("l2", "no_decay", "target_ratio", "mu0", "mu_max", "gamma", "eta1", "eta2", "radius_rule")
+
+
+class STRME(torch.optim.Optimizer):
+    """``strme-kron`` on the batches of your own loop. It has no learning rate and needs no scheduler.
+
+    Args:
+        model: The module, not its parameters. Move it to its device first, as for any optimizer.
+        distributed: Whether the ranks of the default process group train this model together, as under
+            ``DistributedDataParallel``. By default they do if there is a group.
+        **settings: As for ``fit``: ``l2``, ``no_decay``, ``target_ratio``, ``mu0``, ``mu_max``, ``gamma``,
+            ``eta1``, ``eta2`` and ``radius_rule``.
+    """
+
+    def __init__(self, model: nn.Module, *, distributed: bool | None = None, **settings: Any) -> None:
+        if not isinstance(model, nn.Module):
+            raise InputError("STRME takes the model itself, as in STRME(model), and not its parameters.")
+        checked = Settings.from_mapping(settings | {"method": methods.AUTO_NETWORK})
+        if others := sorted(settings.keys() - set(_SETTINGS)):
+            raise InputError(f"{others[0]} is a setting of fit. STRME takes only: {', '.join(_SETTINGS)}.")
+        super().__init__(model.parameters(), {})
+        # One object, because Lightning calls these methods on a wrapper that has attributes of its own.
+        self._run = _Run(model, checked, distributed)
+
+    @property
+    def last(self) -> Iteration | None:
+        """The last step's ``loss``, ``gradient_norm``, ``accepted``, ``radius``, ``mu`` and ``ratio``."""
+        return self._run.last
+
+    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+        """Make one iteration, and return the closure's result from before it.
+
+        Args:
+            closure: Computes the mean loss of one batch, calls its ``backward()`` and returns it, as for
+                ``torch.optim.LBFGS``. To test a step it is called a second time, with the same random
+                numbers and with its backward pass skipped.
+        """
+        if closure is None:
+            raise InputError(
+                "STRME tests its steps, so step needs a closure that computes the loss, calls backward() and "
+                "returns the loss. With transformers, use dist_strme.huggingface.STRMETrainer. "
+                "Float16 gradient scaling passes no closure: use bfloat16."
+            )
+        return self._run.step(closure)
+
+    def load_average(self) -> None:
+        """Put the weights that ``fit`` would return into the model. The next step takes them out again."""
+        self._run.load(average=True)
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Within the block the model has the weights that ``fit`` would return."""
+        self.load_average()
+        try:
+            yield
+        finally:
+            self._run.load(average=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The method's whole state. It holds only tensors and plain values, so ``torch.load`` reads it."""
+        state = self._run.state()
+        content = None if state is None else torch.frombuffer(bytearray(state), dtype=torch.uint8)
+        return super().state_dict() | {"strme": content}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a ``state_dict``. Load the model's own too. The settings stay this optimizer's."""
+        if "strme" not in state_dict:
+            raise InputError("This is the state of another optimizer than STRME.")
+        content = state_dict["strme"]
+        self._run.restore(None if content is None else content.cpu().numpy().tobytes())
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups:
+            raise InputError(
+                "STRME trains the parameters of its model that require a gradient, in one group."
+            )
+        super().add_param_group(param_group)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_run": self._run}
+
+
+class _Run:
+    """The method and its objective. They are made at the first step, which shows the size of a batch.
+
+    Under DDP every rank runs the method on the same gradients and losses, and so takes the same steps.
+    """
+
+    def __init__(self, model: nn.Module, settings: Settings, distributed: bool | None) -> None:
+        self._model, self._settings, self._distributed = model, settings, distributed
+        self._objective: ClosureObjective | None = None
+        self._method: Optimizer | None = None
+        self._layout: list[tuple[int, bool, torch.dtype, torch.device]] = []
+        self._warned: set[str] = set()
+        self.last: Iteration | None = None
+
+    def step(self, closure: Closure) -> Any:
+        objective = self._current_objective()
+        self.load(average=False)
+        device = objective.start.device.type
+        cast = {"dtype": torch.get_autocast_dtype(device), "enabled": torch.is_autocast_enabled(device)}
+
+        def as_called() -> Any:
+            with torch.enable_grad(), torch.autocast(device, **cast):  # type: ignore[arg-type]
+                return closure()
+
+        # The method's own products stay in float32, even if the loop has autocast on.
+        with torch.no_grad(), torch.autocast(device, enabled=False), objective.evaluated(as_called) as result:
+            if not objective.is_finite():
+                self._warn("not-finite", "STRME skipped a batch whose loss or gradient is not finite.")
+                return result
+            method = self._method = self._method or self._build(objective)
+            try:
+                outcome = method.step()
+            finally:
+                objective.load(method.x)
+        if isinstance(outcome, Iteration):
+            self.last = outcome
+        elif isinstance(outcome, Stop):
+            self._warn(outcome.reason, f"STRME made no step ({outcome.reason}): {outcome.message}.")
+        return result
+
+    def load(self, average: bool) -> None:
+        """Weights that the user has changed since, as by clamping, become the method's iterate."""
+        objective, method = self._objective, self._method
+        if objective is None:
+            return
+        changed = objective.changed()
+        if method is None:
+            objective.start = objective.start if changed is None else changed
+            return
+        # A model that was saved with its average goes on from the iterate, as the run itself did.
+        if changed is not None and not objective.holds(method.solution()) and not objective.holds(method.x):
+            method.x = changed
+        objective.load(method.solution() if average else method.x)
+
+    def state(self) -> bytes | None:
+        if self._objective is None or self._method is None:
+            return None
+        state = {"method": self._method.state(), "rows": self._objective.rows, "shapes": self._shapes()}
+        return checkpoint.encode(state, self._objective.start.device)
+
+    def restore(self, content: bytes | None) -> None:
+        self._objective = self._method = None
+        if content is None:
+            return
+        objective = self._current_objective()
+        state = checkpoint.decode(content, objective.start.device)
+        if state["shapes"] != self._shapes():
+            raise InputError("This optimizer's state is that of a model with other trainable parameters.")
+        objective.rows = state["rows"]
+        self._method = self._build(objective)
+        self._method.restore(state["method"])
+        objective.forget(self._method.x)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"arguments": (self._model, self._settings, self._distributed), "state": self.state()}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        _Run.__init__(self, *saved["arguments"])
+        self.restore(saved["state"])
+
+    def _current_objective(self) -> ClosureObjective:
+        """The method starts afresh if layers are frozen or unfrozen, and follows the model to a device."""
+        layout = [(id(p), p.requires_grad, p.dtype, p.device) for p in self._model.parameters()]
+        if self._objective is not None and layout != self._layout:
+            only_moved = [entry[:3] for entry in layout] == [entry[:3] for entry in self._layout]
+            self.restore(self.state() if only_moved else None)
+        if self._objective is None:
+            if any(
+                hasattr(p, "placements") or hasattr(p, "_fsdp_flattened") for p in self._model.parameters()
+            ):
+                raise InputError("STRME needs whole parameters on each rank. Use DDP, and not FSDP.")
+            self._objective, self._layout = ClosureObjective(self._model, self._group()), layout
+        return self._objective
+
+    def _group(self) -> Group:
+        if self._distributed is False or not (self._distributed or dist.is_initialized()):
+            return Group()
+        return Group(dist.get_rank(), dist.get_world_size(), joined=True)
+
+    def _build(self, objective: ClosureObjective) -> Optimizer:
+        problem = Problem(None, 0, len(objective.start), objective.structure)
+        settings = methods.complete(
+            replace(self._settings, b0=objective.rows, max_batch=objective.rows), problem
+        )
+        covered = penalised_ranges(self._model, settings.no_decay, warnings.warn)
+        oracle = Oracle(LocalShard(objective).ask, None, Penalty(settings.l2, covered=covered))
+        return methods.build(settings, problem, oracle, objective.start)
+
+    def _shapes(self) -> list[list[int]]:
+        assert self._objective is not None
+        return [list(parameter.shape) for parameter in self._objective.parameters.parameters]
+
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(message, stacklevel=5)

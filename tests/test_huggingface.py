@@ -1,0 +1,70 @@
+"""``STRMETrainer`` on a tiny GPT-2 that learns to count."""
+
+import pytest
+import torch
+from transformers import GPT2Config, GPT2LMHeadModel, TrainingArguments
+
+from dist_strme import InputError
+from dist_strme.huggingface import STRMETrainer
+
+TOKENS = (torch.arange(128)[:, None] * 7 + torch.arange(8)) % 20
+# Rows have different numbers of labels, so that a mean of means would show.
+ROWS = [
+    {"input_ids": row, "labels": row.masked_fill(torch.arange(8) > 2 + i % 6, -100)}
+    for i, row in enumerate(TOKENS)
+]
+
+
+def trainer(folder, dropout=0.1, **arguments):
+    torch.manual_seed(0)
+    rates = dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), dropout)
+    model = GPT2LMHeadModel(GPT2Config(vocab_size=20, n_positions=8, n_embd=16, n_layer=1, n_head=2, **rates))
+    usual = {"per_device_train_batch_size": 16, "use_cpu": True, "disable_tqdm": True, "report_to": "none"}
+    return STRMETrainer(model, TrainingArguments(folder, **usual | arguments), None, ROWS, ROWS)
+
+
+def weights(model):
+    return torch.nn.utils.parameters_to_vector(model.parameters()).detach()
+
+
+def test_it_learns_and_scores_saves_and_returns_the_average(tmp_path):
+    run = trainer(
+        tmp_path, max_steps=80, eval_strategy="epoch", logging_steps=40, gradient_checkpointing=True
+    )
+    run.train()
+    returned = weights(run.model)
+    assert run.model.eval()(input_ids=TOKENS, labels=TOKENS).loss < 0.3
+    scores = [entry["eval_loss"] for entry in run.state.log_history if "eval_loss" in entry]
+    assert run.evaluate()["eval_loss"] == scores[-1]
+    assert torch.equal(weights(GPT2LMHeadModel.from_pretrained(tmp_path / "checkpoint-80")), returned)
+    with run.optimizer.optimizer.averaged():
+        assert torch.equal(weights(run.model), returned)
+    assert not torch.equal(weights(run.model), returned)
+    logged = next(entry for entry in run.state.log_history if "loss" in entry)
+    assert "learning_rate" not in logged
+    assert min(logged["mu"], logged["grad_norm"], logged["loss"]) > 0
+
+
+def test_a_resumed_run_ends_as_the_whole_one(tmp_path):
+    whole, resumed = (trainer(tmp_path, max_steps=12, save_steps=5) for _ in range(2))
+    whole.train()
+    resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-5"))
+    assert torch.equal(weights(resumed.model), weights(whole.model))
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_accumulated_batches_give_the_steps_of_one_large_batch(tmp_path, smoothing):
+    common = {"dropout": 0, "max_steps": 4, "save_strategy": "no", "label_smoothing_factor": smoothing}
+    large = trainer(tmp_path, **common)
+    small = trainer(tmp_path, per_device_train_batch_size=4, gradient_accumulation_steps=4, **common)
+    assert small.train().training_loss == pytest.approx(large.train().training_loss, rel=1e-4)
+    assert small.evaluate(ROWS[:4])["eval_loss"] == pytest.approx(
+        large.evaluate(ROWS[:4])["eval_loss"], rel=1e-3
+    )
+
+
+def test_what_cannot_be_honoured_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="weight_decay has no effect"):
+        run = trainer(tmp_path, weight_decay=0.1)
+    with pytest.raises(InputError, match="its own optimizer"):
+        STRMETrainer(run.model, run.args, optimizers=(torch.optim.AdamW(run.model.parameters()), None))
