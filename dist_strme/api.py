@@ -176,7 +176,7 @@ def continue_run(
     if not is_driver(resources(settings)):
         return conduct(job, None, observer, _listed(callbacks), [], os.fspath(run))
     with locked(folder.storage):
-        job = replace(job, checkpoint=folder.read_checkpoint(observer.warn))
+        job = replace(job, checkpoint=folder.read_checkpoint(observer.warn), frozen=folder.read_frozen())
         if (manifest.summary or {}).get("test_rows") and job.test is None and not settings.holdout:
             observer.warn("The run's test data was in memory. Without test=... there are no test scores.")
         if uses_ray(resources(settings)):
@@ -194,6 +194,8 @@ def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path |
     methods.choose(settings, model.is_linear(settings))
     if not settings.intercept and model.name == "linear" and getattr(model.module, "bias", None) is not None:
         raise InputError("intercept is off, but the model has a bias. Make it with bias=False.")
+    if settings.no_decay and model.is_linear(settings):
+        raise InputError("no_decay is for networks. A linear model's intercept is never penalised.")
     if settings.tensorboard:
         require_tensorboard(out)
     options = data_options(model, settings)

@@ -1,8 +1,9 @@
 """A trained model with the encoding of its data: what predicts."""
 
 import os
+import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +16,14 @@ from dist_strme.data.loaders import Batched, inputs_and_targets, is_batched, ope
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.frameworks import TokenizedRows
 from dist_strme.models.inference import outputs_of
-from dist_strme.record import Record
+from dist_strme.record import Record, finite_or_none
 from dist_strme.settings import READING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Reading one of these makes the pass over the training rows that a run has put off.
+_DEFERRED = ("summary", "history", "objective", "train_accuracy")
 
 
 @dataclass(frozen=True)
@@ -63,13 +67,40 @@ class Result:
     collate: Any = field(default=None, repr=False)
 
     def __getattr__(self, name: str) -> Any:
-        summary = vars(self).get("summary", {})
+        if name in _DEFERRED and "_deferred" in vars(self):
+            self._complete()
+            return getattr(self, name)
+        summary = self._known()
         if name not in summary:
             raise AttributeError(f"A Result has no attribute {name!r}.")
         return summary[name]
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.summary]
+        return [*super().__dir__(), *self._known()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if "_deferred" in vars(self):
+            self._complete()
+        return vars(self)
+
+    def _defer(self, train_scores: Callable[[], tuple[float, float | None]]) -> None:
+        """Hold back the summary and the history until they are read, and only then score the rows."""
+        self._deferred = vars(self).pop("summary"), vars(self).pop("history"), train_scores
+
+    def _known(self) -> dict[str, Any]:
+        return self._deferred[0] if "_deferred" in vars(self) else vars(self).get("summary", {})
+
+    def _complete(self) -> None:
+        (summary, history, train_scores), started = self._deferred, time.perf_counter()
+        objective, accuracy = train_scores()
+        summary |= {"objective": finite_or_none(objective), "train_accuracy": accuracy}
+        summary["monitor_seconds"] += time.perf_counter() - started
+        if history and summary["stop_reason"].endswith("budget"):
+            history[-1] = replace(history[-1], objective=objective, train_accuracy=accuracy)
+        self.summary, self.history = summary, history
+        del self._deferred
+        if summary["objective"] is None:
+            warnings.warn(f"The objective on all rows is {objective}: the run diverged.", stacklevel=3)
 
     @property
     def classes(self) -> list[Any] | None:

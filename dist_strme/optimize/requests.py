@@ -203,7 +203,14 @@ class EvaluationSums(Sums):
 
 @dataclass(frozen=True)
 class Evaluate(Request[EvaluationSums]):
-    """How the model at x would do as returned, on all rows. It changes no later answer."""
+    """How the model at x would do as returned, on all rows. It changes no later answer.
+
+    Attributes:
+        train, test: Whether these rows are wanted. A network then skips the others.
+    """
+
+    train: bool = True
+    test: bool = True
 
     def put_to(self, shard: "Operations", vector: Tensor) -> EvaluationSums:
         return shard.evaluate(vector, self)

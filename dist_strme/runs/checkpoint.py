@@ -42,7 +42,7 @@ def encode(state: dict[str, Any], device: torch.device) -> bytes:
         raise InputError(f"A checkpoint cannot hold a {type(value).__name__}. Check the names in `saved`.")
 
     tensors["state"] = _from_bytes(json.dumps(flatten(state)).encode())
-    tensors["sha256"] = _from_bytes(_digest(tensors))
+    tensors["sha256"] = _from_bytes(checksum(tensors))
     return safetensors.torch.save(tensors)
 
 
@@ -72,11 +72,11 @@ def verify(content: bytes) -> None:
     except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
         raise DamagedCheckpoint(str(error)) from error
     digest = tensors.pop("sha256", None)
-    if digest is None or _as_bytes(digest).tobytes() != _digest(tensors):
+    if digest is None or _as_bytes(digest).tobytes() != checksum(tensors):
         raise DamagedCheckpoint("its checksum does not match")
 
 
-def _digest(tensors: dict[str, Tensor]) -> bytes:
+def checksum(tensors: dict[str, Tensor]) -> bytes:
     digest = hashlib.sha256()
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())

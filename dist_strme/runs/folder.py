@@ -1,6 +1,7 @@
 """The checkpoints and the weights in a run folder, and the right to write there."""
 
 import contextlib
+import json
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from dist_strme.runs.metadata import HISTORY, MANIFEST
 from dist_strme.runs.storage import Storage
 
 WEIGHTS = "model.safetensors"
+FROZEN = "frozen.safetensors"
 REPORT = "report.html"
 _CHECKPOINT = re.compile(r"checkpoint-(\d+)\.safetensors")
 _KEPT = 2
@@ -39,7 +41,7 @@ class RunFolder:
                     yield
                 except InputError:
                     refused = self._is_before_first_step()
-                    for name in [*self._checkpoints().values(), HISTORY, MANIFEST] if refused else []:
+                    for name in [*self._checkpoints().values(), FROZEN, HISTORY, MANIFEST] if refused else []:
                         self.storage.remove(name)
                     raise
         finally:
@@ -74,10 +76,19 @@ class RunFolder:
             raise InputError(f"No checkpoint can be read: {'; '.join(damaged.values())}.")
         return None
 
-    def write_weights(self, weights: dict[str, Tensor]) -> None:
+    def read_frozen(self) -> bytes | None:
+        """A safetensors file with the frozen parameters, if the run has stored any."""
+        return self.storage.read(FROZEN) or self.storage.read(WEIGHTS)
+
+    def write_weights(self, weights: dict[str, Tensor], ties: dict[str, str] | None = None) -> None:
+        """``ties`` maps keys to leave out to those with the same values. It is stored as metadata."""
+        ties = ties or {}
         # Copies, because safetensors refuses tied weights.
-        copies = {name: value.detach().contiguous().clone() for name, value in weights.items()}
-        self.storage.write(WEIGHTS, safetensors.torch.save(copies, {"format": "pt"}))
+        copies = {
+            name: value.detach().contiguous().clone() for name, value in weights.items() if name not in ties
+        }
+        self.storage.write(WEIGHTS, safetensors.torch.save(copies, {"format": "pt"} | ties))
+        self.storage.remove(FROZEN)
 
     def read_weights(self) -> dict[str, Tensor]:
         content = self.storage.read(WEIGHTS)
@@ -86,7 +97,10 @@ class RunFolder:
                 f"{self.storage.path(WEIGHTS)} is missing. If the run did not finish, resume it first."
             )
         try:
-            return safetensors.torch.load(content)
+            weights = safetensors.torch.load(content)
+            header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+            ties = header.get("__metadata__") or {}
+            return weights | {name: weights[first] for name, first in ties.items() if first in weights}
         except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"{self.storage.path(WEIGHTS)} is damaged ({error}). Resume the run to write it again."
@@ -105,5 +119,5 @@ class RunFolder:
             raise InputError(
                 f"{self.storage.location} already holds a run. Choose another --out, or resume that run."
             )
-        if taken := sorted(names & {HISTORY, WEIGHTS, REPORT, *self._checkpoints().values()}):
+        if taken := sorted(names & {HISTORY, FROZEN, WEIGHTS, REPORT, *self._checkpoints().values()}):
             raise InputError(f"{self.storage.path(taken[0])} would be overwritten. Choose another --out.")

@@ -1,5 +1,6 @@
 """What rank 0 tells the driver, besides a ``Record`` for each iteration."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -52,10 +53,17 @@ class Scored:
 
 
 @dataclass(frozen=True)
-class Scores:
-    """Of the model on all rows."""
+class Frozen:
+    """The model's frozen parameters as a safetensors file. It comes before the first checkpoint."""
 
-    objective: float
+    content: bytes
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Of the model on all rows. The objective is None while the training rows have not been scored."""
+
+    objective: float | None
     test_loss: float | None
     train_accuracy: float | None
     test_accuracy: float | None
@@ -69,6 +77,7 @@ class Finished:
         seconds: Of training; ``work`` has the part spent in each operation.
         other_seconds: Of what is off the training clock, by kind.
         pass_rows: The rows of one pass, if that is known by now.
+        train_scores: Gives the objective and the training accuracy, if ``scores`` lacks them.
     """
 
     stop: Stop
@@ -81,3 +90,4 @@ class Finished:
     collectives: int
     bytes: int
     pass_rows: int | None
+    train_scores: Callable[[], tuple[float, float | None]] | None = None

@@ -38,7 +38,9 @@ class Job:
         drawing: In the online setting; ``source`` then holds the rows drawn for evaluation.
         durable: Whether checkpoints are made: for a run folder, or to restart lost workers.
         synchronous: Whether each iteration waits for the driver's callbacks.
+        watched: Whether anything reads the scores during the run, such as a callback or the display.
         encoding: Of the run that this one goes on from; likewise ``fingerprint`` and ``outputs``.
+        frozen: A safetensors file with the frozen parameters, which the checkpoint lacks.
     """
 
     model: Blueprint
@@ -49,10 +51,12 @@ class Job:
     drawing: Drawing | None = None
     durable: bool = False
     synchronous: bool = False
+    watched: bool = True
     encoding: Encoding | None = None
     fingerprint: str | None = None
     outputs: int | None = None
     checkpoint: bytes | None = None
+    frozen: bytes | None = None
 
     @property
     def trains_copy(self) -> bool:
@@ -69,6 +73,7 @@ class Job:
             source=self.source.part(rank, size),
             test=None if self.test is None else self.test.part(rank, size),
             checkpoint=self.checkpoint if rank == 0 else None,
+            frozen=self.frozen if rank == 0 else None,
         )
 
 

@@ -217,7 +217,7 @@ def test_a_shard_too_large_for_the_device_streams_from_the_host(pretend_cuda, mo
     asked = []
     monkeypatch.setattr("dist_strme.batches.stored._fits", lambda *sizes: asked.append(sizes))
     with pretend_cuda:
-        result = problem.fit(device="cuda")
+        result = problem.fit(device="cuda", monitor_every=100)
     assert asked and result.device == "cuda"
     problem.assert_same_run(result, problem.in_one_process(), tolerance=1e-9)
 

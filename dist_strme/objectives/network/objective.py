@@ -178,9 +178,9 @@ class NetworkObjective(Objective):
     def evaluate(self, x: Tensor, request: Evaluate) -> EvaluationSums:
         self._parameters.load(x)
         with self._forward.evaluating():
-            return EvaluationSums(
-                self._score(self._train), None if self._test is None else self._score(self._test)
-            )
+            none = ScoreSums(scalar(0.0, x.device), scalar(0.0, x.device))
+            test = self._score(self._test) if request.test and self._test is not None else None
+            return EvaluationSums(self._score(self._train) if request.train else none, test)
 
     def settle(self, ask: Ask, x: Tensor) -> None:
         if batch_norm.tracked(self._forward):

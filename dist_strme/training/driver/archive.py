@@ -41,8 +41,8 @@ class Archive:
         self._history.sync()
         self.folder.write_checkpoint(content)
 
-    def finished(self, weights: dict[str, Tensor], summary: dict[str, Any]) -> None:
-        self.folder.write_weights(weights)
+    def finished(self, weights: dict[str, Tensor], ties: dict[str, str], summary: dict[str, Any]) -> None:
+        self.folder.write_weights(weights, ties)
         self.manifest.summary = summary
         self.manifest.write(self.folder.storage)
 

@@ -16,12 +16,13 @@ from dist_strme.launch.signals import stop_on_signals
 from dist_strme.optimize.optimizer import Notice
 from dist_strme.record import Record, finite_or_none
 from dist_strme.result import Result
-from dist_strme.runs.folder import REPORT
+from dist_strme.runs.folder import FROZEN, REPORT
 from dist_strme.settings import CUSTOM, Settings
 from dist_strme.training.driver.archive import Archive
 from dist_strme.training.driver.callbacks import Callback, Callbacks
 from dist_strme.training.driver.observers import Observer, TensorBoard
-from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Scored, Started
+from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Started
+from dist_strme.training.frozen import frozen_names
 from dist_strme.training.job import Job, build_module, types_kept
 from dist_strme.training.rank.coordinator import RankProgram
 from dist_strme.training.rank.setup import prepare
@@ -100,6 +101,11 @@ class RunDriver:
                 self._job = replace(self._job, checkpoint=event.content)
         elif isinstance(event, Scored) and self._job.model.module is not None:
             self._job.model.module.load_state_dict(event.weights, strict=False)
+        elif isinstance(event, Frozen):
+            if self._archive is not None:
+                self._archive.folder.storage.write(FROZEN, event.content)
+            if uses_ray(self._resources):
+                self._job = replace(self._job, frozen=event.content)
         elif isinstance(event, Started):
             self._begin(event)
         elif isinstance(event, Notice):
@@ -146,6 +152,8 @@ def conduct(
     job = replace(
         job, durable=out is not None or uses_ray(resources(job.settings)), synchronous=bool(callbacks)
     )
+    readers = callbacks, out, job.settings.patience, job.settings.metrics, type(observer) is not Observer
+    job = replace(job, watched=any(readers))
     observers = [observer if is_driver(resources(job.settings)) else Observer()]
     if archive is not None and job.settings.tensorboard:
         observers.append(TensorBoard(archive.folder.storage.path("tensorboard")))
@@ -172,7 +180,10 @@ def conduct(
     if archive is not None:
         from dist_strme.report import RunView, page
 
-        archive.finished(finished.weights, summary)
+        # Frozen weights are stored in the model's own type, which may be narrower than the run's.
+        frozen, own = frozen_names(model), model.state_dict()
+        ties = {name: first for name, first in frozen.items() if name != first}
+        archive.finished(finished.weights | {name: own[name].cpu() for name in frozen}, ties, summary)
         view = RunView(archive.folder.storage.location, driver.history, settings, summary)
         archive.folder.storage.write(REPORT, page([view]).encode())
     if (failure := driver.failure or driver.callbacks.failure) is not None:
@@ -180,9 +191,12 @@ def conduct(
         failure.add_note(f"{origin}The {finished.iterations} iterations so far are kept.")
         raise failure
     collate = job.source.own_collate if isinstance(job.source, Batched) else None
-    return Result(
+    result = Result(
         model, summary, driver.history, settings, started.encoding, job.options, started.notes, collate
     )
+    if finished.train_scores is not None:
+        result._defer(finished.train_scores)
+    return result
 
 
 def _rounding_warning(model: torch.nn.Module, finished: Finished) -> str | None:
@@ -191,7 +205,7 @@ def _rounding_warning(model: torch.nn.Module, finished: Finished) -> str | None:
     if fitted is None or kept is None or kept.dtype == fitted.dtype:
         return None
     error = torch.finfo(kept.dtype).eps * float(fitted.abs().max())
-    if error <= max(0.01 * abs(finished.scores.objective) ** 0.5, 1e-4):
+    if error <= max(0.01 * abs(finished.scores.objective or 0) ** 0.5, 1e-4):
         return None
     return (
         f"The fit is in {fitted.dtype}, and rounding it to the module's {kept.dtype} moves the outputs by "

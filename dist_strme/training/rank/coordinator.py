@@ -12,6 +12,7 @@ from torch import Tensor
 from dist_strme.errors import InputError, RunError
 from dist_strme.group import CommunicationError, Group
 from dist_strme.launch.contract import Channel
+from dist_strme.objectives.network.snapshot import Snapshot
 from dist_strme.optimize import methods
 from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.optimizer import Iteration, Notice, Stop
@@ -21,7 +22,8 @@ from dist_strme.optimize.requests import Answer, Ask, Request
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
 from dist_strme.settings import CODE
-from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Scored, Scores, Started
+from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Scores, Started
+from dist_strme.training.frozen import FrozenWeights
 from dist_strme.training.job import Job
 from dist_strme.training.rank.budget import exhausted, planned_rows
 from dist_strme.training.rank.monitor import Monitor
@@ -130,7 +132,10 @@ class Coordinator:
         self._oracle = oracle = Oracle(ask, problem.rows, Penalty(settings.l2, covered=objective.penalised))
         self._optimizer = methods.build(settings, problem, oracle, objective.start)
         rows = prepared.evaluated_rows, planned_rows(settings, problem)
-        self._monitor = Monitor(objective, ask, oracle, settings.monitor_every, *rows)
+        # A network's evaluation is dear, so it is made only for someone who reads it.
+        unread = not (job.watched or problem.linear or settings.monitor_every)
+        self._defers_train_scores = unread and not (job.durable or group.joined)
+        self._monitor = Monitor(objective, ask, oracle, 0 if unread else settings.monitor_every, *rows)
         self.tally, self._best = Tally(), Best()
         self._skipped, self._warned = 0, False
         self._last_finite: Tensor | None = None
@@ -171,6 +176,8 @@ class Coordinator:
         )
 
     def _run(self) -> Finished:
+        if self._job.durable:
+            self._save_frozen()
         if self._job.checkpoint is None:
             self._save()
         stop, scores = self._settled() or self._out_of_patience() or self._exhausted(), None
@@ -184,10 +191,16 @@ class Coordinator:
         if not bool(solution.isfinite().all()):
             raise RunError(f"Training ended with weights that are not finite: {stop.message}.")
         solution, scores = self._best_or(solution, scores or self._scores())
-        if not math.isfinite(scores.objective) and stop.reason not in ("diverged", "interrupted"):
+        if not math.isfinite(scores.objective or 0) and stop.reason not in ("diverged", "interrupted"):
             stop = Stop("diverged", f"the objective on all rows is {scores.objective} when {stop.message}")
         weights = self._prepared.objective.weights(solution)
-        return self._finished(stop, scores, weights)
+        finished = self._finished(stop, scores, weights)
+        if not self._defers_train_scores:
+            return finished
+        model = Snapshot(self._prepared.module, weights)
+        return replace(
+            finished, train_scores=self._monitor.train_scores_later(self._ask_shards, solution, model)
+        )
 
     def _finished(self, stop: Stop, scores: Scores, weights: dict[str, Tensor]) -> Finished:
         tally = self.tally
@@ -304,7 +317,14 @@ class Coordinator:
 
     def _scores(self) -> Scores:
         with self._off_the_clock("monitoring"):
-            return self._monitor.scores(self._optimizer.solution())
+            return self._monitor.scores(self._optimizer.solution(), not self._defers_train_scores)
+
+    def _save_frozen(self) -> None:
+        with self._off_the_clock("checkpoints"):
+            frozen = FrozenWeights(self._prepared.module)
+            self._frozen_checksum = frozen.checksum()
+            if frozen and self._job.frozen is None:
+                self._channel.send(Frozen(frozen.encode()))
 
     def _save(self) -> None:
         if not self._job.durable:
@@ -315,6 +335,7 @@ class Coordinator:
                 "optimizer": self._optimizer.state(),
                 "objective": self._prepared.objective.state(),
                 "fixed": self._prepared.fixed,
+                "frozen": self._frozen_checksum,
                 "layers": self._prepared.layers,
                 "layout": [len(self._optimizer.x), str(self._optimizer.x.dtype)],
                 "work": asdict(self._oracle.work),

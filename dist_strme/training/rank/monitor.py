@@ -1,11 +1,17 @@
 """Evaluates the model on all rows, off the training clock."""
 
+import math
 import time
+from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from dist_strme.launch import machine
 from dist_strme.objectives.base import Objective
+from dist_strme.objectives.network.snapshot import Snapshot
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.requests import Ask, Evaluate, Sample, ScoreSums
 from dist_strme.training.events import Scores
@@ -40,17 +46,33 @@ class Monitor:
         stride = self._every * (pass_rows or self._oracle.rows or self._rows)
         return stride > 0 and used // stride > rows_before // stride
 
-    def scores(self, x: Tensor) -> Scores:
+    def scores(self, x: Tensor, train: bool = True) -> Scores:
         started = time.perf_counter()
         self._objective.settle(self._ask, x)
-        sums = self._ask(Evaluate(Sample(0, self._oracle.rows or 0)), x)
-        objective = float(sums.train.loss) / sums.train.divisor(
-            float(sums.train.rows)
-        ) + self._oracle.penalty.value(x)
-        (_, train_accuracy), (test_loss, test_accuracy) = _means(sums.train), _means(sums.test)
+        sums = self._ask(Evaluate(Sample(0, self._oracle.rows or 0), train), x)
+        (loss, train_accuracy), (test_loss, test_accuracy) = _means(sums.train), _means(sums.test)
+        objective = None if loss is None else loss + self._oracle.penalty.value(x)
         metrics: Any = self._objective.metrics
         scores = Scores(objective, test_loss, train_accuracy, test_accuracy, metrics and metrics.values)
         self._cost = time.perf_counter() - started
+        return scores
+
+    def train_scores_later(
+        self, ask: Ask, x: Tensor, model: Snapshot
+    ) -> Callable[[], tuple[float, float | None]]:
+        """In one process, after ``scores``: a function that scores the training rows once the run is over."""
+        objective, penalty, request = (
+            self._objective,
+            self._oracle.penalty,
+            Evaluate(Sample(0, 0), test=False),
+        )
+        threads = torch.get_num_threads()
+
+        def scores() -> tuple[float, float | None]:
+            with machine.threads(threads), model.restored(), closing(objective):
+                loss, accuracy = _means(ask(request, x).train)
+            return (math.nan if loss is None else loss) + penalty.value(x), accuracy
+
         return scores
 
     def _fits(self, trained: float, spent: float) -> bool:

@@ -18,6 +18,8 @@ from dist_strme.group import Group
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.objectives.network.losses import CrossEntropy
 from dist_strme.objectives.network.own_loss import OwnLoss, repeats, tokens_of
+from dist_strme.objectives.network.parameters import penalised_ranges
+from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job, train_and_test
 
 _INSPECTED_VALUES = 100_000
@@ -57,8 +59,10 @@ def network_objective(
     except BaseException:
         objective.close()
         raise
-    if job.model.name == "linear" and isinstance(module, nn.Linear):
-        objective.penalised = (slice(module.weight.numel()),)
+    intercept = job.model.name == "linear" and getattr(module, "bias", None) is not None
+    objective.penalised = penalised_ranges(
+        module, [*settings.no_decay, *["bias"] * intercept], loaded.warnings.append
+    )
     loaded.warnings += [*objective.warnings, *_scale_warnings(job, loss, loaded.train)]
     return objective
 
@@ -91,23 +95,32 @@ def _scale_warnings(job: Job, loss: Any, shard: Shard) -> Iterator[str]:
 
 
 def agree_on_fixed(
-    module: nn.Module, group: Group, saved: dict[str, Any] | None, keep: bool
+    job: Job, module: nn.Module, group: Group, saved: dict[str, Any] | None
 ) -> dict[str, Tensor]:
-    """Give every rank what rank 0 has of the model besides x, or had when the run began."""
+    """Give every rank what rank 0 has of the model besides x, or had when the run began.
+
+    Returns copies of the buffers, if the run makes checkpoints.
+    """
     fixed = {
         name: value.detach()
         for name, value in module.state_dict(keep_vars=True).items()
         if isinstance(value, Tensor) and not nn.parameter.is_lazy(value) and not value.requires_grad
     }
-    if saved is not None and _shapes(saved["fixed"]) != _shapes(fixed):
-        raise InputError("The model's frozen parameters or buffers are not those of the run's model.")
-    for name, value in fixed.items():
-        if saved is not None:
+    frozen = frozen_names(module)
+    buffers = {name: value for name, value in fixed.items() if name not in frozen}
+    if saved is not None:
+        # A checkpoint without their checksum holds the frozen parameters themselves.
+        held = buffers if "frozen" in saved else fixed
+        if _shapes(saved["fixed"]) != _shapes(held):
+            raise InputError("The model's frozen parameters or buffers are not those of the run's model.")
+        if "frozen" in saved:
+            FrozenWeights(module).restore(saved["frozen"], job.frozen)
+        for name, value in held.items():
             value.copy_(saved["fixed"][name])
-        if group.joined:
-            group.broadcast(shared := value.contiguous())
-            value.copy_(shared)
-    return {name: value.to("cpu", copy=True) for name, value in fixed.items()} if keep else {}
+    for value in fixed.values() if group.joined else ():
+        group.broadcast(shared := value.contiguous())
+        value.copy_(shared)
+    return {name: value.to("cpu", copy=True) for name, value in buffers.items()} if job.durable else {}
 
 
 def layers_of(module: nn.Module) -> list[str]:

@@ -34,13 +34,14 @@ class Prepared:
     """
     Attributes:
         settings: With every choice made.
-        fixed: The model's frozen parameters and buffers, where checkpoints are kept.
+        fixed: The model's buffers as they were at the start, where checkpoints are kept.
         layers: Of a network of the user's own; see ``network.layers_of``.
         evaluated_rows: The training and test rows of all ranks.
         stream: The training rows, if they are a stream, whose length shows only on the way.
     """
 
     settings: Settings
+    module: nn.Module
     objective: Objective
     problem: Problem
     encoding: Encoding
@@ -73,7 +74,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
             objective = linear_objective(job, module, loss, loaded, group)
         else:
             module.to(group.device)
-            fixed = agree_on_fixed(module, group, saved, keep=job.durable)
+            fixed = agree_on_fixed(job, module, group, saved)
             if batched is not None:
                 encoding = loaded.encoding = with_classes(job, module, loss, loaded)
             objective = network_objective(job, module, loss, loaded, group)
@@ -100,7 +101,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     test_rows = 0 if loaded.test is None else loaded.test.total
     facts = encoding, outputs, loaded.fingerprint, fixed, layers, loaded.train.total + test_rows, test_rows
     warnings = [*loaded.warnings, *methods.cautions(settings, problem)]
-    return Prepared(settings, objective, problem, *facts, notes, warnings, stream)
+    return Prepared(settings, module, objective, problem, *facts, notes, warnings, stream)
 
 
 def _load(job: Job, group: Group) -> tuple[Loaded, Any]:

@@ -1,0 +1,61 @@
+"""A model's frozen parameters, which a run stores once and not in every checkpoint.
+
+A checkpoint has only their checksum. Their values are in a file of their own until the run ends, and
+then in the model's weights.
+"""
+
+import contextlib
+
+import safetensors
+import safetensors.torch
+from torch import Tensor, nn
+
+from dist_strme.errors import InputError
+from dist_strme.runs import checkpoint
+
+
+def frozen_names(module: nn.Module) -> dict[str, str]:
+    """Each one's key in the ``state_dict``, and the first key of the same parameter: ties have several."""
+    first: dict[int, str] = {}
+    return {
+        name: first.setdefault(id(value), name)
+        for name, value in module.state_dict(keep_vars=True).items()
+        if isinstance(value, nn.Parameter) and not nn.parameter.is_lazy(value) and not value.requires_grad
+    }
+
+
+class FrozenWeights:
+    def __init__(self, module: nn.Module) -> None:
+        values = module.state_dict()
+        self._tensors = {name: values[name] for name in frozen_names(module).values()}
+
+    def __bool__(self) -> bool:
+        return bool(self._tensors)
+
+    def checksum(self) -> str:
+        return checkpoint.checksum(self._on_host()).hex()
+
+    def encode(self) -> bytes:
+        # Copies, because safetensors refuses views of one storage.
+        return safetensors.torch.save({name: value.clone() for name, value in self._on_host().items()})
+
+    def restore(self, checksum: str, content: bytes | None) -> None:
+        """Give the model the values with this checksum, from the file ``content`` unless it has them."""
+        if self.checksum() == checksum:
+            return
+        stored: dict[str, Tensor] = {}
+        with contextlib.suppress(safetensors.SafetensorError, KeyError, ValueError, RuntimeError):
+            stored = safetensors.torch.load(content or b"")
+        values = {name: stored[name].to(own.dtype) for name, own in self._tensors.items() if name in stored}
+        if values.keys() != self._tensors.keys() or checkpoint.checksum(values).hex() != checksum:
+            raise InputError(
+                "The model's frozen parameters are not those of the run's model, and the run folder has "
+                "none that fit it. Pass the model with the frozen layers and weights that it had then."
+            )
+        if any(values[name].shape != own.shape for name, own in self._tensors.items()):
+            raise InputError("The model's frozen parameters have other shapes than those of the run's model.")
+        for name, own in self._tensors.items():
+            own.copy_(values[name])
+
+    def _on_host(self) -> dict[str, Tensor]:
+        return {name: value.cpu().contiguous() for name, value in self._tensors.items()}
