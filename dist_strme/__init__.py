@@ -9,7 +9,9 @@ from dist_strme.version import __version__
 if TYPE_CHECKING:
     from dist_strme.api import fit, load, resume
     from dist_strme.estimators.classifier import STRMEClassifier
-    from dist_strme.estimators.regressor import STRMERegressor
+    from dist_strme.estimators.glm import STRMEGLM
+    from dist_strme.estimators.regressor import STRMEElasticNet, STRMERegressor
+    from dist_strme.estimators.validated import STRMEGLMCV, STRMEClassifierCV, STRMEElasticNetCV
     from dist_strme.optimize.curvature import Curvature, Outcome, Step
     from dist_strme.optimize.sampling import Progress
     from dist_strme.record import Record
@@ -21,6 +23,11 @@ _HOMES = {
     "load": "api",
     "resume": "api",
     "STRMEClassifier": "estimators.classifier",
+    "STRMEClassifierCV": "estimators.validated",
+    "STRMEElasticNet": "estimators.regressor",
+    "STRMEElasticNetCV": "estimators.validated",
+    "STRMEGLM": "estimators.glm",
+    "STRMEGLMCV": "estimators.validated",
     "STRMERegressor": "estimators.regressor",
     "Curvature": "optimize.curvature",
     "Outcome": "optimize.curvature",
@@ -31,6 +38,8 @@ _HOMES = {
 }
 
 __all__ = [
+    "STRMEGLM",
+    "STRMEGLMCV",
     "Curvature",
     "InputError",
     "Outcome",
@@ -39,6 +48,9 @@ __all__ = [
     "Result",
     "RunError",
     "STRMEClassifier",
+    "STRMEClassifierCV",
+    "STRMEElasticNet",
+    "STRMEElasticNetCV",
     "STRMERegressor",
     "Step",
     "__version__",

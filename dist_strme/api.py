@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import numpy as np
 from torch import Tensor
 
 from dist_strme.batches.online import Drawing
@@ -60,6 +61,7 @@ def fit(
             There are also ``batch_loss``, a function(model, batch) that returns a batch's mean loss;
             ``collate``, which makes a batch from a list of rows; and ``metrics``, a dict of
             functions(outputs, targets) that are scored on the test data.
+            With ``(X, y)``, ``offset`` and ``weight`` may be arrays.
 
     Raises:
         InputError: For bad data or settings.
@@ -71,7 +73,8 @@ def fit(
         settings = read_config(config) | settings
         _, filed_test, filed_out = (settings.pop(name, None) for name in PLACES)
         test, out = filed_test if test is None else test, filed_out if out is None else out
-    chosen, data = Settings.from_mapping(settings), _weighted(data, sample_weight)
+    data = _weighted(data, sample_weight, settings)
+    chosen = Settings.from_mapping(settings)
     return _announced(train(model, data, test, chosen, out, callbacks, _observer(verbose)))
 
 
@@ -91,7 +94,7 @@ def resume(
     A run folder holds neither code nor data, so pass again the ``model``, ``loss`` and rules that were your
     own, and ``data`` that was in memory or has moved. ``settings`` may change the budget and the machines.
     """
-    data = _weighted(data, sample_weight)
+    data = _weighted(data, sample_weight, settings)
     return _announced(continue_run(run, model, data, test, settings, callbacks, _observer(verbose)))
 
 
@@ -254,12 +257,19 @@ def _test_source(test: Any, source: Source, options: DataOptions) -> Source | No
     return None
 
 
-def _weighted(data: Any, sample_weight: Any) -> Any:
-    if sample_weight is None:
+def _weighted(data: Any, sample_weight: Any, settings: dict[str, Any]) -> Any:
+    """Moves a ``weight`` or an ``offset`` that is an array from ``settings`` to the data."""
+    weights, offsets = (
+        settings.pop(name) if np.ndim(settings.get(name, 0)) else None for name in ("weight", "offset")
+    )
+    if sample_weight is not None and (weights is not None or settings.get("weight") is not None):
+        raise InputError("Give either sample_weight or weight, not both.")
+    weights = sample_weight if weights is None else weights
+    if weights is None and offsets is None:
         return data
     if not isinstance(data, tuple | list) or len(data) != 2:
-        raise InputError("sample_weight goes with data of the form (X, y).")
-    return (*data, sample_weight)
+        raise InputError("sample_weight goes with data of the form (X, y), and so does an array of offsets.")
+    return (*data, weights) if offsets is None else (*data, weights, offsets)
 
 
 def _opened(data: Any, options: DataOptions) -> Source:

@@ -16,8 +16,9 @@ from dist_strme.data.loaders import Batched, inputs_and_targets, is_batched, ope
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.frameworks import TokenizedRows
 from dist_strme.models.inference import outputs_of
+from dist_strme.optimize.newton.path import CrossValidation
 from dist_strme.record import Record, finite_or_none
-from dist_strme.settings import READING
+from dist_strme.settings import LOG_LINK, READING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +56,8 @@ class Result:
         settings: As used.
         notes: What was decided about the data.
         collate: That of the training data, which ``predict`` uses for rows that bring none.
+        path: With ``cv``, every penalty's coefficients and held-out losses. A run folder keeps
+            ``summary["cv"]``.
     """
 
     model: nn.Module = field(repr=False)
@@ -65,6 +68,7 @@ class Result:
     options: DataOptions = field(repr=False)
     notes: list[str] = field(default_factory=list, repr=False)
     collate: Any = field(default=None, repr=False)
+    path: CrossValidation | None = field(default=None, repr=False)
 
     def __getattr__(self, name: str) -> Any:
         if name in _DEFERRED and "_deferred" in vars(self):
@@ -125,10 +129,17 @@ class Result:
         return self.classes
 
     def predictions(self, data: Any, **reading: Any) -> Iterator[Predictions]:
-        """Block by block, so a large file is never held whole. ``reading`` overrides how a file is read."""
+        """Block by block, so a large file is never held whole.
+
+        ``reading`` overrides how a file is read. Its ``offset`` is a number, or one for each row, that is
+        added to a linear model's output in place of an offset column.
+        """
         data = os.fspath(data) if isinstance(data, os.PathLike) else data
+        given, done = reading.pop("offset", None), 0
         for batch in self._batches(data, reading):
             outputs = outputs_of(self.model, batch.features)
+            offsets = batch.offsets if given is None else _offsets(given, done, len(outputs))
+            outputs, done = outputs if offsets is None else outputs + offsets[:, None], done + len(outputs)
             targets = None if batch.targets is None else np.asarray(batch.targets)
             if self.classes is not None:
                 yield self._classified(outputs, targets, batch)
@@ -141,18 +152,28 @@ class Result:
                     (outputs > 0).astype(np.int64), chances, None, None, batch.unseen, batch.warnings
                 )
                 continue
-            values = np.exp(outputs) if self.settings["loss"] == "poisson" else outputs
+            values = np.exp(outputs) if self.settings["loss"] in LOG_LINK else outputs
             values = values[:, 0] if values.shape[1:] == (1,) else values
             error = None
             if targets is not None and targets.size == values.size:
                 error = float(np.square(values - targets.reshape(values.shape), dtype=np.float64).sum())
             yield Predictions(values, None, None, error, batch.unseen, batch.warnings)
+        if np.ndim(given) and len(given) != done:
+            raise InputError(f"There are {done} rows, but {len(given)} offsets.")
 
     def plot(self) -> "Figure":
         """The plots of the report."""
+        from dist_strme.report import coefficients
         from dist_strme.report.plots import RunView, figure
 
-        return figure([RunView(self.summary.get("out") or "run", self.history, self.settings, self.summary)])
+        table = (
+            coefficients("linear", self.model.state_dict(), self.encoding, self.summary)
+            if "cv" in self.summary
+            else None
+        )
+        return figure(
+            [RunView(self.summary.get("out") or "run", self.history, self.settings, self.summary, table)]
+        )
 
     def _has_several_labels(self) -> bool:
         return self.settings["loss"] == "logistic" and self.classes is None
@@ -221,6 +242,14 @@ def _joined(blocks: list[NDArray[Any]]) -> NDArray[Any]:
     if len({block.shape[1:] for block in blocks}) == 1:
         return np.concatenate(blocks)
     return np.fromiter((row for block in blocks for row in block), object)
+
+
+def _offsets(given: Any, first: int, count: int) -> NDArray[np.float64]:
+    values = np.asarray(given)
+    part = np.full(count, values) if values.ndim == 0 else values[first : first + count]
+    if part.shape != (count,) or part.dtype.kind not in "iuf" or not np.isfinite(part).all():
+        raise InputError("offset must be a finite number, or an array with one for each row.")
+    return part
 
 
 def unseen_message(count: int) -> str:

@@ -11,7 +11,9 @@ from typing import Any
 
 from dist_strme.errors import InputError, unknown_name
 
-LOSSES = ("auto", "logistic", "cross-entropy", "squared", "poisson", "model")
+LOSSES = ("auto", "logistic", "cross-entropy", "squared", "poisson", "gamma", "tweedie", "model")
+LOG_LINK = ("poisson", "gamma", "tweedie")
+"""The losses for which a model's output is the logarithm of its prediction."""
 PLACES = ("model", "test", "out")
 """Keys of a settings file that are arguments of a run, and not its settings."""
 HOOKS = ("radius_rule", "sample_rule", "curvature")
@@ -35,6 +37,27 @@ class Spec:
     many: bool = False
 
 
+@dataclass(frozen=True)
+class PathPlan:
+    """What ``cv`` stands for in full. The estimators give it in place of a number of folds.
+
+    Attributes:
+        l1_ratio: A strength s is l1 = s·l1_ratio and l2 = s·(1 − l1_ratio). With None it is l1 if the
+            settings have one, beside their l2, and else l2.
+        strengths: Falling. By default there are ``count``, from the least that leaves no coefficient to
+            ``span`` times that, which is 1e-3 with L1 and 1e-7 without.
+        roles, rescale: See ``optimize.requests.Fold``; ``roles`` has a row for each fold.
+    """
+
+    folds: int
+    l1_ratio: float | None = None
+    strengths: tuple[float, ...] | None = None
+    count: int = 100
+    span: float | None = None
+    roles: Any = None
+    rescale: bool = True
+
+
 def _setting(default: Any, group: str, kind: type, help: str, **limits: Any) -> Any:
     return field(default=default, metadata={"spec": Spec(group, kind, help, **limits)})
 
@@ -53,6 +76,12 @@ class Settings:
     l2: float = _setting(1e-4, MODEL, float, "The objective is mean loss + (l2 / 2)·‖x‖².", least=0)
     no_decay: tuple[str, ...] = _setting(
         (), MODEL, str, "Parameters that l2 leaves alone: parts of names, as bias, or globs.", many=True)
+    l1: float = _setting(0.0, MODEL, float, "Adds l1·‖x‖₁, which makes a linear model sparse.", least=0)
+    power: float | None = _setting(
+        None, MODEL, float, "Of the tweedie loss, from 1 (Poisson) to 2 (gamma).", least=1)
+    cv: Any = _setting(
+        None, MODEL, int, "Folds to cross-validate a linear model's l1 if that is given, else its l2.",
+        least=2)
     intercept: bool = _setting(True, MODEL, bool, "Whether a linear model has one. It is not penalised.")
     method: str = _setting(
         "auto", MODEL, str, "auto is strme-newton for linear models and strme-kron for networks.")
@@ -69,6 +98,9 @@ class Settings:
         (), DATA, object, "Columns to leave out, by name or number from 1.", many=True)
     categorical: tuple[str | int, ...] = _setting(
         (), DATA, object, "Columns to one-hot encode as written, even numbers and case.", many=True)
+    weight: str | int | None = _setting(None, DATA, object, "Column of a table that weights each row's loss.")
+    offset: str | int | None = _setting(
+        None, DATA, object, "Column that is added to a linear model's output, such as log exposure.")
     format: str | None = _setting(None, DATA, str, "The file format, where it cannot be told.")
     header: bool | None = _setting(None, DATA, bool, "Whether a table's first row names its columns.")
     delimiter: str | None = _setting(None, DATA, str, "Between a table's cells.")
@@ -79,7 +111,8 @@ class Settings:
     passes: float | None = _setting(
         None, STOPPING, float,
         "Budget, in units of N row gradients. With no budget given: 1000 for linear models, which converge "
-        "sooner; for networks 10, or enough for 300,000 rows, up to 100.", above=0)
+        "sooner, or 10,000 batches of adagrad and sdlbfgs; for networks 10, or enough for 300,000 rows, "
+        "up to 100.", above=0)
     tol: float | None = _setting(None, STOPPING, float, "Convergence tolerance; see the method.", least=0)
     max_time: float | None = _setting(None, STOPPING, float, "Budget in training seconds.", above=0)
     max_iterations: int | None = _setting(None, STOPPING, int, "Budget in iterations.", least=1)
@@ -151,8 +184,11 @@ class Settings:
     def __post_init__(self) -> None:
         for name, (default, spec) in SPECS.items():
             value = getattr(self, name)
-            if value is not default and not (name == "loss" and callable(value)):
+            unchecked = (name == "loss" and callable(value)) or (name == "cv" and isinstance(value, PathPlan))
+            if value is not default and not unchecked:
                 object.__setattr__(self, name, default if value is None else _checked(name, spec, value))
+        if self.power is not None and self.power > 2:
+            raise InputError(f"power must be at most 2, where the loss is convex, not {self.power:g}.")
         if self.mu0 is not None and self.mu_max is not None and self.mu0 > self.mu_max:
             raise InputError(f"mu0 ({self.mu0:g}) must not exceed mu_max ({self.mu_max:g}).")
         for name in ("radius_rule", "sample_rule", "batch_loss", "collate"):
@@ -185,6 +221,7 @@ class Settings:
         """The values, with the word ``custom`` for the user's code."""
         values = {name: getattr(self, name) for name in SPECS}
         values |= {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
+        values["cv"] = getattr(self.cv, "folds", self.cv)
         return values | dict.fromkeys(self.code(), CUSTOM)
 
     def code(self) -> list[str]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from dist_strme.errors import RunError
 from dist_strme.group import CommunicationError, Group
 from dist_strme.objectives.base import Objective, scalar
-from dist_strme.optimize.requests import Answer, Request, Sums
+from dist_strme.optimize.requests import Answer, GradientSums, Request, Sketch, Sums
 
 # A request of up to this size shares one broadcast with its vector. The rest of a longer one takes a second.
 _HEADER_BYTES = 512
@@ -96,6 +96,8 @@ class CollectiveShards:
             self.failure, sums = error, request.put_to(self.objective, vector)
         sums.failures = scalar(self.failure is not None, vector.device)
         all_reduce(sums, self.group)
+        if isinstance(sums, GradientSums) and sums.sketch is not None:
+            all_gather(sums.sketch, self.group)
         self.objective.reduced(sums)
         if self.group.rank == 0 and float(sums.failures):
             raise self.failure or PeerError("The model, loss or data raised an error on another rank.")
@@ -103,9 +105,37 @@ class CollectiveShards:
 
 
 def all_reduce(sums: Sums, group: Group) -> None:
-    """Replace every tensor by its sum over the ranks, through one buffer.
+    """Replace every tensor by its sum over the ranks, through one buffer."""
+    triangles = {}
+    for name in sums.symmetric:
+        if (matrix := getattr(sums, name)) is not None:
+            row, column = torch.tril_indices(*matrix.shape, dtype=torch.int32, device=matrix.device)
+            triangles[name] = matrix, row, column
+            setattr(sums, name, matrix[row, column])
+    _add_up(sums, group)
+    for name, (matrix, row, column) in triangles.items():
+        matrix[row, column] = matrix[column, row] = getattr(sums, name)
+        setattr(sums, name, matrix)
 
-    Next to float32 arrays, a float64 scalar travels as two float32 halves in a slot of its rank's own.
+
+def all_gather(sketch: Sketch, group: Group) -> None:
+    """Replace every tensor by the ranks' rows in order, with one all-reduce of sizes and one of values."""
+    fields = {name: part for name, part in vars(sketch).items() if part is not None}
+    sizes = torch.zeros(len(fields), group.size, dtype=torch.int64)
+    sizes[:, group.rank] = torch.tensor([part.numel() for part in fields.values()])
+    group.all_reduce(sizes := sizes.to(sketch.values.device))
+    buffer = sketch.values.new_zeros(int(sizes.sum()), dtype=torch.float64)
+    joined = buffer.split(sizes.sum(1).tolist())
+    for part, whole, counts in zip(fields.values(), joined, sizes.tolist(), strict=True):
+        whole.split(counts)[group.rank].copy_(part.reshape(-1))
+    group.all_reduce(buffer)
+    for (name, part), whole in zip(fields.items(), joined, strict=True):
+        setattr(sketch, name, whole.view(-1, *part.shape[1:]).to(part.dtype))
+
+
+def _add_up(sums: Sums, group: Group) -> None:
+    """Next to float32 arrays, a float64 scalar travels as two float32 halves in a slot of its rank's own.
+
     That keeps 48 bits of it without doubling the size of the gradient.
     """
     arrays = [(holder, key) for holder, key in sums.slots() if holder[key].dim()]

@@ -29,8 +29,10 @@ class MemorySource(Source):
         weights: NDArray[np.float64] | None = None,
         names: tuple[str, ...] | None = None,
         first: int = 0,
+        offsets: NDArray[np.float64] | None = None,
     ) -> None:
         self.inputs, self.labels, self.weights, self.names, self.first = inputs, labels, weights, names, first
+        self.offsets = offsets
         sparse = isinstance(inputs, scipy.sparse.csr_array)
         self.nbytes = inputs.data.nbytes + inputs.indices.nbytes if sparse else inputs.nbytes
 
@@ -61,17 +63,26 @@ class MemorySource(Source):
             yield (self if stop - start == rows else self._rows(start, stop))._block()
 
     def _block(self) -> Block:
-        return Block(self.inputs, self.labels, numbered(self.name, self.first), self.weights, self.names)
+        return Block(
+            self.inputs,
+            self.labels,
+            numbered(self.name, self.first),
+            self.weights,
+            self.names,
+            offsets=self.offsets,
+        )
 
     def _rows(self, start: int, stop: int) -> "MemorySource":
         labels = None if self.labels is None else self.labels[start:stop]
-        weights = None if self.weights is None else self.weights[start:stop]
-        part = MemorySource(self.inputs[start:stop], labels, weights, self.names, self.first + start)
+        weights, offsets = (
+            None if each is None else each[start:stop] for each in (self.weights, self.offsets)
+        )
+        part = MemorySource(self.inputs[start:stop], labels, weights, self.names, self.first + start, offsets)
         part.location = self.location
         return part
 
 
-def in_memory(features: Any, labels: Any = None, weights: Any = None) -> MemorySource:
+def in_memory(features: Any, labels: Any = None, weights: Any = None, offsets: Any = None) -> MemorySource:
     inputs, names = _inputs(features, alone=labels is None)
     rows = inputs.shape[0]
     if labels is not None:
@@ -79,11 +90,17 @@ def in_memory(features: Any, labels: Any = None, weights: Any = None) -> MemoryS
         if labels.ndim == 0 or len(labels) != rows or 0 in labels.shape[1:]:
             raise InputError(f"X has {rows} rows, but y has shape {labels.shape}.")
         labels = as_labels(labels, numbered("y", 0))
-    if weights is not None:
-        weights = _numbers(_array(weights, "weights"), "weights").astype(np.float64, copy=False)
-        if weights.shape != (rows,):
-            raise InputError(f"X has {rows} rows, but the weights have shape {weights.shape}.")
-    return MemorySource(inputs, labels, weights, names)
+    weights, offsets = _per_row(weights, rows, "weights"), _per_row(offsets, rows, "offsets")
+    return MemorySource(inputs, labels, weights, names, offsets=offsets)
+
+
+def _per_row(values: Any, rows: int, name: str) -> NDArray[np.float64] | None:
+    if values is None:
+        return None
+    values = _numbers(_array(values, name), name).astype(np.float64, copy=False)
+    if values.shape != (rows,):
+        raise InputError(f"X has {rows} rows, but the {name} have shape {values.shape}.")
+    return values
 
 
 def is_frame(data: object) -> bool:

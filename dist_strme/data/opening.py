@@ -24,8 +24,11 @@ def open_source(data: Any, options: DataOptions) -> Source:
     if isinstance(data, str | os.PathLike):
         return open_path(os.fspath(data), options)
     if isinstance(data, tuple):
-        if len(data) not in (2, 3):
-            raise InputError(f"The data must be (X, y) or (X, y, weights), not a tuple of {len(data)}.")
+        if len(data) not in (2, 3, 4):
+            raise InputError(
+                "The data must be (X, y), (X, y, weights) or (X, y, weights, offsets), not a tuple of "
+                f"{len(data)}."
+            )
         return in_memory(*data)
     if isinstance(data, list) and len(data) in (2, 3) and _is_x_and_y(data[0], data[1]):
         return in_memory(*data)

@@ -1,8 +1,9 @@
-"""What the two estimators share."""
+"""What the estimators share."""
 
 import math
 import numbers
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,29 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from dist_strme.api import fit
 from dist_strme.errors import InputError
 from dist_strme.models.builtin import Linear
+from dist_strme.result import Result
 
 Array = NDArray[Any]
+
+
+@dataclass
+class Data:
+    """Checked rows, and the loss that goes with them."""
+
+    X: Any
+    y: Array
+    weights: Array | None
+    loss: str
+    outputs: int = 1
+    offsets: Array | None = None
+    power: float | None = None
+
+    @property
+    def total_weight(self) -> float:
+        total = len(self.y) if self.weights is None else float(self.weights.sum())
+        if total == 0:
+            raise InputError("All sample weights are zero; at least one must be positive.")
+        return total
 
 
 class LinearEstimator(BaseEstimator):
@@ -40,39 +62,51 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's ``locals()``, as scikit-learn wants them."""
+        self.__dict__.update(
+            {name: value for name, value in arguments.items() if name not in ("self", "__class__")}
+        )
+
     def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, Array]:
         # fit finds values that are not finite itself, and says where they are.
         options |= {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
         return validate_data(self, X, y.toarray() if scipy.sparse.issparse(y) else y, **options)
 
-    def _solve(
-        self, X: Any, y: Array, weights: Array | None, loss: str, outputs: int, penalty: float
-    ) -> tuple[Array, Array]:
-        """The weights (outputs, features) and intercepts that minimise Σ weight·loss + penalty·‖w‖²/2."""
-        total = len(y) if weights is None else float(weights.sum())
-        if total == 0:
-            raise InputError("All sample weights are zero; at least one must be positive.")
-        model = Linear(X.shape[1], outputs, bool(self.fit_intercept), dtype=torch.float64)
-        if self.warm_start and hasattr(self, "coef_"):
+    def _solve(self, data: Data, **penalty: Any) -> Result:
+        """``penalty`` is l1 and l2 for the weighted mean loss, or a plan as cv."""
+        model = Linear(data.X.shape[1], data.outputs, bool(self.fit_intercept), dtype=torch.float64)
+        if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
             self._start_from_last(model)
         result = fit(
             model,
-            (X, y),
-            sample_weight=weights,
-            loss=loss,
-            l2=penalty / total,
+            (data.X, data.y),
+            sample_weight=data.weights,
+            offset=data.offsets,
+            loss=data.loss,
+            power=data.power,
             tol=self.tol,
             max_iterations=self.max_iter,
             seed=_seed(self.random_state),
             monitor_every=None if self.verbose or self.out else 0,
             **{name: getattr(self, name) for name in ("workers", "address", "device", "verbose", "out")},
+            **penalty,
         )
         if result.stop_reason != "converged":
             message = f"{type(self).__name__} stopped as {result.stop_reason}: {result.stop_message}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return result
+
+    @staticmethod
+    def _iterations(result: Result) -> int:
+        return result.iterations + (0 if result.path is None else result.path.iterations)
+
+    def _adopt(self, result: Result) -> tuple[Array, Array]:
+        """The weights (outputs, features) and the intercepts."""
+        model: Any = result.model
         self.summary_ = result.summary
-        intercept = np.zeros(outputs) if model.bias is None else model.bias.detach().numpy()
-        return model.weight.detach().numpy(), intercept
+        weights = model.weight.detach().numpy()
+        return weights, np.zeros(len(weights)) if model.bias is None else model.bias.detach().numpy()
 
     def _start_from_last(self, model: Linear) -> None:
         coefficients = np.atleast_2d(self.coef_)  # type: ignore[attr-defined]
@@ -111,6 +145,17 @@ def checked_strength(name: str, value: Any, zero: bool) -> float:
     if not valid:
         raise InputError(f"{name} must be a number {'of at least' if zero else 'above'} 0, not {value!r}.")
     return float(value)
+
+
+def checked_ratio(value: Any) -> float:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
+        raise InputError(f"l1_ratio must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def split_penalty(strength: float, l1_ratio: Any) -> dict[str, float]:
+    ratio = checked_ratio(l1_ratio)
+    return {"l1": strength * ratio, "l2": strength * (1 - ratio)}
 
 
 def _seed(random_state: Any) -> Any:

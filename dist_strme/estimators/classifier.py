@@ -9,16 +9,25 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from dist_strme.errors import InputError
-from dist_strme.estimators.base import Array, LinearEstimator, checked_strength, checked_weights
+from dist_strme.estimators.base import (
+    Array,
+    Data,
+    LinearEstimator,
+    checked_strength,
+    checked_weights,
+    split_penalty,
+)
+from dist_strme.result import Result
 
 
 class STRMEClassifier(ClassifierMixin, LinearEstimator):
-    """Minimises C·Σ weight·log-loss + ‖w‖²/2, as scikit-learn's ``LogisticRegression`` does.
+    """Minimises C·Σ weight·log-loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2, as ``LogisticRegression`` does.
 
     More than two classes are fitted by softmax. The features need no scaling.
 
     Args:
         C: The inverse of the penalty's strength; ``math.inf`` for no penalty.
+        l1_ratio: The share of L1, which sets coefficients to exactly 0.
         tol: Of the relative Newton decrement. The objective's relative gap ends at about tol².
         class_weight: None, ``balanced``, or a weight for each label.
         workers: Ray actors, on the cluster at ``address`` if that is given. None fits in this process.
@@ -32,9 +41,14 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
         summary_: As ``dist-strme train --json`` prints it.
     """
 
+    C: float
+    l1_ratio: float
+    class_weight: Any
+
     def __init__(
         self,
         C: float = 1.0,
+        l1_ratio: float = 0.0,
         *,
         fit_intercept: bool = True,
         tol: float = 1e-7,
@@ -48,21 +62,15 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
         verbose: bool = False,
         out: Any = None,
     ) -> None:
-        self.C = C
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.class_weight = class_weight
-        self.workers = workers
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.address = address
-        self.device = device
-        self.random_state = random_state
-        self.verbose = verbose
-        self.out = out
+        self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         penalty = 1 / checked_strength("C", self.C, zero=False)
+        data, classes = self._data(X, y, sample_weight)
+        self._finish(self._solve(data, **split_penalty(penalty / data.total_weight, self.l1_ratio)), classes)
+        return self
+
+    def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Array]:
         X, y = self._validated(X, y)
         classes, indices = _encoded(y)
         weights = checked_weights(sample_weight, len(y))
@@ -75,9 +83,11 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
         loss, outputs = ("logistic", 1) if len(classes) == 2 else ("cross-entropy", len(classes))
         # A run folder keeps the labels, so it has to be given the user's own.
         labels = indices if self.out is None else y
-        self.coef_, self.intercept_ = self._solve(X, labels, weights, loss, outputs, penalty)
-        self.classes_, self.n_iter_ = classes, np.array([self.summary_["iterations"]])
-        return self
+        return Data(X, labels, weights, loss, outputs), classes
+
+    def _finish(self, result: Result, classes: Array) -> None:
+        self.coef_, self.intercept_ = self._adopt(result)
+        self.classes_, self.n_iter_ = classes, np.array([self._iterations(result)])
 
     def decision_function(self, X: Any) -> Array:
         """The margin of ``classes_[1]`` for two classes, else one for each class."""

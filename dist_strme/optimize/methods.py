@@ -157,6 +157,7 @@ def complete(settings: Settings, problem: Problem) -> Settings:
     if reason := METHODS[name].refuses(problem):
         usual = AUTO_LINEAR if problem.linear else AUTO_NETWORK
         raise InputError(f"The method {name} cannot serve this model: {reason}. Use {usual} or strme-lsr1.")
+    _check_linear_settings(settings, problem, name)
     defaults = METHODS[name].defaults(problem, settings)
     missing = {key: value for key, value in defaults.items() if getattr(settings, key) is None}
     if "mu0" in missing and settings.mu_max is not None:
@@ -166,12 +167,32 @@ def complete(settings: Settings, problem: Problem) -> Settings:
     return replace(settings, method=name, **missing)
 
 
+def _check_linear_settings(settings: Settings, problem: Problem, method: str) -> None:
+    """Refuses what would otherwise be ignored."""
+    if settings.power is not None and settings.loss != "tweedie":
+        raise InputError("power is for the tweedie loss, and no other loss takes it.")
+    for name in ("l1", "cv"):
+        if not getattr(settings, name):
+            continue
+        if method != AUTO_LINEAR or settings.curvature is not None:
+            raise InputError(
+                f"{name} is for linear models with a built-in loss and the method {AUTO_LINEAR}."
+            )
+        sampled = problem.rows is None or (settings.max_batch or problem.rows) < problem.rows
+        if sampled or settings.sample_rule is not None or settings.warmup:
+            raise InputError(
+                f"{name} needs every row in each step: no max_batch, sample_rule, warmup or drawn rows."
+            )
+
+
 def cautions(settings: Settings, problem: Problem) -> list[str]:
     """What in completed ``settings`` will not act as it seems to."""
     defaults = METHODS[settings.method].defaults(problem, settings)
     used = {*defaults, "max_batch", *(("warmup_step", "warmup_batch") if settings.warmup else ())}
     idle = dict.fromkeys(set(_METHOD_SETTINGS) - used, f"on {settings.method}")
     idle |= {name: "without warmup" for name in idle if name.startswith("warmup_")}
+    if settings.l1 or settings.cv:
+        idle |= dict.fromkeys(("b0", "growth_factor", "sharing"), "with l1 or cv")
     if "growth" in used:
         idle["growth_factor" if settings.growth == "linear" else "t0"] = f"with {settings.growth} growth"
     found = [

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dist_strme.settings import LOG_LINK
+
 
 @dataclass(frozen=True)
 class Penalty:
@@ -48,6 +50,8 @@ class LinearShape:
     Attributes:
         loss: The name of the loss.
         row_values: The mean number of values that are not zero in a row of the data.
+        power: Of the Tweedie loss; 2 for gamma.
+        unbounded: Why the targets leave an intercept without an optimum, if they do.
     """
 
     features: int
@@ -55,10 +59,20 @@ class LinearShape:
     intercept: bool
     loss: str
     row_values: float
+    power: float = 2.0
+    unbounded: str | None = None
 
     @property
     def width(self) -> int:
         return self.features + self.intercept
+
+    @property
+    def classifies(self) -> bool:
+        return self.loss in ("logistic", "cross-entropy")
+
+    @property
+    def log_link(self) -> bool:
+        return self.loss in LOG_LINK
 
 
 @dataclass(frozen=True)

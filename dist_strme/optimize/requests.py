@@ -6,8 +6,10 @@ an answer, add a field. ``transport`` carries both as they are.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Protocol, TypeAlias, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 
@@ -31,8 +33,10 @@ class Sums:
         count: What a mean divides by, where that is not the number of rows asked for: the labels that count,
             in units of an average row's.
         failures: The number of ranks on which the user's code raised; only in a process group.
+        symmetric: The fields that are symmetric matrices, of which only a triangle travels.
     """
 
+    symmetric: ClassVar[tuple[str, ...]] = ()
     count: Tensor | None = None
     failures: Tensor | None = None
 
@@ -52,12 +56,12 @@ def _slots(holder: dict[Any, Any]) -> Iterator[tuple[dict[Any, Tensor], Any]]:
     for key in sorted(holder):
         if isinstance(value := holder[key], Tensor):
             yield holder, key
-        elif value is not None:
+        elif isinstance(value, dict | Sums):
             yield from _slots(value if isinstance(value, dict) else vars(value))
 
 
 Answer = TypeVar("Answer", bound=Sums, covariant=True)
-CurvatureKind: TypeAlias = Literal["hessian", "gram", "moments", "products", "factors"]
+CurvatureKind: TypeAlias = Literal["hessian", "gram", "moments", "rows", "products", "factors"]
 Precision: TypeAlias = Literal["float32", "float64"]
 Statistic: TypeAlias = Literal["magnitudes", "squared_residuals", "errors", "saturated_loss"]
 
@@ -97,10 +101,27 @@ class Factors(Sums):
 
 
 @dataclass
+class Sketch:
+    """The rows A of a linear model's Hessian AᵀDA, without the intercept. Ranks' rows are joined, not summed.
+
+    Attributes:
+        values: (rows, features), or if there are ``lengths`` and ``columns`` the values of CSR rows.
+        weights: Each row's weighted second derivative, with a column for each output or one for all. For
+            softmax it is weight·(diag(p) − p·pᵀ), with p from ``probabilities``.
+    """
+
+    values: Tensor
+    weights: Tensor
+    probabilities: Tensor | None = None
+    lengths: Tensor | None = None
+    columns: Tensor | None = None
+
+
+@dataclass
 class GradientSums(Sums):
     """
     Attributes:
-        curvature: The ``hessian``, ``gram`` or ``moments`` that was asked for.
+        curvature: The ``hessian`` or ``gram`` that was asked for; ``moments`` and ``sketch`` are the others.
         curvature_rows: How many rows the curvature was measured on.
         trace: Of a linear model's second derivatives in the margins, over all rows of the sample.
         magnitudes: Each column's Σx² and Σx⁴, whose quotient is the square of a typical value that is not 0.
@@ -109,9 +130,13 @@ class GradientSums(Sums):
         saturated_loss: The loss of a model that fits every row exactly.
     """
 
+    symmetric = ("curvature",)
+
     loss: Tensor
     gradient: Tensor | None = None
     curvature: Tensor | None = None
+    moments: Tensor | None = None
+    sketch: Sketch | None = None
     curvature_rows: Tensor | None = None
     factors: Factors | None = None
     trace: Tensor | None = None
@@ -127,14 +152,16 @@ class Gradient(Request[GradientSums]):
 
     Attributes:
         curvature: Any model has a ``hessian``, and a network ``factors``. A linear model has ``gram``, the
-            mean of the Hessian's diagonal blocks, and ``moments``, that block's intercept row and diagonal.
-            These two, and ``products``, which sends nothing, also draw the rows for ``Product``.
+            mean of the Hessian's diagonal blocks, ``moments``, that block's intercept row and diagonal, and
+            ``rows``, a ``Sketch``. These three, and ``products``, which sends nothing, also draw the rows for
+            ``Product``.
         rate: For linear models, as are all below. A row enters the curvature with the chance
             min(1, rate·its trace). None takes every row.
         share: Of that rate, for the rows of ``gram``: a preconditioner needs fewer than the products.
         precision: Of the curvature; by default that of x.
         statistics: Further fields of the answer.
         known: That x was the last ``trial`` or ``base`` point on this sample, so no gradient is needed.
+        features: Rising numbers of the only features that a ``hessian`` or ``rows`` is to cover.
     """
 
     curvature: CurvatureKind | None = None
@@ -143,6 +170,7 @@ class Gradient(Request[GradientSums]):
     precision: Precision | None = None
     statistics: tuple[Statistic, ...] = ()
     known: Literal["trial", "base"] | None = None
+    features: NDArray[np.int32] | None = None
 
     def put_to(self, shard: "Operations", vector: Tensor) -> GradientSums:
         return shard.gradient(vector, self)
@@ -231,6 +259,56 @@ class Normalise(Request[NormalisationSums]):
         return shard.normalise(vector, self)
 
 
+@dataclass
+class DriftSums(Sums):
+    rows: Tensor
+
+
+@dataclass(frozen=True)
+class Drift(Request[DriftSums]):
+    """Count the rows whose linear margin has changed much between the vector and the base point."""
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> DriftSums:
+        return shard.drift(vector, self)
+
+
+@dataclass
+class FoldSums(Sums):
+    """Over a fold's training rows: the weight, and that of each class or the weighted sum of each target."""
+
+    weight: Tensor
+    targets: Tensor
+
+
+@dataclass(frozen=True)
+class Fold(Request[FoldSums]):
+    """From now on a linear model trains on all folds but ``index`` of ``count``; with None, on all rows.
+
+    Attributes:
+        roles: For each row 1 to train, 2 to validate or 0. By default the folds are random and even.
+        rescale: Whether the objective is the mean over the fold's rows, or their share of the whole mean.
+    """
+
+    index: int | None = None
+    count: int = 0
+    roles: NDArray[np.int8] | None = None
+    rescale: bool = True
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> FoldSums:
+        return shard.fold(self)
+
+
+@dataclass(frozen=True)
+class Validate(Request[ScoreSums]):
+    """The loss at x, less the saturated loss, on the rows that the fold holds out.
+
+    ``rows`` is their weight.
+    """
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> ScoreSums:
+        return shard.validate(vector)
+
+
 class Operations:
     """What a shard computes for each request."""
 
@@ -247,4 +325,13 @@ class Operations:
         raise NotImplementedError
 
     def normalise(self, x: Tensor, request: Normalise) -> NormalisationSums:
+        raise NotImplementedError
+
+    def drift(self, earlier: Tensor, request: Drift) -> DriftSums:
+        raise NotImplementedError
+
+    def fold(self, request: Fold) -> FoldSums:
+        raise NotImplementedError
+
+    def validate(self, x: Tensor) -> ScoreSums:
         raise NotImplementedError

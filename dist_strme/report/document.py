@@ -5,11 +5,16 @@ from collections.abc import Sequence
 from html import escape
 from importlib.resources import files
 
+import safetensors
+import safetensors.numpy
+
+from dist_strme.data.encoding import Encoding
 from dist_strme.errors import InputError, RunError
 from dist_strme.report import tables
-from dist_strme.report.panels import RunView, colour, panels, phases, printable
+from dist_strme.report.linear import coefficients
+from dist_strme.report.panels import Coefficients, RunView, colour, panels, phases, printable
 from dist_strme.report.svg import chart
-from dist_strme.runs.metadata import Manifest, read_history
+from dist_strme.runs.metadata import WEIGHTS, Manifest, read_history
 from dist_strme.runs.storage import Storage
 from dist_strme.version import __version__
 
@@ -40,7 +45,24 @@ def write_report(runs: list[str], out: str | None = None) -> str:
 
 def _read(storage: Storage) -> RunView:
     manifest = Manifest.read(storage)
-    return RunView(storage.location, read_history(storage), manifest.settings, manifest.summary)
+    return RunView(
+        storage.location,
+        read_history(storage),
+        manifest.settings,
+        manifest.summary,
+        _stored_coefficients(storage, manifest),
+    )
+
+
+def _stored_coefficients(storage: Storage, manifest: Manifest) -> Coefficients | None:
+    """A run whose weights are missing or damaged still gets the rest of its page."""
+    if manifest.model != "linear" or manifest.summary is None or (content := storage.read(WEIGHTS)) is None:
+        return None
+    try:
+        weights, encoding = safetensors.numpy.load(content), Encoding.from_json(manifest.encoding)
+    except (safetensors.SafetensorError, InputError, KeyError, ValueError):
+        return None
+    return coefficients(manifest.model, weights, encoding, manifest.summary)
 
 
 def _destination(runs: list[str], out: str | None) -> str:
@@ -71,6 +93,7 @@ def page(views: Sequence[RunView]) -> str:
 <section><nav>{legend if len(views) > 1 else ""}</nav>
 <div class="charts">{charts or "<p>There is nothing to plot yet.</p>"}{_time_by_phase(views)}</div>
 </section>
+<div class="columns">{"".join(map(_coefficients, views, badges))}</div>
 <div class="columns">
 <div><h2>Settings</h2>{_by_run(tables.settings(views), badges, mark=True)}</div>
 <div><h2>Size and work</h2>{_by_run(tables.details(views), badges, mark=False)}</div>
@@ -90,6 +113,23 @@ def _outcomes(views: Sequence[RunView], badges: list[str]) -> str:
         rows.append(f'<tr><td rowspan="2">{badges[index]}</td>{cells}</tr>')
         rows.append(f'<tr><td class="stop" colspan="{len(columns)}"><b>{reason}</b>: {message}</td></tr>')
     return f'<div class="scroll"><table>{"".join(rows)}</table></div>'
+
+
+def _coefficients(view: RunView, badge: str) -> str:
+    if (found := view.coefficients) is None:
+        return ""
+    scaled = any(row.per_unit not in (None, row.value) for row in found.largest)
+    rows = [f"<tr><th>{badge}</th><th>Coefficient</th>{'<th>For one unit of the column</th>' * scaled}</tr>"]
+    for row in (*found.intercepts, *found.largest):
+        per_unit = "" if row.per_unit is None else f"{row.per_unit:.6g}"
+        rows.append(
+            f"<tr><td>{_text(row.name)}</td><td>{row.value:.6g}</td>{f'<td>{per_unit}</td>' * scaled}</tr>"
+        )
+    text = f"{found.nonzero:,} of {found.total:,} are not 0."
+    text += f" These are the {len(found.largest)} largest." * (found.nonzero > len(found.largest))
+    text += " The model sees a table's numbers standardised." * scaled
+    table = f'<div class="scroll"><table>{"".join(rows)}</table></div>'
+    return f"<div><h2>Coefficients</h2><p>{text}</p>{table}</div>"
 
 
 def _by_run(table: dict[str, list[str]], badges: list[str], mark: bool) -> str:

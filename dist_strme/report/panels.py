@@ -2,9 +2,9 @@
 
 import colorsys
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,8 +34,33 @@ _X_LABELS = {
     "seconds": "training seconds",
     "iteration": "iteration",
 }
-PHASES = {"gradient": "gradients", "trial": "trial points", "product": "Hessian products"}
+PHASES = {
+    "gradient": "gradients",
+    "trial": "trial points",
+    "product": "Hessian products",
+    "fold": "folds",
+    "validate": "held-out losses",
+    "drift": "test for separation",
+}
 _BESIDES = {"load_seconds": "loading", "monitor_seconds": "monitoring", "checkpoint_seconds": "checkpoints"}
+
+
+class Coefficient(NamedTuple):
+    """``per_unit`` is for one unit of a table's own column, which the model sees standardised."""
+
+    name: str
+    value: float
+    per_unit: float | None
+
+
+class Coefficients(NamedTuple):
+    """Of a linear model. ``names`` are for the keys of the path's coefficients in the summary."""
+
+    intercepts: list[Coefficient]
+    largest: list[Coefficient]
+    nonzero: int
+    total: int
+    names: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -46,6 +71,7 @@ class RunView:
     history: list[Record]
     settings: dict[str, Any]
     summary: dict[str, Any] | None
+    coefficients: Coefficients | None = None
 
 
 def colour(index: int) -> str:
@@ -64,21 +90,25 @@ def printable(text: object) -> str:
 
 @dataclass(frozen=True)
 class Line:
-    """At least one finite point of the run in place ``run``."""
+    """At least one finite point of the run in place ``run``, or of a ``name`` in that colour."""
 
     run: int
     label: str
     style: str
     x: Column
     y: Column
+    name: str = ""
 
 
 @dataclass(frozen=True)
 class Panel:
+    """``from_zero`` says whether the x axis starts at 0."""
+
     title: str
     x_label: str
     log: bool
     lines: list[Line]
+    from_zero: bool = True
 
     def key(self) -> dict[str, str]:
         """The style of each kind of line that needs explaining."""
@@ -106,6 +136,7 @@ def panels(views: Sequence[RunView]) -> list[Panel]:
     )
     metrics = [_with_metrics(table, view, names) for table, view in zip(tables, views, strict=True)]
     every = [
+        *_path_panels(views),
         *(_panel("Training loss", x, losses, tables, ceiling=ceiling) for x in budgets),
         *scored,
         *(_panel(printable(name), budgets[0], [(name, "", SOLID)], metrics, log=False) for name in names),
@@ -116,6 +147,60 @@ def panels(views: Sequence[RunView]) -> list[Panel]:
         _panel("Accepted and rejected steps", "iteration", steps, tables, log=False),
     ]
     return [panel for panel in every if panel.lines]
+
+
+def path_of(summary: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The curves of a run's cross-validation, or nothing."""
+    validation = (summary or {}).get("cv")
+    path = validation.get("path") if isinstance(validation, dict) else None
+    return path if isinstance(path, dict) and isinstance(path.get("coefficients"), dict) else {}
+
+
+def _path_panels(views: Sequence[RunView]) -> list[Panel]:
+    """The validation curve and the path, against the penalty that varies.
+
+    Only one run's coefficients fit in.
+    """
+    validation: list[Line] = []
+    sizes: list[Line] = []
+    coefficients: list[Line] = []
+    for run, view in enumerate(views):
+        if not (path := path_of(view.summary)):
+            continue
+        l1, l2, loss, error, nonzeros = (
+            _curve(path.get(key)) for key in ("l1", "l2", "loss", "standard_error", "nonzeros")
+        )
+        if not len(l1) == len(l2) == len(loss) == len(error) == len(nonzeros) > 0:
+            continue
+        with np.errstate(divide="ignore", invalid="ignore"):
+            x = np.log10(l1 if l1.any() else l2)
+        curves = [("mean", SOLID, loss), ("± standard error", FAINT, loss - error), ("", FAINT, loss + error)]
+        validation += [line for label, style, y in curves for line in _finite(Line(run, label, style, x, y))]
+        best = np.full(2, np.nan_to_num(loss, nan=np.inf).argmin())
+        ends = np.array([np.fmin.reduce(loss - error), np.fmax.reduce(loss + error)])
+        validation += _finite(Line(run, "chosen", DASHED, x[best], ends))
+        sizes += _finite(Line(run, "", SOLID, x, nonzeros)) if l1.any() else []
+        names = {} if view.coefficients is None else view.coefficients.names
+        for place, (key, values) in enumerate(path["coefficients"].items() if len(views) == 1 else ()):
+            if len(y := _curve(values)) == len(x):
+                coefficients += _finite(
+                    Line(place, "", SOLID, x, y, printable(names.get(key, f"coefficient {key}")))
+                )
+    titled = (
+        ("Held-out loss", validation),
+        ("Coefficients that are not 0", sizes),
+        ("Path of the largest coefficients", coefficients),
+    )
+    return [Panel(title, "log₁₀ of the penalty", False, lines, from_zero=False) for title, lines in titled]
+
+
+def _curve(values: Any) -> Column:
+    return np.array([_number(value) for value in values] if isinstance(values, list) else [], np.float64)
+
+
+def _finite(line: Line) -> list[Line]:
+    shown = (np.abs(line.x) < _LARGEST) & (np.abs(line.y) < _LARGEST)
+    return [replace(line, x=line.x[shown], y=line.y[shown])] if shown.any() else []
 
 
 def phases(view: RunView) -> dict[str, float]:

@@ -56,6 +56,11 @@ def _draw(axes: Axes, panel: Panel) -> None:
     if key := panel.key():
         handles = [Line2D([], [], color="0.3", **_STYLES[style]) for style in key.values()]
         axes.legend(handles, list(key), frameon=False, fontsize="small")
+    elif named := [line for line in panel.lines if line.name]:
+        handles = [Line2D([], [], color=colour(line.run)) for line in named]
+        legend = axes.legend(handles, ["line"] * len(named), frameon=False, fontsize="x-small", ncols=2)
+        for text, line in zip(legend.get_texts(), named, strict=True):
+            text.set(text=line.name, **_LITERAL)
 
 
 def _draw_phases(axes: Axes, timings: list[dict[str, float]]) -> None:

@@ -68,13 +68,18 @@ def _even_ticks(low: float, high: float) -> list[tuple[float, str]]:
 
 def chart(panel: Panel, names: Sequence[str]) -> str:
     """A ``<figure>``. Its classes are styled by the page, and a line shows its run's name on hover."""
-    x = Axis.around([line.x for line in panel.lines], from_zero=True)
+    x = Axis.around([line.x for line in panel.lines], from_zero=panel.from_zero)
     y = Axis.around([line.y for line in panel.lines], log=panel.log)
     left = 10 + _LETTER_WIDTH * max([6, *(len(label) for _, label in y.ticks())])
-    lines = "".join(_line(line, names[line.run], x, y, left) for line in panel.lines)
+    lines = "".join(_line(line, line.name or names[line.run], x, y, left) for line in panel.lines)
     key = "".join(
         f'<span><svg viewBox="0 0 22 8"><path class="line {style}" d="M0 4h22"/></svg>{label}</span>'
         for label, style in panel.key().items()
+    )
+    key += "".join(
+        f'<span><i class="swatch" style="background:{colour(line.run)}"></i>{escape(line.name)}</span>'
+        for line in panel.lines
+        if line.name
     )
     return (
         f"<figure><figcaption><b>{panel.title}</b>{key}</figcaption>"

@@ -13,6 +13,8 @@ _OUTCOME = (
     ("Train accuracy", "train_accuracy", ".2%"),
     ("Test accuracy", "test_accuracy", ".2%"),
     ("Test loss", "test_loss", ".6g"),
+    ("Chosen l1", "cv_l1", ".4g"),
+    ("Chosen l2", "cv_l2", ".4g"),
     ("Passes", "passes", ",.2f"),
     ("Iterations", "iterations", ","),
     ("Training seconds", "train_seconds", ",.2f"),
@@ -61,7 +63,10 @@ def stop(view: RunView) -> tuple[str, str]:
 def _account(view: RunView) -> dict[str, Any]:
     """The summary, or for an unfinished run the newest that the history has of it."""
     if view.summary is not None:
-        return view.summary
+        chosen = view.summary.get("cv")
+        return view.summary | (
+            {f"cv_{key}": chosen.get(key) for key in ("l1", "l2")} if isinstance(chosen, dict) else {}
+        )
     if not view.history:
         return {"method": view.settings.get("method")}
     last = view.history[-1]

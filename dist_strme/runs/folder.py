@@ -13,10 +13,9 @@ from torch import Tensor
 from dist_strme.errors import InputError
 from dist_strme.runs import checkpoint
 from dist_strme.runs.lock import LOCK, locked
-from dist_strme.runs.metadata import HISTORY, MANIFEST
+from dist_strme.runs.metadata import HISTORY, MANIFEST, WEIGHTS
 from dist_strme.runs.storage import Storage
 
-WEIGHTS = "model.safetensors"
 FROZEN = "frozen.safetensors"
 REPORT = "report.html"
 _CHECKPOINT = re.compile(r"checkpoint-(\d+)\.safetensors")

@@ -14,6 +14,7 @@ from dist_strme.version import __version__
 MANIFEST = "run.json"
 FORMAT_VERSION = 1
 HISTORY = "history.jsonl"
+WEIGHTS = "model.safetensors"
 
 
 @dataclass

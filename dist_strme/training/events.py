@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from dist_strme.data import Encoding
+from dist_strme.optimize.newton.path import CrossValidation
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Work
 from dist_strme.settings import Settings
@@ -91,3 +92,4 @@ class Finished:
     bytes: int
     pass_rows: int | None
     train_scores: Callable[[], tuple[float, float | None]] | None = None
+    path: CrossValidation | None = None

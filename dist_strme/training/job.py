@@ -28,6 +28,8 @@ _TASKS = {
     "squared": "regression",
     "poisson": "counts",
     "model": "raw",
+    "gamma": "regression",
+    "tweedie": "regression",
 }
 
 
@@ -118,7 +120,10 @@ def data_options(model: Blueprint, settings: Settings) -> DataOptions:
     binary = loss == "logistic" or (isinstance(module, nn.Linear) and module.out_features == 1)
     own_network = model.is_users and model.name != "linear"
     return DataOptions(
-        **{name: getattr(settings, name) for name in (*READING, "target", "drop", "categorical")},
+        **{
+            name: getattr(settings, name)
+            for name in (*READING, "target", "drop", "categorical", "weight", "offset")
+        },
         task=task,
         holdout=settings.holdout,
         seed=settings.seed,

@@ -147,7 +147,7 @@ def test_bad_values_are_raised_on_every_rank(data, settings, message):
         (([[1, 2], [3]], [0, 1]), "rows of one length"),
         ((X * 1j, Y), "real numbers"),
         ((X[:2], ["a", float("nan")]), "row 1: the label is nan"),
-        ((X, Y, Y, Y), "tuple of 4"),
+        ((X, Y, Y, Y, Y), "tuple of 5"),
         (DataLoader([1]), "Pass its .dataset"),
         ("no/such/file", "does not exist"),
         ("minst", "mnist"),

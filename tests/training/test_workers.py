@@ -9,7 +9,7 @@ from dist_strme.launch.contract import Resources
 from dist_strme.launch.launcher import launch
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.optimize.methods import METHODS
-from dist_strme.settings import Settings
+from dist_strme.settings import PathPlan, Settings
 from dist_strme.training.events import Finished, Started
 from dist_strme.training.rank.coordinator import RankProgram
 from tests.problems import classes, flat, write_libsvm
@@ -78,6 +78,19 @@ def series(tmp_path_factory):
         "a worker with no rows": ("linear", (X[order[[0, -1]]], [0, 1]), {"l2": 0.1}),
         "softmax": ("linear", classes(20_000, count=3), {}),
         "wide and weighted": ("linear", wide, {}),
+        "l1": ("linear", by_label, {"l1": 0.01}),
+        "l1 on columns": ("linear", (wide[0], np.arange(200) % 9), {"l1": 2e-3}),
+        "l1 with a worker with no rows": ("linear", (X[order[[0, -1]]], [0, 1]), {"l1": 0.01}),
+        "wide, of mixed scale": (
+            "linear",
+            (wide[0] * np.logspace(-2, 4, 5000), X[:200, 1]),
+            {"loss": "squared"},
+        ),
+        "gamma, offsets, cv": (
+            "linear",
+            (X, np.exp(X[:, 0]), None, X[:, 1] ** 2),
+            {"loss": "gamma", "cv": PathPlan(2, count=3)},
+        ),
         "mlp tiny samples": ("mlp", by_label, {"method": "strme-1st", "hidden": 4, "warmup": 0, **small}),
         "mlp strme-lsr1": ("mlp", by_label, {"method": "strme-lsr1", "hidden": 4, "activation": "tanh"}),
         "mlp strme-kron": ("mlp", by_label, {"hidden": 4, "activation": "tanh"}),

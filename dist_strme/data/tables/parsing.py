@@ -298,7 +298,8 @@ def frame_blocks(whole: Block, reading: Reading) -> Iterator[Block]:
         if whole.weights is not None and block.weights is not None:
             raise InputError("The weights are given twice: as a column, and beside the data.")
         weights = block.weights if whole.weights is None else whole.weights[rows]
-        yield replace(block, labels=labels, weights=weights)
+        offsets = block.offsets if whole.offsets is None else whole.offsets[rows]
+        yield replace(block, labels=labels, weights=weights, offsets=offsets)
         start = rows.stop
 
 

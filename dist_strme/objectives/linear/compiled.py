@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dist_strme.batches.matrices import Dense, HostSparse, Matrix, Selection, select
-from dist_strme.batches.rows import Batch
+from dist_strme.native import ModelStruct, RowsStruct, find, library
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels
-from dist_strme.objectives.native.library import ModelStruct, RowsStruct, find, library
+from dist_strme.objectives.linear.losses import Tweedie
+from dist_strme.objectives.linear.rows import LinearBatch
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import mix
 
@@ -54,6 +55,24 @@ class View(Matrix):
         library().expand(self.struct, values.data_ptr())
         return values
 
+    def restricted(self, features: NDArray[np.int32] | None) -> Dense | HostSparse:
+        """A plain matrix of only these columns, or of all."""
+        if features is None:
+            return self._whole.take(self._rows)  # type: ignore[return-value]
+        if not self.sparse:
+            dense = torch.empty(self.rows, len(features), dtype=torch.float64)
+            library().pick_columns(self.struct, len(features), features.ctypes.data, dense.data_ptr())
+            return Dense(dense)
+        places = np.full(self.width, -1, np.int32)
+        places[features] = np.arange(len(features))
+        # Only the pages that are written to take memory.
+        room = library().stored_values(self.struct) + 1
+        starts, columns, values = np.empty(self.rows + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+        library().keep_columns(self.struct, *(part.ctypes.data for part in (places, starts, columns, values)))
+        for part in (columns, values):
+            part.resize(starts[-1], refcheck=False)
+        return HostSparse(scipy.sparse.csr_array((values, columns, starts), (self.rows, len(features))))
+
 
 def compressed(matrix: Dense) -> Dense | HostSparse:
     """As CSR, unless it has too many values for 32-bit indices."""
@@ -84,7 +103,7 @@ def _addresses(whole: Dense | HostSparse) -> tuple[int, int | None, int | None, 
     return csr.data.ctypes.data, csr.indices.ctypes.data, csr.indptr.ctypes.data, csr.shape[1]
 
 
-_LOSSES = ("logistic", "cross-entropy", "squared", "poisson")
+_LOSSES = {"logistic": 0, "cross-entropy": 1, "squared": 2, "poisson": 3, "gamma": 4, "tweedie": 4}
 _WORK_FOR_A_THREAD = 20_000
 _GRAM_SPEED_OF_BLAS = 8
 _GRAM_OVERHEAD_OF_BLAS = 3000
@@ -93,20 +112,21 @@ _GRAM_OVERHEAD_OF_BLAS = 3000
 class NativeKernels(Kernels):
     """Rows that are no ``View`` are left to torch. Softmax's ``fitted`` lies in rows padded to quads."""
 
-    def __init__(self, shape: LinearShape, seed: int) -> None:
-        super().__init__(shape, seed)
-        self._model = ModelStruct(_LOSSES.index(shape.loss), shape.outputs, shape.intercept)
+    def __init__(self, shape: LinearShape, seed: int, threads: int = 1) -> None:
+        super().__init__(shape, seed, threads)
+        self._fitted = 2 if isinstance(self.loss, Tweedie) else shape.outputs
+        self._model = ModelStruct(_LOSSES[shape.loss], shape.outputs, shape.intercept, shape.power)
         self._padding = -shape.outputs % 4 if self.loss.coupled else 0
         self._mixed_seed = mix(seed)
 
-    def sweep(self, batch: Batch, x: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor]:
+    def sweep(self, batch: LinearBatch, x: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor]:
         if not isinstance(batch.inputs, View):
             return super().sweep(batch, x, gradient)
         outputs = self.shape.outputs
-        losses, fitted = x.new_empty(len(batch)), x.new_empty(len(batch), outputs + self._padding)
+        losses, fitted = x.new_empty(len(batch)), x.new_empty(len(batch), self._fitted + self._padding)
         table = self._padded(x)
         total = gradient if gradient is None or not self._padding else torch.zeros_like(table)
-        arrays = table, batch.targets.contiguous(), batch.weights, losses, fitted, total
+        arrays = table, batch.targets.contiguous(), batch.weights, batch.offsets, losses, fitted, total
         self._call("sweep", batch.inputs, outputs, table.numel(), *arrays)
         if not self._padding:
             return losses, fitted
@@ -115,7 +135,7 @@ class NativeKernels(Kernels):
         return losses, fitted[:, :outputs]
 
     def thin(
-        self, batch: Batch, fitted: Tensor, rate: float | None, dtype: torch.dtype
+        self, batch: LinearBatch, fitted: Tensor, rate: float | None, dtype: torch.dtype
     ) -> tuple[HessianRows, Any]:
         if not isinstance(batch.inputs, View):
             return super().thin(batch, fitted, rate, dtype)
@@ -167,14 +187,17 @@ class NativeKernels(Kernels):
             self._call("product", piece.matrix, self.shape.outputs, table.numel(), *arrays)
         return total[:, : self.shape.outputs].reshape(-1) if self._padding else total
 
+    def restricted(self, matrix: Matrix, features: NDArray[np.int32] | None) -> Dense | HostSparse:
+        if not isinstance(matrix, View):
+            return super().restricted(matrix, features)
+        return matrix.restricted(features)
+
     def _padded(self, x: Tensor) -> Tensor:
         return F.pad(x.view(-1, self.shape.outputs), (0, self._padding)) if self._padding else x.contiguous()
 
     def _call(self, name: str, view: Any, work_per_value: float, sums: int, *arrays: Tensor | None) -> None:
         # Every thread has sums of its own, so it has to have more work than it takes to clear and add them.
-        threads = min(
-            torch.get_num_threads(), int(view.size * work_per_value / max(sums, _WORK_FOR_A_THREAD))
-        )
+        threads = min(self.threads, int(view.size * work_per_value / max(sums, _WORK_FOR_A_THREAD)))
         if not getattr(library(), name)(view.struct, self._model, threads, *map(_address, arrays)):
             raise MemoryError(f"There is no memory for {sums:,} sums on each of {threads} threads.")
 

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from dist_strme.batches.matrices import Matrix, select
-from dist_strme.batches.rows import Batch, pieces
-from dist_strme.objectives.linear.losses import LOSSES
+from dist_strme.batches.matrices import Dense, DeviceSparse, HostSparse, Matrix, select
+from dist_strme.batches.rows import pieces
+from dist_strme.objectives.linear.losses import loss_of
+from dist_strme.objectives.linear.rows import LinearBatch
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import uniform
 
@@ -38,15 +41,17 @@ class HessianRows:
 
 
 class Kernels:
-    """Each ``add_`` method computes in the type of the total that it adds to."""
+    """Each ``add_`` method computes in the type of the total that it adds to. ``threads`` are for C."""
 
-    def __init__(self, shape: LinearShape, seed: int) -> None:
-        self.shape, self.seed, self.loss = shape, seed, LOSSES[shape.loss]
+    def __init__(self, shape: LinearShape, seed: int, threads: int = 1) -> None:
+        self.shape, self.seed, self.threads, self.loss = shape, seed, threads, loss_of(shape)
 
-    def sweep(self, batch: Batch, x: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor]:
+    def sweep(self, batch: LinearBatch, x: Tensor, gradient: Tensor | None) -> tuple[Tensor, Tensor]:
         """Each row's weighted loss, and ``Loss.evaluate``'s ``fitted``. Adds to ``gradient`` if given."""
         margins = margins_of(batch.inputs, x, self.shape)
-        if batch.weights is not None and self.shape.loss == "poisson":
+        if batch.offsets is not None:
+            margins += batch.offsets[:, None]
+        if batch.weights is not None and self.shape.log_link:
             # A row with no weight must not overflow.
             margins.masked_fill_(batch.weights[:, None] == 0, 0)
         losses, fitted = self.loss.evaluate(margins, batch.targets)
@@ -57,7 +62,7 @@ class Kernels:
         return losses if batch.weights is None else losses.mul_(batch.weights), fitted
 
     def thin(
-        self, batch: Batch, fitted: Tensor, rate: float | None, dtype: torch.dtype
+        self, batch: LinearBatch, fitted: Tensor, rate: float | None, dtype: torch.dtype
     ) -> tuple[HessianRows, Any]:
         """Keep each row with the chance min(1, rate·its trace), and weight it by the inverse of that.
 
@@ -115,13 +120,16 @@ class Kernels:
 
     def add_moments(self, total: Tensor, piece: HessianRows) -> None:
         """Each column's Σ curvature·x and Σ curvature·x²: that block's intercept row and diagonal."""
-        curvatures = piece.curvatures.mean(1, keepdim=True)
-        add_transposed(total[:, :1], piece.matrix, curvatures, self.shape)
-        add_transposed(total[:, 1:], piece.matrix.squared(), curvatures, self.shape)
+        curvatures, matrix = (
+            piece.curvatures.mean(1, keepdim=True).to(total),
+            piece.matrix.astype(total.dtype),
+        )
+        add_transposed(total[:, :1], matrix, curvatures, self.shape)
+        add_transposed(total[:, 1:], matrix.squared(), curvatures, self.shape)
 
     def add_magnitudes(self, total: Tensor, piece: HessianRows) -> None:
         """Each column's Σx² and Σx⁴, whose quotient is the square of a typical value that is not 0."""
-        squared, ones = piece.matrix.squared(), piece.curvatures.new_ones(piece.matrix.rows, 1)
+        squared, ones = piece.matrix.astype(total.dtype).squared(), total.new_ones(piece.matrix.rows, 1)
         add_transposed(total[:, :1], squared, ones, self.shape)
         add_transposed(total[:, 1:], squared.squared(), ones, self.shape)
 
@@ -139,6 +147,18 @@ class Kernels:
                 )
             add_transposed(total.view(self.shape.width, -1), piece.matrix, change, self.shape)
         return total
+
+    def restricted(self, matrix: Matrix, features: NDArray[np.int32] | None) -> Dense | HostSparse:
+        """Only these columns, or all. Sparse rows come to the host, where SciPy selects them."""
+        if isinstance(matrix, DeviceSparse):
+            parts = matrix.values.cpu().numpy(), matrix.columns.cpu().numpy(), matrix.starts
+            matrix = HostSparse(scipy.sparse.csr_array(parts, (matrix.rows, matrix.width)))
+        assert isinstance(matrix, Dense | HostSparse)
+        if features is None:
+            return matrix
+        if isinstance(matrix, HostSparse):
+            return HostSparse(matrix.csr[:, features])
+        return Dense(matrix.values.index_select(1, torch.from_numpy(features).to(matrix.values.device)))
 
     def _dense(
         self, piece: HessianRows, row_values: int, dtype: torch.dtype

@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dist_strme.optimize.problem import LinearShape
+
 
 class Loss:
     """A loss keeps one array, ``fitted``, from which its derivatives follow without another exponential.
@@ -112,9 +114,36 @@ class Poisson(Loss):
         return (targets - torch.xlogy(targets, targets)).reshape(len(targets), -1).sum(1)
 
 
-LOSSES: dict[str, Loss] = {
-    "logistic": Logistic(),
-    "cross-entropy": Softmax(),
-    "squared": Squared(),
-    "poisson": Poisson(),
-}
+class Tweedie(Loss):
+    """μ^(2−p)/(2 − p) + y·μ^(1−p)/(p − 1) for μ = exp(m) and 1 < p ≤ 2. Gamma, p = 2, has m as its first
+    term.
+
+    ``fitted`` holds the second derivatives, and after them the first.
+    """
+
+    def __init__(self, power: float) -> None:
+        self.rise, self.fall = 2 - power, power - 1
+
+    def evaluate(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        targets = targets.reshape(margins.shape)
+        rising = (margins * self.rise).exp_()
+        falling = (margins * -self.fall).exp_().mul_(targets).masked_fill_(targets == 0, 0)
+        losses = (rising / self.rise if self.rise else margins) + falling / self.fall
+        return losses.sum(1), torch.cat([self.rise * rising + self.fall * falling, rising - falling], 1)
+
+    def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        return fitted.chunk(2, 1)[1]
+
+    def curvatures(self, fitted: Tensor) -> Tensor:
+        return fitted.chunk(2, 1)[0]
+
+    def saturated(self, targets: Tensor) -> Tensor:
+        lowest = targets**self.rise / (self.rise * self.fall) if self.rise else targets.log() + 1
+        return lowest.reshape(len(targets), -1).sum(1)
+
+
+_PLAIN = {"logistic": Logistic(), "cross-entropy": Softmax(), "squared": Squared(), "poisson": Poisson()}
+
+
+def loss_of(shape: LinearShape) -> Loss:
+    return _PLAIN.get(shape.loss) or Tweedie(shape.power)

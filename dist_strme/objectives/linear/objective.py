@@ -1,28 +1,39 @@
 """One shard's sums for a linear model."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from dist_strme.batches.rows import Batch, Rows
+from dist_strme.batches.matrices import HostSparse, as_tensor
+from dist_strme.batches.rows import Rows
+from dist_strme.native import find
 from dist_strme.objectives.base import Objective, scalar
-from dist_strme.objectives.linear.compiled import NativeKernels
+from dist_strme.objectives.linear.compiled import NativeKernels, View, is_viewable
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels, margins_of
-from dist_strme.objectives.native.library import find
+from dist_strme.objectives.linear.rows import LinearBatch, LinearRows, Offsets
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import (
+    Drift,
+    DriftSums,
     Evaluate,
     EvaluationSums,
+    Fold,
+    FoldSums,
     Gradient,
     GradientSums,
     Product,
     ProductSums,
     Sample,
     ScoreSums,
+    Sketch,
     Statistic,
+    Sums,
     Trial,
     TrialSums,
 )
@@ -31,6 +42,9 @@ from dist_strme.permutation import mix
 # A block of dense rows is still in the cache when its residuals come back to it.
 _HOST_VALUES = 1 << 20
 _DEVICE_VALUES = 1 << 26
+_DENSE_SKETCH = 0.4
+# A margin has changed much if by this, and by this share of its size.
+_DRIFT, _DRIFT_SHARE = 2.0, 0.15
 
 
 @dataclass
@@ -49,6 +63,10 @@ class LinearObjective(Objective):
     Args:
         shift: What has been subtracted from each feature. x's intercepts make up for it, and those of
             ``start`` as given and of ``weights`` do not.
+        offsets: Of the training and of the test rows.
+        shifts_constants: See ``probe.shifts``.
+        alone: Run torch on one thread until ``close``. Its small operations gain nothing from more, and each
+            would wait for a thread that another process has pushed off its core.
     """
 
     structure: LinearShape
@@ -63,18 +81,28 @@ class LinearObjective(Objective):
         seed: int = 0,
         micro_batch: int | None = None,
         shift: NDArray[np.float64] | None = None,
+        shifts_constants: bool = True,
+        offsets: tuple[Offsets | None, Offsets | None] = (None, None),
+        alone: bool = False,
     ) -> None:
         self.structure, self._shift = shape, shift
         self.start = self._moved(start, 1)
         self.penalised = (slice(shape.features * shape.outputs),)
-        self._train, self._test = train, test
-        self._kernels = (Kernels if find() is None else NativeKernels)(shape, mix(seed, 1))
+        self._threads, self._alone = torch.get_num_threads(), alone
+        self._kernels = (Kernels if find() is None else NativeKernels)(shape, mix(seed, 1), self._threads)
         self._product_rows: list[HessianRows] | None = None
         values = _HOST_VALUES if train.device.type == "cpu" else _DEVICE_VALUES
         row_values = shape.outputs + (shape.features if getattr(train, "dense", True) else 0)
-        self._most = micro_batch or max(values // row_values, 256)
+        limit = micro_batch or max(values // row_values, 256)
+        self._train = LinearRows(train, limit, offsets[0], start.dtype, mix(seed, 2))
+        self._test = None if test is None else LinearRows(test, limit, offsets[1], start.dtype, 0)
+        self._shifts_constants = shifts_constants
+        self._fold: Fold | None = None
+        self._present: Tensor | None = None
         self._base: Visit | None = None
         self._trial: Visit | None = None
+        if alone:
+            torch.set_num_threads(1)
 
     def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
         visit = {"trial": self._trial, "base": self._base, None: None}[request.known]
@@ -114,11 +142,68 @@ class LinearObjective(Objective):
         train = self._score(x, self._train, self._known(x))
         return EvaluationSums(train, None if self._test is None else self._score(x, self._test, None))
 
+    def drift(self, earlier: Tensor, request: Drift) -> DriftSums:
+        assert self._base is not None
+        counts, x = [], self._base.point
+        for batch in self._train.batches(request.sample):
+            now = self._margins(batch, x)
+            moved = (
+                (now - self._margins(batch, earlier)).abs_()
+                > now.abs_().mul_(_DRIFT_SHARE).clamp_(min=_DRIFT)
+            ).any(1)
+            counts.append(moved if batch.weights is None else moved & (batch.weights > 0))
+        return DriftSums(self._sum(counts))
+
+    def fold(self, request: Fold) -> FoldSums:
+        shape, self._base, self._trial = self.structure, None, None
+        self._fold = None if request.index is None else request
+        self._train.use(self._fold)
+        totals = self.start.new_zeros(2 if shape.loss == "logistic" else shape.outputs, dtype=torch.float64)
+        weights = []
+        for batch in self._train.everything():
+            weights.append(totals.new_ones(len(batch)) if batch.weights is None else batch.weights.double())
+            if shape.classifies:
+                totals.index_add_(0, batch.targets, weights[-1])
+            else:
+                totals += weights[-1] @ batch.targets.double().reshape(len(batch), -1)
+        return FoldSums(self._sum(weights), totals)
+
+    def reduced(self, sums: Sums) -> None:
+        if isinstance(sums, FoldSums) and self._fold is not None and (weight := float(sums.weight)) > 0:
+            self._train.use(self._fold, (self._train.total or 0) / weight if self._fold.rescale else 1.0)
+            self._present = sums.targets > 0 if self.structure.classifies else None
+
+    def validate(self, x: Tensor) -> ScoreSums:
+        """A row of a class that the fold never trained on would only measure how far an intercept has run."""
+        losses, weights = [], []
+        for batch in self._train.held_out():
+            weight = x.new_ones(len(batch)) if batch.weights is None else batch.weights
+            loss = self._kernels.sweep(batch, x, None)[0]
+            if self.structure.log_link:
+                loss -= self._kernels.loss.saturated(batch.targets) * weight
+            counted = 1 if self._present is None else self._present[batch.targets]
+            losses.append(loss * counted)
+            weights.append(weight * counted)
+        return ScoreSums(self._sum(losses), self._sum(weights))
+
+    def state(self) -> dict[str, Any]:
+        """x means nothing without the shift, so a checkpoint says by which rule that was chosen."""
+        return {"shifts_constants": self._shifts_constants}
+
+    def close(self) -> None:
+        if self._alone:
+            torch.set_num_threads(self._threads)
+
     def weights(self, x: Tensor) -> dict[str, Tensor]:
         shape = self.structure
         table = self._moved(x, -1).cpu().view(shape.width, shape.outputs)
         weights = {"weight": table[: shape.features].T.clone(memory_format=torch.contiguous_format)}
         return weights | {"bias": table[-1].clone()} if shape.intercept else weights
+
+    def _margins(self, batch: LinearBatch, x: Tensor) -> Tensor:
+        matrix = batch.inputs.restricted(None) if isinstance(batch.inputs, View) else batch.inputs
+        margins = margins_of(matrix, x, self.structure)
+        return margins if batch.offsets is None else margins.add_(batch.offsets[:, None])
 
     def _moved(self, x: Tensor, sign: int) -> Tensor:
         if self._shift is None:
@@ -134,7 +219,7 @@ class LinearObjective(Objective):
 
     def _visit(self, x: Tensor, sample: Sample, gradient: Tensor | None = None) -> Visit:
         visit = Visit(x, sample)
-        for batch in self._train.batches(sample, self._most):
+        for batch in self._train.batches(sample):
             losses, fitted = self._kernels.sweep(batch, x, gradient)
             visit.losses.append(losses)
             visit.fitted.append(fitted)
@@ -142,25 +227,15 @@ class LinearObjective(Objective):
 
     def _measure(self, visit: Visit, request: Gradient, sums: GradientSums) -> None:
         """Fill in the curvature and the statistics that were asked for."""
-        kernels, x, width, kind = self._kernels, visit.point, self.structure.width, request.curvature
+        kernels, x, kind = self._kernels, visit.point, request.curvature
         dtype = getattr(torch, request.precision) if request.precision else x.dtype
-        adders = []
-        if "magnitudes" in request.statistics:
-            sums.magnitudes = x.new_zeros(width, 2)
-            adders.append((kernels.add_magnitudes, sums.magnitudes))
-        if kind == "moments":
-            sums.curvature = x.new_zeros(width, 2)
-            adders.append((kernels.add_moments, sums.curvature))
-        elif kind in ("hessian", "gram"):
-            order, add = (len(x), kernels.add_hessian) if kind == "hessian" else (width, kernels.add_gram)
-            sums.curvature = x.new_zeros(order, order, dtype=dtype)
-            adders.append((add, sums.curvature))
+        adders = self._adders(request, dtype, sums)
         scalars: dict[Statistic, list[Tensor]] = {
             name: [] for name in request.statistics if name != "magnitudes"
         }
         pieces, traces, rows = [], [], 0
 
-        for batch, fitted in zip(self._train.batches(visit.sample, self._most), visit.fitted, strict=True):
+        for batch, fitted in zip(self._train.batches(visit.sample), visit.fitted, strict=True):
             for name, parts in scalars.items():
                 parts.append(self._statistic(name, batch, fitted))
             if kind is None:
@@ -172,9 +247,15 @@ class LinearObjective(Objective):
                 pieces.append(piece)
             if request.share < 1 and request.rate is not None:
                 piece = kernels.thin(batch, fitted, request.rate * request.share, dtype)[0]
+            if adders and request.features is not None:
+                matrix = kernels.restricted(piece.matrix, request.features)
+                viewed = isinstance(piece.matrix, View) and is_viewable(matrix)
+                piece = replace(piece, matrix=View(matrix) if viewed else matrix.to(x.device))
             for add, total in adders if piece.matrix.rows else ():
                 add(total, piece)
 
+        if kind == "rows":
+            sums.sketch = self._sketch(pieces, request.features)
         if kind is not None:
             self._product_rows = None if kind == "hessian" else pieces
             sums.trace = torch.as_tensor(sum(traces), dtype=torch.float64, device=x.device)
@@ -182,7 +263,60 @@ class LinearObjective(Objective):
         for name, parts in scalars.items():
             setattr(sums, name, self._sum(parts))
 
-    def _statistic(self, name: Statistic, batch: Batch, fitted: Tensor) -> Tensor:
+    def _adders(
+        self, request: Gradient, dtype: torch.dtype, sums: GradientSums
+    ) -> list[tuple[Callable[[Tensor, HessianRows], None], Tensor]]:
+        """Put zeros for each array into ``sums``, and return it beside the kernel that adds to it."""
+        kernels, shape, zeros = self._kernels, self.structure, self.start.new_zeros
+        if request.features is not None:
+            shape = replace(shape, features=len(request.features))
+            kernels = type(kernels)(shape, kernels.seed, kernels.threads)
+        adders: list[tuple[Callable[[Tensor, HessianRows], None], Tensor]] = []
+        if "magnitudes" in request.statistics:
+            sums.magnitudes = zeros(shape.width, 2, dtype=torch.float64)
+            adders.append((kernels.add_magnitudes, sums.magnitudes))
+        if request.curvature == "moments":
+            sums.moments = zeros(shape.width, 2, dtype=torch.promote_types(dtype, self.start.dtype))
+            adders.append((kernels.add_moments, sums.moments))
+        elif request.curvature == "gram":
+            sums.curvature = zeros(shape.width, shape.width, dtype=dtype)
+            adders.append((kernels.add_gram, sums.curvature))
+        elif request.curvature == "hessian":
+            sums.curvature = zeros(2 * (shape.width * shape.outputs,), dtype=dtype)
+            adders.append((kernels.add_hessian, sums.curvature))
+        return adders
+
+    def _sketch(self, pieces: list[HessianRows], features: NDArray[np.int32] | None) -> Sketch:
+        shape, coupled = self.structure, self._kernels.loss.coupled
+        width = shape.features if features is None else len(features)
+        matrices = [self._kernels.restricted(piece.matrix, features) for piece in pieces]
+
+        def joined(parts: list[Any], *trailing: int) -> Tensor:
+            parts = [part.to(self.start.device, torch.float64) for part in parts]
+            empty = self.start.new_zeros(0, *trailing, dtype=torch.float64)
+            return parts[0] if len(parts) == 1 else torch.cat([empty, *parts])
+
+        columns = shape.outputs if shape.log_link else 1
+        weights = joined([piece.weights if coupled else piece.curvatures for piece in pieces], columns)
+        probabilities = joined([piece.probabilities for piece in pieces], shape.outputs) if coupled else None
+        # By the whole data set, since all ranks must send the same form.
+        if shape.row_values > _DENSE_SKETCH * shape.features:
+            return Sketch(joined([matrix.dense() for matrix in matrices], width), weights, probabilities)
+        parts = [
+            m.csr if isinstance(m, HostSparse) else scipy.sparse.csr_array(m.dense().cpu().numpy())
+            for m in matrices
+        ]
+        csr = (
+            parts[0]
+            if len(parts) == 1
+            else scipy.sparse.vstack([scipy.sparse.csr_array((0, width)), *parts], "csr")
+        )
+        indices = (
+            as_tensor(part).to(self.start.device, torch.int32) for part in (np.diff(csr.indptr), csr.indices)
+        )
+        return Sketch(joined([as_tensor(csr.data)]), weights, probabilities, *indices)
+
+    def _statistic(self, name: Statistic, batch: LinearBatch, fitted: Tensor) -> Tensor:
         loss = self._kernels.loss
         if name == "squared_residuals":
             values = loss.residuals(fitted, batch.targets).square().sum(1)
@@ -192,16 +326,16 @@ class LinearObjective(Objective):
             values = loss.saturated(batch.targets)
         return (values if batch.weights is None else values * batch.weights).sum(dtype=torch.float64)
 
-    def _score(self, x: Tensor, rows: Rows, known: Visit | None) -> ScoreSums:
+    def _score(self, x: Tensor, rows: LinearRows, known: Visit | None) -> ScoreSums:
         loss, totals, correct, count = self._kernels.loss, [], [], 0
-        for i, batch in enumerate(rows.everything(self._most)):
+        for i, batch in enumerate(rows.everything()):
             losses, fitted = (
                 (known.losses[i], known.fitted[i]) if known else self._kernels.sweep(batch, x, None)
             )
             totals.append(self._sum([losses]))
             count += len(batch)
             if self.metrics is not None and rows is self._test:
-                self.metrics.add(margins_of(batch.inputs, x, self.structure), batch)
+                self.metrics.add(self._margins(batch, x), batch)
             if loss.classifies:
                 correct.append(loss.correct(fitted, batch.targets).count_nonzero())
         return ScoreSums(

@@ -26,15 +26,19 @@ def row_values(shard: Shard, features: int, gather: Gather) -> float:
     return values / rows
 
 
-def offsets(shard: Shard, features: int, gather: Gather) -> NDArray[np.float64] | None:
-    """What to subtract from each column that lies far from zero, as a timestamp does; None if none does."""
+def shifts(shard: Shard, features: int, gather: Gather, constants: bool) -> NDArray[np.float64] | None:
+    """What to subtract from each column that lies far from zero, as a timestamp does; None if none does.
+
+    Args:
+        constants: Also from a large column that is constant in the probed rows.
+    """
     found = [ends for ends in gather(_ends(_probed(shard))) if ends is not None]
     columns = found[0][0]
     for other in found[1:]:
         columns = np.intersect1d(columns, other[0])
     ends = np.hstack([values[own.searchsorted(columns)] for own, values in found])
     low, high = ends.min(1), ends.max(1)
-    far = (low < high) & (high - low < _NARROW * np.abs(low))
+    far = ((low < high) | (constants & (np.abs(low) > 1 / _NARROW))) & (high - low < _NARROW * np.abs(low))
     if not far.any():
         return None
     shift = np.zeros(features)

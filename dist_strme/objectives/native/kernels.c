@@ -1,12 +1,17 @@
-/* A linear model's sums over rows, each in one pass. library.py declares these functions, and linear/kernels.py
-   says what they compute. All numbers are float64, and weights may be NULL. */
+/* A linear model's sums over rows, each in one pass. dist_strme/native.py declares these functions, and
+   linear/kernels.py says what they compute. All numbers are float64, and weights and offsets may be NULL. */
+#include "descent.h"
 #include "threads.h"
 
-enum { LOGISTIC, SOFTMAX, SQUARED, POISSON };
+/* Raise it, here and in native.py, with any change of a signature, so that an old build is not loaded. */
+const int interface_version = 2;
+
+enum { LOGISTIC, SOFTMAX, SQUARED, POISSON, TWEEDIE };
 enum { BLOCK = 32, MOST_OUTPUTS = 1024 };
 
 typedef struct {
     int64_t loss, outputs, intercept;
+    double power;
 } Model;
 
 INLINE int64_t quads_of(const Model *model) { return (model->outputs + 3) / 4; }
@@ -32,7 +37,7 @@ INLINE void add_outer(Row row, const Rows *rows, const Model *model, const doubl
 
 typedef struct {
     const Model *model;
-    const double *x, *weights;
+    const double *x, *weights, *offsets;
     const void *targets;
     double *losses, *fitted;
 } Sweep;
@@ -48,6 +53,10 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
         const int64_t *classes = (const int64_t *)task->targets + start;
         dot_block(rows, start, count, x, total, margins);
         for (int64_t i = 0; i < count; i++) margins[i] += intercept;
+        for (int64_t i = 0; task->offsets && i < count; i++) margins[i] += task->offsets[start + i];
+        /* A row with no weight must not overflow. */
+        for (int64_t i = 0; task->model->loss >= POISSON && task->weights && i < count; i++)
+            margins[i] = task->weights[start + i] != 0 ? margins[i] : 0;
         if (task->model->loss == LOGISTIC) {
 #pragma omp simd
             for (int64_t i = 0; i < count; i++) {
@@ -60,9 +69,17 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
                 residuals[i] = fitted[i] = margins[i] - y[i];
                 losses[i] = 0.5 * residuals[i] * residuals[i];
             }
+        } else if (task->model->loss == TWEEDIE) {
+            double rise = 2 - task->model->power, fall = task->model->power - 1, *pairs = task->fitted + 2 * start;
+#pragma omp simd
+            for (int64_t i = 0; i < count; i++) {
+                double rising = exponential(rise * margins[i]), falling = y[i] * exponential(-fall * margins[i]);
+                falling = y[i] == 0 ? 0 : falling;
+                losses[i] = (rise == 0 ? margins[i] : rising / rise) + falling / fall;
+                pairs[2 * i] = rise * rising + fall * falling;
+                pairs[2 * i + 1] = residuals[i] = rising - falling;
+            }
         } else {
-            /* A row with no weight must not overflow. */
-            for (int64_t i = 0; task->weights && i < count; i++) margins[i] *= task->weights[start + i] != 0;
 #pragma omp simd
             for (int64_t i = 0; i < count; i++) {
                 fitted[i] = exponential(margins[i]);
@@ -120,8 +137,8 @@ FOR_EACH_PROCESSOR static void sweep_many(const Rows *rows, const void *given, i
 }
 
 int sweep(const Rows *rows, const Model *model, int threads, const double *x, const void *targets,
-          const double *weights, double *losses, double *fitted, double *gradient) {
-    Sweep task = {model, x, weights, targets, losses, fitted};
+          const double *weights, const double *offsets, double *losses, double *fitted, double *gradient) {
+    Sweep task = {model, x, weights, offsets, targets, losses, fitted};
     Part *part = model->loss == SOFTMAX ? sweep_many : sweep_one;
     return in_parallel(part, rows, &task, &task.x, threads, gradient, table_size(rows, model));
 }
@@ -153,6 +170,8 @@ FOR_EACH_PROCESSOR static int64_t thin_all(const Model *model, int64_t count, co
             }
         } else if (model->loss == LOGISTIC) {
             for (int64_t i = 0; i < size; i++) traces[i] = fabs(own[i]) - own[i] * own[i];
+        } else if (model->loss == TWEEDIE) {
+            for (int64_t i = 0; i < size; i++) traces[i] = fitted[2 * (start + i)];
         } else {
             for (int64_t i = 0; i < size; i++) traces[i] = model->loss == POISSON ? own[i] : 1;
         }
@@ -302,5 +321,35 @@ void compress(const Rows *rows, int threads, const int32_t *starts, int32_t *col
             values[at] = row.values[j];
             at += row.values[j] != 0;
         }
+    }
+}
+
+int64_t stored_values(const Rows *rows) {
+    int64_t count = 0;
+    for (int64_t i = 0; i < rows->count; i++) count += row_at(rows, i).length;
+    return count;
+}
+
+/* Sparse rows as CSR, with column j renamed places[j], or left out if that is negative. One more value than are
+   kept is written. */
+void keep_columns(const Rows *rows, const int32_t *places, int32_t *starts, int32_t *columns, double *values) {
+    int64_t at = starts[0] = 0;
+    for (int64_t i = 0; i < rows->count; i++) {
+        Row row = row_at(rows, i);
+        for (int64_t j = 0; j < row.length; j++) {
+            int32_t place = places[row.columns[j]];
+            columns[at] = place;
+            values[at] = row.values[j];
+            at += place >= 0;
+        }
+        starts[i + 1] = (int32_t)at;
+    }
+}
+
+/* Some columns of dense rows. */
+void pick_columns(const Rows *rows, int64_t count, const int32_t *columns, double *values) {
+    for (int64_t i = 0; i < rows->count; i++) {
+        Row row = row_at(rows, i);
+        for (int64_t j = 0; j < count; j++) values[i * count + j] = row.values[columns[j]];
     }
 }

@@ -1,4 +1,5 @@
 /* Dense or CSR rows, and their products with a table of parameters. */
+#pragma once
 #include "elementary.h"
 
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12

@@ -29,6 +29,16 @@ static void free_zeros(Zeros zeros) {
     else free(zeros.mapping);
 }
 
+/* A team waits for its slowest thread, and one that another process has pushed off its core is slow by a whole
+   time slice. After such a wait the caller does all the parts itself for a while. The sums are the same. */
+enum { PATIENCE = 20 };
+static _Thread_local double alone_until;
+
+static void review_team(double started, double own_work, int parts) {
+    double now = omp_get_wtime(), lost = now - started - parts * own_work;
+    if (lost > 5e-4) alone_until = now + PATIENCE * lost;
+}
+
 typedef void Part(const Rows *rows, const void *task, int64_t low, int64_t high, double *total);
 
 /* Adds the threads' sums to total[0..size) in a fixed order. total may be NULL, and so may table, which
@@ -47,14 +57,22 @@ static int in_parallel(Part *part, const Rows *rows, const void *task, const dou
     if (!scratch.values) return 0;
     if (copies) *table = memcpy(scratch.values, *table, size * sizeof(double));
     double *sums = scratch.values + copies * stride;
-#pragma omp parallel num_threads(threads)
+    double started = omp_get_wtime(), own_work = 0;
+    int team = started < alone_until ? 1 : threads;
+#pragma omp parallel num_threads(team)
     {
-        int64_t me = omp_get_thread_num(), team = omp_get_num_threads();
-        part(rows, task, rows->count * me / team, rows->count * (me + 1) / team, total ? sums + me * stride : NULL);
-#pragma omp barrier
-        for (int64_t thread = 0, end = size * (me + 1) / team; total && thread < team; thread++)
-            for (int64_t j = size * me / team; j < end; j++) total[j] += sums[thread * stride + j];
+#pragma omp for schedule(static)
+        for (int64_t me = 0; me < threads; me++) {
+            double began = omp_get_wtime();
+            part(rows, task, rows->count * me / threads, rows->count * (me + 1) / threads, total ? sums + me * stride : NULL);
+            if (me == 0) own_work = omp_get_wtime() - began;
+        }
+#pragma omp for schedule(static) nowait
+        for (int64_t me = 0; me < threads; me++)
+            for (int64_t thread = 0, end = size * (me + 1) / threads; total && thread < threads; thread++)
+                for (int64_t j = size * me / threads; j < end; j++) total[j] += sums[thread * stride + j];
     }
+    if (team > 1) review_team(started, own_work, threads);
     free_zeros(scratch);
     return 1;
 }

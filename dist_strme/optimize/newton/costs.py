@@ -5,17 +5,19 @@ path does not either.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
-from dist_strme.optimize.newton.metric import DIAGONAL, GRAM, HESSIAN
+from dist_strme.optimize.newton.metric import DIAGONAL, GRAM, HESSIAN, ROWS
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import CurvatureKind, Gradient, Precision, Sample
 
 # A float64 matrix of this order takes 128 MB.
 LARGEST_ORDER = 4096
+# The values of a dense copy of sparse rows; likewise 128 MB.
+_DENSE_VALUES = 1 << 24
 _MULTIPLY_ADD = 0.02
 _REQUEST = 100_000.0
 # Before the chances are capped at 1. Rows of at least half the mean curvature are always kept.
@@ -63,15 +65,63 @@ class Costs:
         """Of forming and factoring it."""
         if kind == DIAGONAL:
             return 3 * self.sweep
+        if kind == ROWS:
+            short, long = sorted((self.rows, self.filled_width))
+            fits = short <= LARGEST_ORDER and short * long <= max(
+                _DENSE_VALUES, self.rows * self.shape.row_values
+            )
+            return (
+                3 * _REQUEST + long * short * (10 + 6 * _MULTIPLY_ADD * short) + 10 * _MULTIPLY_ADD * short**3
+                if fits
+                else math.inf
+            )
         rows = min(self.rows, self.gram_rows if kind == GRAM else _ROWS_PER_PARAMETER * self.parameters)
         return rows * self._row(kind) + _MULTIPLY_ADD * self.order(kind) ** 3
 
     def best_metric(self, products: float = _EXPECTED_PRODUCTS) -> CurvatureKind:
         """The fullest that costs less than so many products."""
+        few_rows = self.rows < self.shape.width and self.metric(ROWS) <= products * self.sweep
+        if few_rows and (self.shape.outputs == 1 or self.metric(HESSIAN) > products * self.sweep):
+            return ROWS
         for kind in (HESSIAN, GRAM) if self.shape.outputs > 1 else (HESSIAN,):
             if self.order(kind) <= LARGEST_ORDER and self.metric(kind) <= products * self.sweep:
                 return kind
         return DIAGONAL
+
+    @property
+    def filled_width(self) -> int:
+        """At most so many columns have a value."""
+        return min(self.shape.width, round(self.rows * self.shape.row_values) + 1)
+
+    def narrowed(self, features: int) -> "Costs":
+        """For a working set. In sparse rows it has the commoner features."""
+        share = features / max(self.shape.features, 1)
+        values = min(self.shape.row_values * share**0.3, features)
+        return Costs(replace(self.shape, features=features, row_values=values), self.rows)
+
+    def prefers_matrix(self, per_feature: float, needed: bool) -> bool:
+        """Whether coordinate descent is to run on the Hessian, and not on the columns of its rows.
+
+        Args:
+            per_feature: The coefficients of a feature that are not 0.
+            needed: Descent on the columns has been too slow.
+        """
+        shape, rows = self.shape, min(self.rows, _ROWS_PER_PARAMETER * self.parameters)
+        if needed or (shape.outputs == 1 and shape.row_values > 0.4 * shape.features):
+            return self.parameters <= LARGEST_ORDER
+        columns = 5 * _REQUEST + rows * (40 * shape.row_values * per_feature + 30 * shape.outputs)
+        return (
+            self.parameters <= LARGEST_ORDER
+            and rows * self._row(HESSIAN) + 15 * self.parameters**2 <= columns
+        )
+
+    def working_rows(self, sweep: float, matrix: bool) -> float:
+        """For a working set's Hessian, where a pass over all the features costs ``sweep``."""
+        if not matrix:
+            return 2 * _ROWS_PER_PARAMETER * self.parameters
+        # That of least squares is measured once, and if on all rows it leaves nothing to iterate on.
+        allowance = (8 if self.shape.loss == "squared" else 1) * sweep + 3 * _REQUEST
+        return max(_ROWS_PER_PARAMETER * self.parameters, allowance / self._row(HESSIAN))
 
     def _row(self, kind: str) -> float:
         order = self.order(kind)
@@ -79,10 +129,13 @@ class Costs:
         return dense if order > self.shape.width else min(dense, 20 + 0.25 * self.shape.row_values**2)
 
 
-_FULLNESS = (DIAGONAL, GRAM, HESSIAN)
+_FULLNESS = (DIAGONAL, GRAM, HESSIAN, ROWS)
 # A row's curvature changes by about as large a fraction as its margin moves.
 _DRIFT = 0.3
 _SLOW = 0.5
+_ALL_ROWS = 1e12
+# A second, which is better spent on a metric than on a run that stalls.
+_PATIENCE = 1e9
 # A preconditioner is renewed only after products that cost this many times as much as it does.
 _REPAYMENT = 3
 
@@ -95,20 +148,20 @@ class Upkeep(Stateful):
         trace: The rows' mean trace, when last measured.
         move: How far the last step moved the margins, as a root mean square.
         drift: The sum of the moves since the metric was fitted.
-        products: Spent since the metric was fitted.
+        products: Spent since the metric was fitted; ``spent`` are all so far.
     """
 
-    saved = ("kind", "precision", "effort", "trace", "move", "drift", "products")
+    saved = ("kind", "precision", "effort", "trace", "move", "drift", "products", "spent")
     saved_as: ClassVar[dict[str, str]] = {"trace": "bend"}
 
-    def __init__(self, costs: Costs, precision: Precision) -> None:
+    def __init__(self, costs: Costs, precision: Precision, kind: CurvatureKind | None = None) -> None:
         self.costs = costs
-        self.kind = costs.best_metric()
+        self.kind = kind or costs.best_metric()
         self.precision = precision
         self.effort = 1.0
         self.trace = self.move = 0.0
         self.drift = math.inf
-        self.products = 0
+        self.products = self.spent = 0
 
     def is_stale(self, contraction: float) -> bool:
         """``contraction`` is the gradient's norm over that before the last step."""
@@ -124,8 +177,10 @@ class Upkeep(Stateful):
         """For the gradient with a new metric, or else with no more than the rows for products."""
         if self.kind == HESSIAN and not refit:
             return Gradient(sample)
+        if self.kind == ROWS:
+            return Gradient(sample, ROWS if refit else "products", precision="float64")
         rows, rate, share = self.effort * self.costs.hessian_rows(self.kind, sample.size), None, 1.0
-        if self.trace > 1e-200:
+        if self.trace > 1e-200 and self.effort < _ALL_ROWS:
             rate = rows / (self.trace * sample.size)
             if refit and self.kind == GRAM:
                 share = min(1.0, self.effort * self.costs.gram_rows / rows)
@@ -137,11 +192,25 @@ class Upkeep(Stateful):
     def stepped(self, decrement: float, products: int) -> None:
         """``decrement`` is the length of the move in the Hessian's norm."""
         self.products += products
+        self.spent += products
         if self.costs.shape.loss != "squared":
             self.move = decrement / math.sqrt(max(self.trace, 1e-300))
             self.drift += self.move
         if products:
-            self.kind = max(self.kind, self.costs.best_metric(2 * products), key=_FULLNESS.index)
+            self.kind = max(
+                self.kind, self.costs.best_metric(max(2 * products, self.spent / 4)), key=_FULLNESS.index
+            )
 
     def distrust(self) -> None:
-        self.effort, self.drift = min(2 * self.effort, 1e12), math.inf
+        self.effort, self.drift = min(2 * self.effort, _ALL_ROWS), math.inf
+
+    def take_all_rows(self) -> None:
+        self.effort, self.drift = _ALL_ROWS, math.inf
+
+    def is_fresh(self) -> bool:
+        return self.drift <= _DRIFT
+
+    def take_rows_if_affordable(self) -> None:
+        """For a Hessian that is singular to rounding."""
+        if self.costs.metric(ROWS) <= max(_PATIENCE, 200 * self.costs.sweep):
+            self.kind = ROWS

@@ -1,96 +1,114 @@
-"""The curvature of strme-newton, and its test for convergence."""
+"""The curvature of strme-newton without an L1 penalty."""
 
 import math
+import sys
 from dataclasses import replace
-from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.curvature import Curvature, Outcome, Step
+from dist_strme.optimize.curvature import Outcome, Step
+from dist_strme.optimize.newton.convergence import LinearCurvature
 from dist_strme.optimize.newton.costs import Costs, Upkeep
-from dist_strme.optimize.newton.metric import HESSIAN, Metric
-from dist_strme.optimize.optimizer import Stateful, Stop
+from dist_strme.optimize.newton.metric import DIAGONAL, HESSIAN, ROWS, Metric, lowest_curvature
+from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Estimate, Oracle
+from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.quasi_newton import Pair, two_loop
-from dist_strme.optimize.requests import Gradient, Precision, Sample, Statistic
+from dist_strme.optimize.requests import Gradient, Precision, Sample
 from dist_strme.optimize.subproblems import MeasuredStep, steihaug
 
 _MAX_PRODUCTS = 250
 _FORCING = (0.02, 0.25)
+# A singular Hessian gives way to the rows themselves once it has served badly twice.
+_SINGULAR_EFFORT = 4
 _PAIRS = 8
 _DAMPING_ROWS = 1.0
 _MAX_SHORTFALL = 0.25
-_CLASSIFIERS = ("logistic", "cross-entropy")
+# CG can overlook a flat direction. Unless the penalty alone bounds the decrement by this many times the
+# tolerance, convergence is confirmed by a solve to the second figure.
+_BOUND_SLACK, _CONFIRMING = 100.0, 1e-5
 
 
-class Newton(Curvature):
+class Newton(LinearCurvature):
     """B is the Hessian on rows drawn by their curvature, and the region is measured in a metric M ≈ B.
 
     Where M is B itself the step is direct, and on the full data set BFGS updates correct its sampling
-    error. Otherwise Steihaug's CG finds the step. On the full data set a trial brings its gradient along,
-    so an iteration reads the rows once.
+    error. Otherwise Steihaug's CG finds the step.
 
     Attributes:
-        known: Whether the next point is the last ``trial`` or still the ``base``; ``slope`` is its gradient
-            on the full data set, and ``objective`` its value.
         gain: The largest gᵀB⁻¹g / gᵀM⁻¹g that CG has met, which turns ‖g‖ into a bound on the decrement.
         decrement: gᵀB⁻¹g at the last step; ``noise`` is the part of it that sampling alone would give.
         shortfall: By how much the last step's best length exceeded the Newton step's, as a fraction.
+        confirmed: Whether the last step solved for the decrement accurately, and found it within the
+            tolerance.
     """
 
     saved = (
-        *("metric", "upkeep", "convergence", "pairs", "known", "slope", "objective"),
-        *("gain", "decrement", "noise", "shortfall", "last_norm"),
+        *LinearCurvature.saved,
+        "metric",
+        "pairs",
+        "gain",
+        "decrement",
+        "noise",
+        "shortfall",
+        "confirmed",
     )
 
     def __init__(self, oracle: Oracle, costs: Costs, precision: Precision, tol: float) -> None:
-        self.oracle, self.shape, self.tol = oracle, costs.shape, tol
+        super().__init__(oracle, Upkeep(costs, precision), tol)
         self.metric = Metric(self.shape, oracle.penalty.l2)
-        self.upkeep = Upkeep(costs, precision)
-        self.convergence = Convergence(self.shape.loss)
         self.pairs: list[Pair] = []
-        self.known: Literal["trial", "base"] = "base"
-        self.slope: Tensor | None = None
-        self.gain, self.last_norm = 1.0, math.inf
-        self.objective = self.decrement = self.noise = self.shortfall = 0.0
-        self._stretch = 1.0
+        self.gain = self._stretch = 1.0
+        self.decrement = self.noise = self.shortfall = 0.0
+        self.confirmed = self._confirming = False
         self._damping: Tensor | None = None
         self._solved: tuple[Tensor, Tensor, float] | None = None
 
     def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
         full = self.needs_pair = oracle.is_full(sample)
-        slope = self.slope if full else None
+        slope, self._confirming = self.slope if full else None, False
         request = self._request(sample, slope)
         estimate = oracle.estimate(x, request, slope)
-        if math.isfinite(estimate.loss) and not self._absorb(estimate) and self.upkeep.precision != "float64":
-            self.upkeep.precision = "float64"
-            estimate = oracle.estimate(
-                x, replace(request, known="base", precision="float64"), estimate.gradient
-            )
-            self._absorb(estimate)
+        while math.isfinite(estimate.loss) and (better := self._absorb(estimate, request)):
+            request = replace(better, known="base", statistics=request.statistics)
+            estimate = oracle.estimate(x, request, estimate.gradient)
         self.objective = estimate.loss
         # Rounding error matters only once progress slows, or where the fit can be exact.
-        finite = math.isfinite(estimate.loss)
         if (
             full
-            and finite
+            and math.isfinite(estimate.loss)
             and (self.shape.loss == "squared" or self.norm(estimate.gradient) > 0.5 * self.last_norm)
         ):
-            self.convergence.measure_floor(x, self.metric, self.upkeep.trace)
+            table = x.double().view(len(self.metric.diagonal), -1)
+            size = float(torch.vdot((table * self.metric.diagonal).view(-1), table.view(-1)))
+            self.convergence.measure_floor(size, x.dtype, self.upkeep.trace)
         return estimate
 
     def norm(self, gradient: Tensor) -> float:
         return self._scaled(gradient)[1]
 
-    def rounding(self, estimate: Estimate) -> float:
-        in_margins = self.convergence.floor * self.convergence.scale(estimate.loss)
-        return super().rounding(estimate) + in_margins / math.sqrt(estimate.sample.size)
-
     def finished(self, estimate: Estimate, norm: float, tol: float) -> Stop | None:
-        if estimate.sums.errors is not None and float(estimate.sums.errors) == 0:
-            return Stop("separable", "0 rows are misclassified and l2 is 0, so the loss has no minimum")
-        return self.convergence.verdict(norm * math.sqrt(self.gain), estimate.loss, tol)
+        stop = self.verdict(estimate, norm * math.sqrt(self.gain), tol)
+        if (
+            stop is None
+            or stop.reason != "converged"
+            or self.metric.kind != DIAGONAL
+            or self.confirmed
+            or not norm
+        ):
+            return stop
+        # The Hessian is at least l2, which bounds the decrement whatever CG has seen.
+        l2, weights = self.oracle.penalty.l2, estimate.gradient[: self.shape.features * self.shape.outputs]
+        bound = float(torch.linalg.vector_norm(weights)) / math.sqrt(l2) if l2 else math.inf
+        self._confirming = not self.convergence.is_within(bound / _BOUND_SLACK, estimate.loss, tol)
+        return None if self._confirming else stop
+
+    def retarget(self, x: Tensor, penalty: Penalty) -> None:
+        super().retarget(x, penalty)
+        self.pairs, self._solved, self.confirmed, self.shortfall = [], None, False, 0.0
+        if not 0.7 * self.metric.l2 <= penalty.l2 <= self.metric.l2:
+            self.upkeep.drift, self.upkeep.products = math.inf, sys.maxsize
 
     def solve(self, gradient: Tensor, radius: float) -> Step:
         scaled, norm = self._scaled(gradient)
@@ -101,7 +119,7 @@ class Newton(Curvature):
             step = MeasuredStep(scaled * -t, t * (1 - 0.5 * t) * norm * norm, t * norm, 0, inside=t == 1)
         else:
             parts = self._product, self.metric.solve, gradient.double(), scaled
-            step = steihaug(*parts, radius / stretch, self._forcing(norm), _MAX_PRODUCTS)
+            step = steihaug(*parts, radius / stretch, self._forcing(norm, gradient.dtype), _MAX_PRODUCTS)
         direction = (step.direction if stretch == 1 else step.direction.mul_(stretch)).to(gradient.dtype)
         return replace(
             step, direction=direction, predicted=stretch * step.predicted, length=stretch * step.length
@@ -112,6 +130,10 @@ class Newton(Curvature):
         assert isinstance(step, MeasuredStep)
         self.last_norm, self.decrement = outcome.gradient_norm, 2 * step.predicted / self._stretch
         self.gain = max(self.gain, step.gain)
+        accurate = self._confirming and step.inside and step.products < _MAX_PRODUCTS
+        self.confirmed = accurate and self.convergence.is_within(
+            math.sqrt(self.decrement), estimate.loss, self.tol
+        )
         self.shortfall = 0.0
         if accepted and step.inside and ratio is not None:
             self.shortfall = min(max(self._stretch / (2 - min(ratio, 1.5)) - 1, 0.0), _MAX_SHORTFALL)
@@ -119,8 +141,7 @@ class Newton(Curvature):
         self.slope = None
         if trial.gradient is None:
             return
-        self.known, self.slope = ("trial", trial.gradient) if accepted else ("base", estimate.gradient)
-        self.objective -= trial.decrease if accepted else 0.0
+        self.advance(outcome, accepted)
         if ratio is None or (ratio < 0.4 and self._stretch < 1.2):
             self.upkeep.distrust()
         if self.metric.kind == HESSIAN and ratio is not None:
@@ -131,43 +152,76 @@ class Newton(Curvature):
 
     def _request(self, sample: Sample, slope: Tensor | None) -> Gradient:
         if not self.needs_pair:
-            return replace(self.upkeep.request(sample, True), statistics=("squared_residuals", "magnitudes"))
-        statistics: tuple[Statistic, ...] = ("saturated_loss",) if self.convergence.saturated is None else ()
-        if self.oracle.penalty.l2 == 0 and self.shape.loss in _CLASSIFIERS:
-            statistics += ("errors",)
+            return replace(self._renewal(sample), statistics=("squared_residuals", "magnitudes"))
+        statistics = self.statistics()
         if slope is None:
-            return replace(self.upkeep.request(sample, True), statistics=statistics)
-        norm = self.norm(slope)
-        if self.convergence.is_within(norm * math.sqrt(self.gain), self.objective, self.tol):
+            return replace(self._renewal(sample), statistics=statistics)
+        norm, upkeep = self.norm(slope), self.upkeep
+        if upkeep.kind == self.metric.kind and self.convergence.is_within(
+            norm * math.sqrt(self.gain), self.objective, self.tol
+        ):
             return Gradient(sample, statistics=statistics, known=self.known)
         contraction = norm / self.last_norm if self.known == "trial" else 0.0
-        refit = self.upkeep.kind != self.metric.kind or self.upkeep.is_stale(contraction)
-        return replace(self.upkeep.request(sample, refit), statistics=statistics, known=self.known)
+        refit = upkeep.kind != self.metric.kind or upkeep.is_stale(contraction)
+        if self.metric.singular and upkeep.kind != ROWS and upkeep.effort >= _SINGULAR_EFFORT:
+            upkeep.take_rows_if_affordable()
+        request = (
+            self._renewal(sample)
+            if refit or upkeep.kind != self.metric.kind
+            else upkeep.request(sample, False)
+        )
+        return replace(request, statistics=statistics, known=self.known)
 
-    def _absorb(self, estimate: Estimate) -> bool:
-        """Take what the shards sent besides the gradient. False if it is too imprecise."""
-        sums, size, kind = estimate.sums, estimate.sample.size, self.upkeep.kind
+    def _renewal(self, sample: Sample) -> Gradient:
+        """Of very sparse rows only the columns with a value are asked for, and the diagonal tells which."""
+        request = self.upkeep.request(sample, True)
+        very_sparse = self.upkeep.costs.filled_width < self.shape.width
+        return replace(request, curvature=DIAGONAL) if request.curvature == ROWS and very_sparse else request
+
+    def _absorb(self, estimate: Estimate, request: Gradient) -> Gradient | None:
+        """Take what the shards sent besides the gradient. If it will not do, give a request for what will."""
+        sums, size, kind, upkeep = estimate.sums, estimate.sample.size, request.curvature, self.upkeep
         self._damping, self.noise = None, 0.0
-        if sums.saturated_loss is not None:
-            self.convergence.saturated = float(sums.saturated_loss) / size
-        if sums.trace is not None:
-            self.upkeep.trace = trace = float(sums.trace) / size
+        self.note(estimate)
         if sums.squared_residuals is not None and sums.magnitudes is not None:
             # A made-up row for each feature, so that a rare one does not chase its few rows.
-            squares, fourths = sums.magnitudes.double().split(1, dim=1)
-            weight = 1.0 if self.shape.loss in _CLASSIFIERS else trace / self.shape.outputs
+            squares, fourths = sums.magnitudes.split(1, dim=1)
+            weight = 1.0 if self.shape.classifies else upkeep.trace / self.shape.outputs
             self._damping = (fourths / squares).nan_to_num_(0, 0, 0).mul_(_DAMPING_ROWS * weight / size)
-            dispersion = float(sums.squared_residuals) / max(trace * size, 1e-300)
+            dispersion = float(sums.squared_residuals) / max(upkeep.trace * size, 1e-300)
             self.noise = dispersion * len(estimate.point) / size
-        if (curvature := sums.curvature) is None:
-            return True
-        # The metric works in place, and nothing else needs to keep so large a matrix.
-        sums.curvature = None
-        self.upkeep.fitted()
-        if kind != self.metric.kind or not self.needs_pair:
+        if kind is None or kind == "products":
+            return None
+        upkeep.fitted()
+        if kind != self.metric.kind or kind == ROWS or not self.needs_pair:
             self.gain = 1.0
-        self.pairs, self._solved = [], None
-        return self.metric.fit(kind, curvature, size, self._damping)
+        self.pairs, self._solved, self.metric.l2 = [], None, self.oracle.penalty.l2
+        # The metric works in place, and nothing else needs to keep so large a matrix.
+        sketch, matrix = sums.sketch, sums.moments if kind == DIAGONAL else sums.curvature
+        sums.sketch = sums.curvature = sums.moments = None
+        if sketch is not None:
+            features = (
+                None
+                if request.features is None
+                else torch.from_numpy(request.features).to(sketch.values.device)
+            )
+            self.metric.fit_rows(sketch, size, features)
+            return None
+        assert matrix is not None
+        lowest = None
+        if self.needs_pair and (kind != DIAGONAL or not self.metric.l2):
+            lowest = lowest_curvature(estimate.gradient.double(), self.convergence.scale(estimate.loss))
+        precise, complete = self.metric.fit(kind, matrix, size, self._damping, lowest)
+        if kind != upkeep.kind:
+            filled = self.metric.diagonal[: self.shape.features, 0].nonzero()[:, 0]
+            return replace(request, curvature=ROWS, features=filled.int().cpu().numpy())
+        if not precise and upkeep.precision != "float64":
+            upkeep.precision = "float64"
+        elif not complete and request.rate is not None:
+            upkeep.take_all_rows()
+        else:
+            return None
+        return self._renewal(estimate.sample)
 
     def _scaled(self, gradient: Tensor) -> tuple[Tensor, float]:
         """M⁻¹g and ‖g‖ in the metric."""
@@ -183,46 +237,12 @@ class Newton(Curvature):
             product.view(self.shape.width, -1).addcmul_(vector.view(self.shape.width, -1), self._damping)
         return product
 
-    def _forcing(self, norm: float) -> float:
+    def _forcing(self, norm: float, dtype: torch.dtype) -> float:
         """Tighter near the solution, but no tighter than the tolerance or a subsampled Hessian can use."""
-        relative = norm * math.sqrt(self.gain) / max(self.convergence.scale(self.objective), 1e-300)
+        if self._confirming:
+            # No further than the gradient's rounding error, which along duplicate columns CG would magnify.
+            centring = math.sqrt(float((self.metric.diagonal * self.metric.scale).max()))
+            noise = 20 * torch.finfo(dtype).eps * centring * self.convergence.scale(self.objective)
+            return max(_CONFIRMING, (noise + 10 * self.convergence.floor) / norm)
+        relative = norm * math.sqrt(self.gain) / (self.convergence.scale(self.objective) or norm)
         return min(_FORCING[1], max(math.sqrt(relative), 0.5 * self.tol / relative, _FORCING[0]))
-
-
-class Convergence(Stateful):
-    """Judges the Newton decrement λ = √(gᵀH⁻¹g). The objective is about λ²/2 above its minimum.
-
-    Attributes:
-        saturated: The loss of a model that fits every row, which only for Poisson is not 0; None until known.
-        floor: The decrement that rounding errors in the margins alone would give.
-    """
-
-    saved = ("saturated", "floor")
-    saved_as: ClassVar[dict[str, str]] = {"saturated": "least"}
-
-    def __init__(self, loss: str) -> None:
-        self.saturated: float | None = None if loss == "poisson" else 0.0
-        self.floor = 0.0
-        self._exact_link = loss == "squared"
-
-    def measure_floor(self, x: Tensor, metric: Metric, trace: float) -> None:
-        table = x.double().view(len(metric.diagonal), -1)
-        size = float(torch.vdot((table * metric.diagonal).view(-1), table.view(-1)))
-        self.floor = 8 * torch.finfo(x.dtype).eps * math.sqrt(size + (0 if self._exact_link else trace))
-
-    def scale(self, objective: float) -> float:
-        """The decrement of a step that would take the objective all the way down."""
-        return math.sqrt(2 * max(objective - (self.saturated or 0.0), 0.0))
-
-    def is_within(self, decrement: float, objective: float, tol: float) -> bool:
-        return decrement <= max(tol * self.scale(objective), self.floor)
-
-    def verdict(self, decrement: float, objective: float, tol: float) -> Stop | None:
-        if not self.is_within(decrement, objective, tol):
-            return None
-        if decrement > tol * (scale := self.scale(objective)):
-            message = f"the Newton decrement {decrement:.3g} is within its rounding error {self.floor:.3g}"
-        else:
-            relative = decrement / scale if scale else 0.0
-            message = f"the relative Newton decrement {relative:.3g} is within the tolerance {tol:.3g}"
-        return Stop("converged", message)

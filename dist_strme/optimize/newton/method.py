@@ -1,19 +1,25 @@
 """The defaults of strme-newton, and its rules for μ and the sample size."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+from torch import Tensor
 
 from dist_strme.optimize.assembly import Parts, trust_region
 from dist_strme.optimize.curvature import Outcome
+from dist_strme.optimize.loop import TrustRegion
+from dist_strme.optimize.newton.convergence import LinearCurvature
 from dist_strme.optimize.newton.costs import Costs
 from dist_strme.optimize.newton.curvature import Newton
+from dist_strme.optimize.newton.path import Path
+from dist_strme.optimize.newton.proximal import ProximalNewton
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
 from dist_strme.optimize.radius import Control
-from dist_strme.optimize.sampling import Progress
+from dist_strme.optimize.sampling import LinearGrowth, Progress, SizeRule
 from dist_strme.optimize.subproblems import MeasuredStep
-from dist_strme.settings import Settings
+from dist_strme.settings import PathPlan, Settings
 
 # The next step would be about this many times smaller, in its square, and so lost in the noise.
 _SIGNAL = 8.0
@@ -52,7 +58,7 @@ class StepControl(Control):
     """μ starts so large that steps are Newton's, so a rejection shrinks it from the length of the step."""
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
-        if not accepted and isinstance(outcome.step, MeasuredStep):
+        if not accepted and isinstance(outcome.step, MeasuredStep) and outcome.gradient_norm:
             self.mu = min(self.mu, outcome.step.length / outcome.gradient_norm)
             if outcome.ratio is None or outcome.ratio < -10:
                 self.mu /= self.gamma
@@ -79,14 +85,38 @@ class VarianceTest:
 
 
 def build(parts: Parts) -> Optimizer:
+    settings, shape = parts.settings, parts.problem.structure
+    if settings.cv is None:
+        return _loop(parts, bool(settings.l1))
+    plan = (
+        settings.cv
+        if isinstance(settings.cv, PathPlan)
+        else PathPlan(settings.cv, count=100 if settings.l1 else 36)
+    )
+
+    def make_loop(x: Tensor, tol: float) -> TrustRegion:
+        return _loop(replace(parts, x=x, settings=replace(settings, tol=tol)), True)
+
+    return Path(parts.oracle, parts.x, shape, plan, make_loop, parts.get("tol"))
+
+
+def _loop(parts: Parts, all_rows: bool) -> TrustRegion:
     get, shape, rows = parts.get, parts.problem.structure, parts.problem.rows
     whole = parts.sampler().limit == rows and parts.settings.sample_rule is None and get("sharing") == "all"
     sampler = parts.sampler(nested=whole)
-    newton = Newton(parts.oracle, Costs(shape, sampler.limit), get("curvature_dtype"), get("tol"))
+    costs, proximal = Costs(shape, sampler.limit), bool(parts.oracle.penalty.l1)
+    curvature: LinearCurvature
+    size_rule: SizeRule = LinearGrowth(sampler.limit, 0)
+    if proximal:
+        curvature = ProximalNewton(parts.oracle, costs, get("tol"))
+    else:
+        curvature = Newton(parts.oracle, costs, get("curvature_dtype"), get("tol"))
+        size_rule = (
+            size_rule if all_rows else VarianceTest(curvature, get("b0"), get("growth_factor"), len(parts.x))
+        )
     control = StepControl(get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), eta_grow=0.5)
-    size_rule = VarianceTest(newton, get("b0"), get("growth_factor"), len(parts.x))
-    loop = trust_region(parts, newton, size_rule=size_rule, control=control, sampler=sampler)
-    if shape.loss == "cross-entropy":
+    loop = trust_region(parts, curvature, size_rule=size_rule, control=control, sampler=sampler)
+    if shape.loss == "cross-entropy" and not proximal:
         # At the minimum each feature's weights sum to 0 over the classes, and steps keep that sum.
         table = loop.x.view(shape.width, -1)
         loop.x = (table - table.mean(1, keepdim=True)).view(-1)

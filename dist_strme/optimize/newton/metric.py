@@ -1,19 +1,24 @@
 """M ≈ the Hessian: the metric of the region, and the preconditioner of CG."""
 
-from typing import Final
+import math
+from typing import Any, Final
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.requests import Sketch
 
 HESSIAN: Final = "hessian"
 GRAM: Final = "gram"
 DIAGONAL: Final = "moments"
+ROWS: Final = "rows"
 
 # Added to a unit diagonal, so that duplicate columns can be factored.
 _JITTER = {torch.float32: 1e-7, torch.float64: 1e-13}
+_ROWS_JITTER = 1e-18
 # A float32 pivot or variance below this share of its diagonal entry is mostly rounding error.
 _FLOAT32_FLOOR = 3e-5
 _FLOAT32_SMALLEST = 1e-30
@@ -22,33 +27,53 @@ _DIAGONAL_SHARE = 0.05
 
 
 class Metric(Stateful):
-    """One of three kinds, each unchanged by the scale of the features.
+    """One of four kinds, each unchanged by the scale of the features.
 
     ``hessian`` is the sampled Hessian itself. ``gram`` is its mean diagonal block, used for every output.
-    ``moments`` is that block's diagonal once the features are centred.
+    ``moments`` is that block's diagonal once the features are centred. ``rows`` is that block again, from a
+    QR factorisation of the rows, which keeps twice the digits and is cheap where there are fewer rows than
+    features.
 
     Attributes:
         diagonal: Of the Hessian, of shape (width, outputs) or (width, 1).
+        basis: For ``rows``, orthonormal columns that span them, if they are fewer than the features.
+        lines: For ``rows``, the features that they were asked on and the intercept; None for all.
+        singular: Whether the matrix had a pivot no larger than rounding error.
     """
 
-    saved = ("kind", "diagonal", "scale", "factor")
+    saved = ("kind", "diagonal", "scale", "factor", "basis", "lines", "singular")
 
     def __init__(self, shape: LinearShape, l2: float) -> None:
         self.shape, self.l2 = shape, l2
         self.kind: str | None = None
         self.diagonal = self.scale = self.factor = torch.empty(0)
+        self.basis: Tensor | None = None
+        self.lines: Tensor | None = None
+        self.singular = False
 
-    def fit(self, kind: str, sums: Tensor, rows: int, damping: Tensor | None) -> bool:
-        """Take the sums of ``rows`` rows, and a damping for each feature. False if too imprecise."""
-        self.kind = kind
+    def fit(
+        self, kind: str, sums: Tensor, rows: int, damping: Tensor | None, lowest: Tensor | None
+    ) -> tuple[bool, bool]:
+        """Take the sums of ``rows`` rows, a damping for each feature and ``lowest_curvature``.
+
+        Returns whether float32 would be precise enough, and whether the rows left no curvature below the
+        lowest.
+        """
+        self.kind, self.basis = kind, None
         if kind == DIAGONAL:
-            return self._fit_diagonal(sums, rows, damping)
+            return self._fit_diagonal(sums, rows, damping, lowest)
         precision = sums.dtype
         matrix = sums.double().div_(rows)
         width, outputs = self.shape.width, len(matrix) // self.shape.width
         diagonal = self._penalise(matrix.diagonal().view(width, outputs), damping)
         self.diagonal = diagonal.clone()
-        underflow = float(diagonal.min()) < _FLOAT32_SMALLEST
+        smallest, largest = diagonal.aminmax()
+        in_range = float(smallest) >= _FLOAT32_SMALLEST and float(largest) <= 1 / _FLOAT32_SMALLEST
+        complete = _raise_to(diagonal, lowest)
+        if not float(largest) < math.inf:
+            # The squares have overflowed. No direction may look flat or steep on that account.
+            self.scale, self.factor = matrix.new_full((len(matrix), 1), math.nan), matrix
+            return False, True
         if self._has_gauge and kind == HESSIAN:
             # The loss is flat along a shift of all outputs. No step goes there, so any curvature will do.
             by_feature = matrix.view(width, outputs, width, outputs).diagonal(dim1=0, dim2=2)
@@ -63,13 +88,50 @@ class Metric(Stateful):
             self.factor, failed = torch.linalg.cholesky_ex(matrix)
             pivot = 0.0 if failed else float(self.factor.diagonal().min()) ** 2
             if pivot > 0 or jitter > 1:
-                return jitter == _JITTER[precision] and pivot >= _FLOAT32_FLOOR and not underflow
+                self.singular = pivot < 100 * jitter and precision == torch.float64
+                return jitter == _JITTER[precision] and pivot >= _FLOAT32_FLOOR and in_range, complete
             jitter *= 100
+
+    def fit_rows(self, sketch: Sketch, rows: int, features: Tensor | None) -> None:
+        """M = S⁻¹(BᵀB + I)S⁻¹, for the rows B scaled by S = penalty^(-1/2). ``features`` are the sketch's."""
+        shape, weights, probabilities = self.shape, sketch.weights, sketch.probabilities
+        weights = weights if probabilities is None else weights * probabilities * (1 - probabilities)
+        matrix = weights.new_zeros(
+            len(weights), (shape.features if features is None else len(features)) + shape.intercept
+        )
+        if sketch.lengths is None or sketch.columns is None:
+            matrix[:, : sketch.values.shape[1]] = sketch.values
+        else:
+            matrix[torch.repeat_interleave(sketch.lengths), sketch.columns] = sketch.values
+        if shape.intercept:
+            matrix[:, -1] = 1
+        matrix *= (weights.mean(1, keepdim=True) / rows).sqrt_()
+        self.lines = (
+            features
+            if features is None or not shape.intercept
+            else F.pad(features, (0, 1), value=shape.features)
+        )
+        lines = slice(None) if self.lines is None else self.lines
+        self.diagonal = matrix.new_zeros(shape.width, 1)
+        self.diagonal[lines] = torch.linalg.vector_norm(matrix, dim=0).square_()[:, None]
+        ridge = self.diagonal * _ROWS_JITTER
+        ridge[: shape.features].clamp_(min=self.l2)
+        self.kind, self.scale, self.basis = ROWS, ridge.masked_fill_(ridge == 0, 1).rsqrt_(), None
+        matrix *= self.scale[lines].T
+        if len(matrix) < matrix.shape[1]:
+            self.basis, triangle = torch.linalg.qr(matrix.T)
+            matrix = triangle.T
+        identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+        self.factor = torch.linalg.qr(torch.cat([matrix, identity]), mode="r").R.T
 
     def solve(self, vector: Tensor) -> Tensor:
         """M⁻¹·vector, in float64."""
         table = vector.double().view(len(self.scale), -1)
-        if self.kind != DIAGONAL:
+        if self.kind == ROWS:
+            result, lines = table * self.scale, slice(None) if self.lines is None else self.lines
+            result[lines] = self._solve_rows(result[lines])
+            result *= self.scale
+        elif self.kind != DIAGONAL:
             result = torch.cholesky_solve(table * self.scale, self.factor).mul_(self.scale)
         elif self.shape.intercept:
             result = torch.addcmul(table, self.factor, table[-1], value=-1).mul_(self.scale)
@@ -79,11 +141,21 @@ class Metric(Stateful):
         result = result.reshape(self.shape.width, -1)
         return (result.sub_(result.mean(1, keepdim=True)) if self._has_gauge else result).reshape(-1)
 
+    def _solve_rows(self, table: Tensor) -> Tensor:
+        if (basis := self.basis) is None:
+            return torch.cholesky_solve(table, self.factor)
+        inside = basis.T @ table
+        outside = table - basis @ inside
+        # Projected twice, since the first time leaves rounding errors that dwarf the solution inside.
+        return outside.addmm_(basis, torch.cholesky_solve(inside, self.factor) - basis.T @ outside)
+
     @property
     def _has_gauge(self) -> bool:
         return self.shape.loss == "cross-entropy"
 
-    def _fit_diagonal(self, sums: Tensor, rows: int, damping: Tensor | None) -> bool:
+    def _fit_diagonal(
+        self, sums: Tensor, rows: int, damping: Tensor | None, lowest: Tensor | None
+    ) -> tuple[bool, bool]:
         precise = True
         totals, squares = sums.double().div_(rows).split(1, dim=1)
         if self.shape.intercept:
@@ -91,14 +163,42 @@ class Metric(Stateful):
             self.factor[-1] = 0
             variance = torch.addcmul(squares, self.factor, totals, value=-1)
             precise = bool((variance >= _FLOAT32_FLOOR * squares).all())
-            variance = variance.clamp_(min=squares * 1e-12).mul_(_DIAGONAL_SHARE)
+            # A constant column has only rounding error for a variance, which must not be magnified.
+            variance = torch.where(variance > 1e-12 * squares, variance, squares).mul_(_DIAGONAL_SHARE)
         else:
             variance = squares * _DIAGONAL_SHARE
-        self._penalise(variance, damping)
+        complete = _raise_to(
+            self._penalise(variance, damping), None if lowest is None else lowest * _DIAGONAL_SHARE
+        )
+        in_range = float(variance.max()) < 1 / _FLOAT32_SMALLEST
         self.scale = variance.masked_fill_(variance == 0, 1).reciprocal_()
         self.diagonal = squares
-        return precise and bool(squares.sum().isfinite()) and float(variance.max()) < 1 / _FLOAT32_SMALLEST
+        if not bool(squares.sum().isfinite()):
+            self.scale.fill_(math.nan)
+            return False, True
+        return precise and in_range and float(self.scale.max()) < 1 / _FLOAT32_SMALLEST, complete
 
     def _penalise(self, diagonal: Tensor, damping: Tensor | None) -> Tensor:
         diagonal[: self.shape.features] += self.l2
         return diagonal if damping is None else diagonal.add_(damping)
+
+
+def _raise_to(diagonal: Tensor, lowest: Tensor | None) -> bool:
+    """In place. True if nothing was below."""
+    if lowest is None:
+        return True
+    lowest = lowest.view(len(diagonal), -1)
+    lowest = lowest if lowest.shape == diagonal.shape else lowest.mean(1, keepdim=True)
+    if not bool((diagonal < lowest).any()):
+        return True
+    diagonal.clamp_(min=lowest)
+    return False
+
+
+def lowest_curvature(gradient: Any, scale: float) -> Any:
+    """Below it, one coordinate's model would promise many times the decrease that the objective has left.
+
+    It stands in where rounding or sampling has left a curvature of 0, and scales with the feature as that
+    would.
+    """
+    return (gradient / (10 * scale or 1.0)) ** 2

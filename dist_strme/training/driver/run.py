@@ -178,13 +178,14 @@ def conduct(
     summary = summarise(job, started, finished, driver.restarts, out)
     settings = started.settings.to_json() | dict.fromkeys(job.settings.code(), CUSTOM)
     if archive is not None:
-        from dist_strme.report import RunView, page
+        from dist_strme.report import RunView, coefficients, page
 
         # Frozen weights are stored in the model's own type, which may be narrower than the run's.
         frozen, own = frozen_names(model), model.state_dict()
         ties = {name: first for name, first in frozen.items() if name != first}
         archive.finished(finished.weights | {name: own[name].cpu() for name in frozen}, ties, summary)
-        view = RunView(archive.folder.storage.location, driver.history, settings, summary)
+        table = coefficients(job.model.name, finished.weights, started.encoding, summary)
+        view = RunView(archive.folder.storage.location, driver.history, settings, summary, table)
         archive.folder.storage.write(REPORT, page([view]).encode())
     if (failure := driver.failure or driver.callbacks.failure) is not None:
         origin = "" if driver.failure else "A callback raised this. "
@@ -194,6 +195,7 @@ def conduct(
     result = Result(
         model, summary, driver.history, settings, started.encoding, job.options, started.notes, collate
     )
+    result.path = finished.path
     if finished.train_scores is not None:
         result._defer(finished.train_scores)
     return result
@@ -247,4 +249,6 @@ def summarise(
         "checkpoint_seconds": finished.other_seconds["checkpoints"],
         "out": out,
     }
+    if finished.path is not None:
+        summary["cv"] = finished.path.to_json()
     return {key: finite_or_none(value) for key, value in summary.items()}

@@ -10,6 +10,10 @@ from dist_strme.optimize.problem import Problem
 from dist_strme.settings import Settings
 
 LINEAR_PASSES = 1000.0
+# A method with a step size never reports convergence, so it uses all of its budget.
+BASELINE_BATCHES = 10_000
+# Cross-validation makes some hundreds of fits.
+PATH_FITS = 1000
 NETWORK_PASSES = (10.0, 100.0)
 NETWORK_ROWS = 300_000
 
@@ -25,8 +29,11 @@ def with_default_budget(
         return settings
     if any(limit is not None for limit in given):
         return settings
+    if problem.linear and settings.method in ("adagrad", "sdlbfgs"):
+        passes = min(BASELINE_BATCHES * (settings.b0 or 1) / (problem.rows or 1), NETWORK_PASSES[1])
+        return replace(settings, passes=float(f"{passes:.2g}"))
     if problem.linear:
-        return replace(settings, passes=LINEAR_PASSES)
+        return replace(settings, passes=LINEAR_PASSES * (PATH_FITS if settings.cv else 1))
     fewest, largest = NETWORK_PASSES
     if (rows := problem.rows if stream is None else stream.expected_rows) is None:
         warnings.append(

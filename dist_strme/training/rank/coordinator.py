@@ -15,6 +15,7 @@ from dist_strme.launch.contract import Channel
 from dist_strme.objectives.network.snapshot import Snapshot
 from dist_strme.optimize import methods
 from dist_strme.optimize.loop import TrustRegion
+from dist_strme.optimize.newton.path import Path
 from dist_strme.optimize.optimizer import Iteration, Notice, Stop
 from dist_strme.optimize.oracle import Oracle, Work
 from dist_strme.optimize.problem import Penalty
@@ -129,7 +130,9 @@ class Coordinator:
         self._settings = settings = prepared.settings
         objective, problem = prepared.objective, prepared.problem
         self._ask_shards, ask, self._failed = ask, self._ask, False
-        self._oracle = oracle = Oracle(ask, problem.rows, Penalty(settings.l2, covered=objective.penalised))
+        self._oracle = oracle = Oracle(
+            ask, problem.rows, Penalty(settings.l2, settings.l1, objective.penalised)
+        )
         self._optimizer = methods.build(settings, problem, oracle, objective.start)
         rows = prepared.evaluated_rows, planned_rows(settings, problem)
         # A network's evaluation is dear, so it is made only for someone who reads it.
@@ -205,7 +208,14 @@ class Coordinator:
     def _finished(self, stop: Stop, scores: Scores, weights: dict[str, Tensor]) -> Finished:
         tally = self.tally
         counts = tally.iterations, self._oracle.work, tally.seconds, tally.other_seconds
-        return Finished(stop, scores, weights, *counts, tally.collectives, tally.bytes, self._pass_rows())
+        path = (
+            self._optimizer.findings(self._prepared.objective.weights)
+            if isinstance(self._optimizer, Path)
+            else None
+        )
+        return Finished(
+            stop, scores, weights, *counts, tally.collectives, tally.bytes, self._pass_rows(), path=path
+        )
 
     def _iterate(self) -> tuple[Stop | None, Scores | None]:
         tally, before, x = self.tally, self._oracle.work.gradient_rows, self._optimizer.x

@@ -1,47 +1,143 @@
 """Builds one rank's objective for a linear model."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from dist_strme.batches.rows import Layout
+from dist_strme.batches.matrices import as_tensor
+from dist_strme.batches.rows import Layout, Rows
 from dist_strme.data import Encoding, Loaded
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.objectives.linear import LinearObjective, probe
 from dist_strme.objectives.linear.compiled import fastest_form
+from dist_strme.objectives.linear.rows import Offsets
 from dist_strme.optimize import methods
+from dist_strme.optimize.newton.costs import Costs
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.training.job import Job, train_and_test
 
+# Nanoseconds of work. Below this a second thread saves torch less than a wait for it can cost.
+_SMALL_WORK = 3e6
+# Newton's method moves the output of a log link by about 1 in a step, so it starts at the mean if that is
+# further.
+_FAR_INTERCEPT = 2.0
 
-def linear_objective(job: Job, module: nn.Linear, loss: str, loaded: Loaded, group: Group) -> LinearObjective:
+
+def linear_objective(
+    job: Job, module: nn.Linear, loss: str, loaded: Loaded, group: Group, saved: dict[str, Any] | None = None
+) -> LinearObjective:
+    """``saved`` is the checkpoint, on rank 0."""
     _check(module, loss, loaded.encoding)
     settings, features, dtype = job.settings, module.in_features, getattr(torch, job.options.dtype)
+    if loss == "cross-entropy" and loaded.train.offsets is not None:
+        raise InputError(
+            "An offset adds the same to every class, and so changes nothing under cross-entropy."
+        )
+    if loss == "tweedie" and settings.power is None:
+        raise InputError("The tweedie loss needs power, from 1 (Poisson) to 2 (gamma).")
     values = probe.row_values(loaded.train, features, group.gather)
-    shape = LinearShape(features, module.out_features, module.bias is not None, loss, values)
-    shift = _centre(job, loaded, features, group) if shape.intercept else None
+    kind = "poisson" if loss == "tweedie" and settings.power == 1 else loss
+    shape = LinearShape(
+        features, module.out_features, module.bias is not None, kind, values, settings.power or 2.0
+    )
+    newton = methods.choose(settings, True) == methods.AUTO_LINEAR
+    constants = group.gather(saved is None or saved["objective"].get("shifts_constants", False))[0]
+    shift = _centre(job, loaded, features, group, constants) if shape.intercept and newton else None
 
     layout = Layout(group.device, dtype, True, partial(fastest_form, shape, group.device))
     table = [module.weight.T] if module.bias is None else [module.weight.T, module.bias[None]]
     start = torch.cat(table).detach().to(group.device, dtype).reshape(-1)
-    rows = train_and_test(job, loaded, layout, group)
+    train, test = train_and_test(job, loaded, layout, group)
+    if shape.log_link:
+        means = _log_means(loaded, train, shape, loss, group)
+        if newton and shape.intercept and not start.any() and _FAR_INTERCEPT < np.abs(means).max() < np.inf:
+            start[-shape.outputs :] = torch.from_numpy(means)
+    elif shape.loss == "cross-entropy" and shape.intercept and job.drawing is None:
+        shape = replace(shape, unbounded=_empty_class(loaded, shape, group))
+
+    offsets = [
+        None
+        if shard is None or shard.offsets is None
+        else Offsets(as_tensor(shard.offsets).to(start), shard.first)
+        for shard in (loaded.train, loaded.test)
+    ]
+    if test is not None and offsets[0] is not None and offsets[1] is None:
+        loaded.warnings.append("The test rows have no offsets, so they are scored with offsets of 0.")
+    costs = Costs(shape, loaded.train.total)
     return LinearObjective(
-        shape, start, *rows, seed=settings.seed, micro_batch=settings.micro_batch, shift=shift
+        shape,
+        start,
+        train,
+        test,
+        seed=settings.seed,
+        micro_batch=settings.micro_batch,
+        shift=shift,
+        shifts_constants=constants,
+        offsets=(offsets[0], offsets[1]),
+        alone=newton
+        and start.is_cpu
+        and max(costs.sweep, costs.metric(costs.best_metric()) / 3) < _SMALL_WORK,
     )
 
 
-def _centre(job: Job, loaded: Loaded, features: int, group: Group) -> np.ndarray | None:
+def _centre(job: Job, loaded: Loaded, features: int, group: Group, constants: bool) -> np.ndarray | None:
     """Only for strme-newton, whose path a shift leaves as it is, and only for rows in memory."""
     stored = all(shard is None or shard.targets is not None for shard in (loaded.train, loaded.test))
-    if not stored or job.drawing is not None or methods.choose(job.settings, True) != methods.AUTO_LINEAR:
+    if not stored or job.drawing is not None:
         return None
-    if (shift := probe.offsets(loaded.train, features, group.gather)) is not None:
+    if (shift := probe.shifts(loaded.train, features, group.gather, constants)) is not None:
         loaded.train = probe.shifted(loaded.train, shift)
         loaded.test = None if loaded.test is None else probe.shifted(loaded.test, shift)
     return shift
+
+
+def _log_means(loaded: Loaded, train: Rows, shape: LinearShape, loss: str, group: Group) -> np.ndarray:
+    """Checks the targets of a log link, and gives the intercepts that predict their mean."""
+    shard = loaded.train
+    targets = shard.targets
+    if targets is None:
+        parts = [batch.targets.cpu().numpy().ravel() for batch in train.everything(1024)]
+        targets = np.concatenate([np.zeros(0), *parts])
+    zero_fits = shape.loss == "poisson" or shape.power < 2
+    for part, values in (
+        ("training", targets),
+        ("test", None if loaded.test is None else loaded.test.targets),
+    ):
+        wrong = np.zeros(0) if values is None else values[values < 0 if zero_fits else values <= 0]
+        replies = group.gather((len(wrong), wrong[:1].tolist()))
+        if count := sum(found[0] for found in replies):
+            first = next(found[1][0] for found in replies if found[0])
+            raise InputError(
+                f"The {loss} loss needs targets {'that are not negative' if zero_fits else 'above 0'}, and "
+                f"{count:,} of the {part} targets are not. The first is {first:g}."
+            )
+    weights = np.ones(len(shard)) if shard.weights is None else shard.weights
+    exposure = weights if shard.offsets is None else weights * np.exp(shard.offsets.clip(-600, 600))
+    own = np.append(np.einsum("i,ij->j", weights, targets.reshape(len(shard), shape.outputs)), exposure.sum())
+    totals: Any = sum(group.gather(own))
+    if shape.intercept and not totals[:-1].all():
+        raise InputError(
+            f"Every target with any weight is 0, so the {loss} loss has no minimum: the intercept would "
+            "fall for ever."
+        )
+    with np.errstate(divide="ignore"):
+        return np.log(totals[:-1] / totals[-1])
+
+
+def _empty_class(loaded: Loaded, shape: LinearShape, group: Group) -> str | None:
+    shard, classes = loaded.train, loaded.encoding.classes or []
+    if shard.targets is None:
+        return None
+    totals: Any = sum(group.gather(np.bincount(shard.targets, shard.weights, shape.outputs)))
+    if totals.all():
+        return None
+    index = int(totals.argmin())
+    return f"no row with any weight is of class {classes[index] if index < len(classes) else index!r}"
 
 
 def _check(module: nn.Linear, loss: str, encoding: Encoding) -> None:

@@ -12,6 +12,7 @@ from dist_strme.batches.stored import StoredRows
 from dist_strme.data import Shard
 from dist_strme.objectives.linear import LinearObjective
 from dist_strme.objectives.linear.compiled import View, compressed
+from dist_strme.objectives.linear.rows import LinearBatch
 from dist_strme.objectives.native.library import find
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import Gradient, Product, Sample, Trial
@@ -88,7 +89,7 @@ def test_derivatives_agree_with_autograd(form, loss, outputs, intercept):
 
     block = hessian.view(-1, outputs, len(x) // outputs, outputs).diagonal(dim1=1, dim2=3).mean(2)
     close(objective.gradient(x, Gradient(sample, curvature="gram")).curvature, block)
-    moments = objective.gradient(x, Gradient(sample, curvature="moments")).curvature
+    moments = objective.gradient(x, Gradient(sample, curvature="moments")).moments
     close(moments[:, 1], block.diagonal())
     if intercept:
         close(moments[:, 0], block[-1])
@@ -138,7 +139,7 @@ def test_compiled_losses_keep_their_digits_at_extreme_margins():
         )
         one = torch.ones(1, dtype=torch.float64)
         kernels = LinearObjective(LinearShape(1, 1, False, loss, 1), one, rows, None)._kernels
-        batch = next(rows.everything(count))
+        batch = LinearBatch(next(rows.everything(count)))
         torch.testing.assert_close(kernels.sweep(batch, one, None)[0], expected, rtol=1e-15, atol=0)
         assert kernels.sweep(batch, one * np.nan, None)[0].isnan().all()
     assert kernels.sweep(batch, one * 1e9, None)[0][4000] == np.inf

@@ -1,0 +1,288 @@
+"""Generalised linear models, and their standard errors."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from dist_strme.errors import InputError, unknown_name
+from dist_strme.estimators.base import Array, Data, checked_strength, checked_weights, split_penalty
+from dist_strme.estimators.regressor import LinearRegressor
+
+# The loss of each family, and the power of the mean that its variance is proportional to.
+_FAMILIES = {
+    "normal": ("squared", 0.0),
+    "binomial": ("logistic", None),
+    "poisson": ("poisson", 1.0),
+    "gamma": ("gamma", 2.0),
+    "tweedie": ("tweedie", None),
+}
+_BLOCK_VALUES = 1 << 20
+# An eigenvalue of the columns' correlations below this is rounding error.
+_COLLINEAR = 1e-11
+
+
+class STRMEGLM(LinearRegressor):
+    """Minimises ½·mean deviance + the elastic-net penalty, as glum's ``GeneralizedLinearRegressor`` does.
+
+    The penalty is alpha·l1_ratio·‖w‖₁ + alpha·(1 − l1_ratio)·‖w‖²/2. The other parameters are those of
+    ``STRMEClassifier``.
+
+    Args:
+        family: ``normal``; ``binomial``, with the logit link and targets from 0 to 1; or ``poisson``,
+            ``gamma`` and ``tweedie``, with the log link.
+        power: Of ``tweedie``, from 1 to 2. The other families do not read it.
+    """
+
+    family: str
+    power: float
+    alpha: float
+    l1_ratio: float
+
+    def __init__(
+        self,
+        family: str = "normal",
+        power: float = 1.5,
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        *,
+        fit_intercept: bool = True,
+        tol: float = 1e-7,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        workers: int | None = None,
+        address: str | None = None,
+        device: str = "auto",
+        random_state: Any = None,
+        verbose: bool = False,
+        out: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = False
+        tags.target_tags.positive_only = self.family != "normal"
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """``offset`` is added to the linear predictor: for counts, the logarithm of the exposure."""
+        penalty = split_penalty(checked_strength("alpha", self.alpha, zero=True), self.l1_ratio)
+        data = self._glm_data(X, y, sample_weight, offset)
+        return self._finish(self._solve(as_classes(data), **penalty), data)
+
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        """The mean of the target."""
+        margins = self._margins(X)
+        margins = margins if offset is None else margins + _checked_offsets(offset, len(margins))
+        if self.family == "normal":
+            return margins
+        return scipy.special.expit(margins) if self.family == "binomial" else np.exp(margins)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """D², the share of a constant prediction's deviance that the model explains."""
+        means, y = self.predict(X, offset), column_or_1d(y, dtype=np.float64)
+        if self.family != "binomial":
+            return float(
+                d2_tweedie_score(y, means, sample_weight=sample_weight, power=self._variance_power())
+            )
+        ours, constant = (
+            np.average(
+                scipy.special.rel_entr(y, p) + scipy.special.rel_entr(1 - y, 1 - p), weights=sample_weight
+            )
+            for p in (means, np.average(y, weights=sample_weight))
+        )
+        return float(1 - ours / constant)
+
+    def coef_table(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        robust: bool = False,
+        confidence_level: float = 0.95,
+    ) -> Any:
+        """A pandas frame of ``coef``, ``std_error``, ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``.
+
+        Give it what ``fit`` was given. The intercept comes first. The errors are those of statsmodels'
+        ``GLM`` with the weights as ``var_weights``: from the expected information and Pearson's dispersion,
+        or with ``robust`` the HC0 sandwich. A coefficient that collinear columns leave undetermined gets NaN.
+
+        Raises:
+            InputError: After an L1 penalty, or a fit that did not converge.
+        """
+        import pandas as pd
+
+        check_is_fitted(self)
+        l1, l2 = self._fitted_penalty
+        if l1:
+            raise InputError(
+                "Standard errors are not valid after an L1 penalty has chosen the features. Fit with "
+                "l1_ratio=0."
+            )
+        if self.summary_["stop_reason"] != "converged":
+            raise InputError(
+                f"The fit ended as {self.summary_['stop_reason']}, so it has no standard errors."
+            )
+        if not 0 < confidence_level < 1:
+            raise InputError(f"confidence_level must lie between 0 and 1, not {confidence_level!r}.")
+        if l2:
+            warnings.warn(
+                "The penalty shrinks the coefficients, and these intervals ignore that bias.", stacklevel=2
+            )
+        means = self.predict(X, offset)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, reset=False)
+        weights = checked_weights(sample_weight, len(y))
+        errors = self._standard_errors(
+            X, y, means, np.ones(len(y)) if weights is None else weights, l2, robust
+        )
+
+        names = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])]))
+        coefficients = np.r_[self.intercept_, self.coef_] if self.fit_intercept else self.coef_
+        index = ["intercept", *names] if self.fit_intercept else names
+        if np.isnan(errors).any():
+            marked = [name for name, error in zip(index, errors, strict=True) if np.isnan(error)]
+            warnings.warn(
+                f"These columns are collinear, and have no standard errors: {marked}.", stacklevel=2
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z, half = coefficients / errors, scipy.special.ndtri(0.5 + confidence_level / 2) * errors
+        columns = {
+            "coef": coefficients,
+            "std_error": errors,
+            "z": z,
+            "p_value": 2 * scipy.special.ndtr(-abs(z)),
+        }
+        return pd.DataFrame(
+            columns | {"ci_lower": coefficients - half, "ci_upper": coefficients + half}, index
+        )
+
+    def _standard_errors(
+        self, X: Any, y: Array, means: Array, weights: Array, l2: float, robust: bool
+    ) -> Array:
+        variances = means * (1 - means) if self.family == "binomial" else means ** self._variance_power()
+        canonical = self.family in ("normal", "binomial", "poisson")
+        # The derivative of the mean in the margin, over the variance.
+        factors = weights if canonical else weights * means / variances
+        expected = factors * (variances if canonical else means)
+        scores = factors * (y - means)
+        observed = expected if canonical else expected + (self._variance_power() - 1) * scores
+        design = _Design(X, expected, bool(self.fit_intercept))
+        information = design.gram(expected)
+        undetermined, rank = design.undetermined(information)
+        if robust:
+            bread, meat = design.gram(observed), design.gram(scores**2)
+        elif self.family in ("binomial", "poisson"):
+            bread = meat = information
+        elif (freedom := np.count_nonzero(weights) - rank) > 0:
+            bread, meat = information, information * (weights @ ((y - means) ** 2 / variances) / freedom)
+        else:
+            raise InputError(
+                "There are no more rows than coefficients, so the dispersion cannot be estimated."
+            )
+        ridge = np.diag(l2 * weights.sum() * design.penalised / design.unit**2)
+        inverse = design.to_coefficients @ np.linalg.pinv(bread + ridge, _COLLINEAR, hermitian=True)
+        return np.where(undetermined, np.nan, np.sqrt(np.abs(((inverse @ meat) * inverse).sum(1))))
+
+    def _variance_power(self) -> float:
+        power = _FAMILIES[self.family][1]
+        return self.power if power is None else power
+
+    def _glm_data(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        if not isinstance(self.family, str) or self.family not in _FAMILIES:
+            raise unknown_name("family", str(self.family), _FAMILIES)
+        X, y = self._validated(X, y, y_numeric=True)
+        offsets = None if offset is None else _checked_offsets(offset, len(y))
+        if self.family == "binomial" and not (inside := (y >= 0) & (y <= 1)).all():
+            raise InputError(
+                f"The binomial family needs targets from 0 to 1; row {inside.argmin()} has "
+                f"{y[inside.argmin()]:g}."
+            )
+        power = self.power if self.family == "tweedie" else None
+        return Data(
+            X, y, checked_weights(sample_weight, len(y)), _FAMILIES[self.family][0], 1, offsets, power
+        )
+
+    def _finish(self, result: Any, data: Data) -> Self:
+        used = result.summary.get("cv", result.settings)
+        self._fitted_penalty = used["l1"], used["l2"]
+        return super()._finish(result, data)
+
+
+def as_classes(data: Data) -> Data:
+    """Binomial proportions as two copies of the rows, one for each class. Other data stays as it is."""
+    if data.loss != "logistic":
+        return data
+    if not (data.y % 1).any():
+        return Data(data.X, data.y.astype(np.int64), data.weights, data.loss, 1, data.offsets)
+    X = scipy.sparse.vstack([data.X] * 2, "csr") if scipy.sparse.issparse(data.X) else np.vstack([data.X] * 2)
+    weights = np.r_[1 - data.y, data.y] * (1 if data.weights is None else np.tile(data.weights, 2))
+    offsets = None if data.offsets is None else np.tile(data.offsets, 2)
+    return Data(X, np.repeat([0, 1], len(data.y)), weights, data.loss, 1, offsets)
+
+
+def _checked_offsets(offset: Any, rows: int) -> Array:
+    offsets = np.asarray(offset, np.float64)
+    offsets = np.full(rows, offsets) if offsets.ndim == 0 else offsets
+    if offsets.shape != (rows,):
+        raise InputError(f"X has {rows} rows, but offset has shape {offsets.shape}.")
+    if not (finite := np.isfinite(offsets)).all():
+        raise InputError(f"offset must be finite; row {finite.argmin()} has {offsets[finite.argmin()]}.")
+    return offsets
+
+
+class _Design:
+    """[1 X] with the columns centred and of unit length, so that no scale or offset costs digits.
+
+    Attributes:
+        to_coefficients: Takes coefficients of these columns to those of the user's.
+    """
+
+    def __init__(self, X: Any, weights: Array, intercept: bool) -> None:
+        self._X, self._intercept = X, intercept
+        self._centre, self.unit = np.zeros(X.shape[1]), np.ones(X.shape[1] + intercept)
+        # The second round takes out the rounding error of the first, so that a constant column becomes 0.
+        for _ in range(2 * intercept):
+            self._centre = (
+                self._centre
+                + np.sum([weights[rows] @ block for rows, block in self._blocks()], 0)[1:] / weights.sum()
+            )
+        lengths = np.sqrt(sum(weights[rows] @ block**2 for rows, block in self._blocks()))
+        self.unit = np.where(lengths > 0, lengths, np.r_[[1.0] * intercept, np.abs(self._centre) + 1])
+        self.penalised = np.arange(len(self.unit)) >= intercept
+        self.to_coefficients = np.diag(1 / self.unit)
+        if intercept:
+            self.to_coefficients[0, 1:] = -self._centre / self.unit[1:]
+
+    def gram(self, weights: Array) -> Array:
+        total = np.zeros((len(self.unit),) * 2)
+        for rows, block in self._blocks():
+            total += block.T @ (weights[rows, None] * block)
+        return total
+
+    def undetermined(self, gram: Array) -> tuple[Array, int]:
+        """Which coefficients can change without changing the fit, and the rank."""
+        values, vectors = np.linalg.eigh(gram)
+        null = vectors[:, values <= _COLLINEAR * values[-1]]
+        shares = np.linalg.norm(self.to_coefficients @ null, axis=1) / np.linalg.norm(
+            self.to_coefficients, axis=1
+        )
+        return shares > 1e-6, len(gram) - null.shape[1]
+
+    def _blocks(self) -> Iterator[tuple[slice, Array]]:
+        step = max(_BLOCK_VALUES // self._X.shape[1], 256)
+        for start in range(0, self._X.shape[0], step):
+            block = self._X[start : start + step]
+            block = (block.toarray() if scipy.sparse.issparse(block) else block) - self._centre
+            yield (
+                slice(start, start + step),
+                (np.c_[np.ones(len(block)), block] if self._intercept else block) / self.unit,
+            )

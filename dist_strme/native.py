@@ -1,0 +1,76 @@
+"""Finds the compiled library of objectives/native, and declares its functions."""
+
+import ctypes
+import importlib.util
+from functools import cache
+
+# Loaded first, so that the library shares torch's OpenMP threads and does not start its own.
+import torch  # noqa: F401
+
+_POINTER, _INT, _LONG, _DOUBLE = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64, ctypes.c_double
+_INTERFACE_VERSION = 2
+
+
+class RowsStruct(ctypes.Structure):
+    _fields_ = (
+        *((name, _POINTER) for name in ("values", "columns", "starts", "picks")),
+        *((name, _LONG) for name in ("first", "count", "width")),
+    )
+
+
+class ModelStruct(ctypes.Structure):
+    _fields_ = (*((name, _LONG) for name in ("loss", "outputs", "intercept")), ("power", _DOUBLE))
+
+
+class ColumnsStruct(ctypes.Structure):
+    _fields_ = (
+        ("transposed", RowsStruct),
+        ("count", _LONG),
+        *((name, _POINTER) for name in ("features", "outputs", "weights", "probabilities", "l1", "ridge")),
+        *((name, _POINTER) for name in ("x", "g", "curvatures", "d", "changes", "means")),
+    )
+
+
+_ROWS, _MODEL = ctypes.POINTER(RowsStruct), ctypes.POINTER(ModelStruct)
+_SUMS = (_ROWS, _MODEL, _INT)
+_FUNCTIONS = {
+    "sweep": (_INT, (*_SUMS, *[_POINTER] * 7)),
+    "thin": (_LONG, (_MODEL, _LONG, *[_POINTER] * 3, ctypes.c_uint64, _DOUBLE, *[_POINTER] * 4)),
+    "product": (_INT, (*_SUMS, *[_POINTER] * 4)),
+    "gram": (_INT, (*_SUMS, _POINTER, _POINTER)),
+    "moments": (_INT, (*_SUMS, _POINTER, _POINTER)),
+    "expand": (None, (_ROWS, _POINTER)),
+    "count_values": (None, (_ROWS, _INT, _POINTER)),
+    "compress": (None, (_ROWS, _INT, *[_POINTER] * 3)),
+    "stored_values": (_LONG, (_ROWS,)),
+    "keep_columns": (None, (_ROWS, *[_POINTER] * 4)),
+    "pick_columns": (None, (_ROWS, _LONG, _POINTER, _POINTER)),
+    "descend_gram": (_DOUBLE, (_LONG, _POINTER, _DOUBLE, *[_POINTER] * 3, _LONG, _DOUBLE)),
+    "column_curvatures": (None, (ctypes.POINTER(ColumnsStruct),)),
+    "column_quadratic": (_DOUBLE, (ctypes.POINTER(ColumnsStruct), _INT, _LONG)),
+    "descend_columns": (_DOUBLE, (ctypes.POINTER(ColumnsStruct),)),
+}
+
+
+@cache
+def find() -> ctypes.CDLL | None:
+    """None if the package was installed without a C compiler that knows OpenMP, or from older code."""
+    spec = importlib.util.find_spec("dist_strme.objectives.native._kernels")
+    if spec is None or spec.origin is None:
+        return None
+    try:
+        found = ctypes.CDLL(spec.origin)
+        if ctypes.c_int.in_dll(found, "interface_version").value != _INTERFACE_VERSION:
+            return None
+    except (OSError, ValueError):
+        return None
+    for name, (result, arguments) in _FUNCTIONS.items():
+        function = getattr(found, name)
+        function.restype, function.argtypes = result, arguments
+    return found
+
+
+def library() -> ctypes.CDLL:
+    found = find()
+    assert found is not None
+    return found

@@ -1,0 +1,233 @@
+"""Chooses a linear model's penalty by cross-validation, along warm-started paths."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dist_strme.errors import InputError
+from dist_strme.optimize.loop import Stagnation, TrustRegion
+from dist_strme.optimize.newton.convergence import LinearCurvature
+from dist_strme.optimize.optimizer import Iteration, Notice, Optimizer, Stop
+from dist_strme.optimize.oracle import Oracle
+from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.requests import Fold, Sample, Validate
+from dist_strme.settings import PathPlan
+
+# The stages before the folds, which are numbered from 0. The fit at the best penalty comes after them.
+_INTERCEPTS, _ALL_ROWS = -2, -1
+_NO_FEATURES = 1e300
+_ITERATIONS = 200
+# Without L1 no penalty leaves only zeros. The path then starts at this many times the data's curvature.
+_RIDGE_START, _RIDGE_SPAN = 100.0, 1e-7
+_L1_SPAN = 1e-3
+_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """The path, from the strongest penalty to the weakest.
+
+    Attributes:
+        losses: (folds, penalties): the mean loss on the held-out rows, less that of a perfect fit.
+        coefficients: (penalties, outputs·features), fitted on all rows; likewise ``intercepts``.
+        iterations: Of all the fits on the way, which the history leaves out.
+    """
+
+    l1: NDArray[np.float64]
+    l2: NDArray[np.float64]
+    losses: NDArray[np.float64]
+    best: int
+    coefficients: scipy.sparse.csr_array
+    intercepts: NDArray[np.float64]
+    iterations: int
+
+    def to_json(self) -> dict[str, Any]:
+        """With the paths of only the coefficients that are largest at the best penalty."""
+        sizes = np.abs(self.coefficients[[self.best]].toarray()[0])
+        shown = [int(j) for j in np.argsort(-sizes)[:_SHOWN] if sizes[j]]
+        with np.errstate(invalid="ignore"):
+            errors = self.losses.std(0, ddof=len(self.losses) > 1) / math.sqrt(len(self.losses))
+        curves = {"l1": self.l1, "l2": self.l2, "loss": self.losses.mean(0), "standard_error": errors}
+        path: dict[str, Any] = {
+            name: np.where(np.isfinite(curve), curve, np.array(None)).tolist()
+            for name, curve in curves.items()
+        }
+        path["nonzeros"] = np.diff(self.coefficients.indptr).tolist()
+        path["coefficients"] = dict(
+            zip(map(str, shown), self.coefficients[:, shown].T.toarray().tolist(), strict=True)
+        )
+        chosen = {"l1": float(self.l1[self.best]), "l2": float(self.l2[self.best])}
+        return {"folds": len(self.losses), **chosen, "best": self.best, "path": path}
+
+
+class Path(Optimizer):
+    """Fits every penalty on all rows and then on each fold. Only the last fit, at the best penalty, is
+    recorded.
+
+    Args:
+        make_loop: Gives a loop on all rows from a starting point and a tolerance, for the oracle's penalty.
+
+    Attributes:
+        penalties: Pairs of l1 and l2.
+        points: The solutions on all rows, each as the places and the values of what is not 0.
+        iterations: Of the present fit; ``steps`` are those of all before it.
+        unfinished: How many fits did not converge.
+    """
+
+    saved = ("x", "stage", "index", "penalties", "points", "losses", "iterations", "steps", "unfinished")
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        x: Tensor,
+        shape: LinearShape,
+        plan: PathPlan,
+        make_loop: Callable[[Tensor, float], TrustRegion],
+        tol: float,
+    ) -> None:
+        super().__init__(oracle, x)
+        assert oracle.rows is not None
+        if plan.folds > oracle.rows:
+            raise InputError(f"cv is {plan.folds}, but there are only {oracle.rows} rows.")
+        self.shape, self.plan, self.tol = shape, plan, tol
+        self._given, self._make_loop, self._sample = oracle.penalty, make_loop, Sample(0, oracle.rows)
+        self.penalties = [self._penalty(strength) for strength in plan.strengths or ()]
+        self.stage = _ALL_ROWS if self.penalties else _INTERCEPTS
+        self.points: list[tuple[Tensor, Tensor]] = []
+        self.losses: list[float] = []
+        self.index = self.iterations = self.steps = self.unfinished = 0
+        self._begin(x)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"plan": asdict(self.plan), "loop": self._loop.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore({name: state[name] for name in self.saved})
+        self.plan = PathPlan(**state["plan"])
+        self._begin(self.x)
+        self._loop.restore(state["loop"])
+
+    def step(self) -> Iteration | Stop | Notice | None:
+        if self.stage >= 0 and not self._entered:
+            self._enter_fold()
+        outcome = self._loop.step()
+        self.x, self.iterations = self._loop.x, self.iterations + 1
+        if self.stage == self.plan.folds:
+            return outcome
+        if isinstance(outcome, Iteration) and self.iterations < _ITERATIONS:
+            return None
+        self.unfinished += not (isinstance(outcome, Stop) and outcome.reason in ("converged", "separable"))
+        self.steps, self.iterations = self.steps + self.iterations, 0
+        self._next()
+        if self.stage == self.plan.folds and self.unfinished:
+            return Notice(
+                f"{self.unfinished} fits of the cross-validation did not converge, and count as they ended."
+            )
+        return None
+
+    def findings(self, weights: Callable[[Tensor], dict[str, Tensor]]) -> CrossValidation | None:
+        """None if the run ended before the folds did."""
+        if self.stage < self.plan.folds:
+            return None
+        places, values, intercepts = [], [], []
+        for model in (weights(self._point(index)) for index in range(len(self.points))):
+            flat = model["weight"].numpy().ravel()
+            places.append(np.flatnonzero(flat))
+            values.append(flat[places[-1]])
+            intercepts.append(model["bias"].numpy() if "bias" in model else np.zeros(self.shape.outputs))
+        parts = np.concatenate(values), np.concatenate(places), np.cumsum([0, *map(len, places)])
+        coefficients = scipy.sparse.csr_array(parts, (len(places), self.shape.features * self.shape.outputs))
+        l1, l2 = np.array(self.penalties).T
+        return CrossValidation(
+            l1, l2, self._table(), self._best(), coefficients, np.array(intercepts), self.steps
+        )
+
+    def _next(self) -> None:
+        """Keep what the fit that has just ended found, and set up the next."""
+        curvature = self._loop.curvature
+        assert isinstance(curvature, LinearCurvature)
+        if self.stage == _INTERCEPTS:
+            self.penalties = [self._penalty(strength) for strength in self._strengths(curvature)]
+        elif self.stage == _ALL_ROWS:
+            places = self.x.nonzero()[:, 0]
+            self.points.append((places.int(), self.x[places]))
+        else:
+            sums = self.oracle.ask(Validate(self._sample), self.x)
+            if not float(sums.rows) > 0:
+                raise InputError(
+                    f"Fold {self.stage + 1} of cv holds out no row that can be scored. Use fewer folds."
+                )
+            self.losses.append(float(sums.loss) / float(sums.rows))
+        if self.stage != _INTERCEPTS and self.index + 1 < len(self.penalties):
+            self.index += 1
+            l1, l2 = self.penalties[self.index]
+            curvature.retarget(self.x, replace(self._given, l1=l1, l2=l2))
+            self._loop.watch = Stagnation()
+            return
+        self.stage += 1
+        self.index = self._best() if self.stage == self.plan.folds else 0
+        self._begin(self._point(self.index) if self.points else self.x)
+
+    def _begin(self, x: Tensor) -> None:
+        l1, l2 = (_NO_FEATURES, 0.0) if self.stage == _INTERCEPTS else self.penalties[self.index]
+        if self.stage == _INTERCEPTS:
+            x = x.clone()
+            x[: self.shape.features * self.shape.outputs] = 0
+        self.oracle.penalty = replace(self._given, l1=l1, l2=l2)
+        # A fold's coefficients only serve its score, which needs fewer digits.
+        tol = max(self.tol, min(100 * self.tol, 1e-4)) if 0 <= self.stage < self.plan.folds else self.tol
+        self._loop, self._entered = self._make_loop(x, tol), False
+        self.x = self._loop.x
+
+    def _enter_fold(self) -> None:
+        plan, self._entered = self.plan, True
+        if self.stage == plan.folds:
+            self.oracle.ask(Fold(self._sample), self.x)
+            return
+        roles = None if plan.roles is None else plan.roles[self.stage]
+        sums = self.oracle.ask(Fold(self._sample, self.stage, plan.folds, roles, plan.rescale), self.x)
+        present, lacking = int(sums.targets.count_nonzero()), None
+        if not float(sums.weight) > 0:
+            lacking = "no weight"
+        elif self.shape.classifies and present < 2:
+            lacking = "only one class"
+        elif self.shape.log_link and self.shape.intercept and present < self.shape.outputs:
+            lacking = "only targets of 0"
+        if lacking:
+            raise InputError(
+                f"The training rows of fold {self.stage + 1} have {lacking}. cv needs more of the rare rows."
+            )
+
+    def _strengths(self, curvature: LinearCurvature) -> list[float]:
+        """From the gradient of the model that has only intercepts."""
+        assert curvature.slope is not None
+        plan, g = self.plan, curvature.slope[: self.shape.features * self.shape.outputs].double()
+        if share := self._penalty(1.0)[0]:
+            # Just above the least l1 that leaves every coefficient at 0.
+            top, span = float(g.abs().max()) * (1 + 1e-12) / share, _L1_SPAN
+        else:
+            scale = curvature.convergence.scale(curvature.objective)
+            top, span = _RIDGE_START * float(g @ g) / (scale * scale or 1.0), _RIDGE_SPAN
+        return ((top or 1.0) * np.geomspace(1, plan.span or span, plan.count)).tolist()
+
+    def _penalty(self, strength: float) -> tuple[float, float]:
+        if (ratio := self.plan.l1_ratio) is not None:
+            return strength * ratio, strength * (1 - ratio)
+        return (strength, self._given.l2) if self._given.l1 else (0.0, strength)
+
+    def _point(self, index: int) -> Tensor:
+        places, values = self.points[index]
+        return torch.zeros_like(self.x).index_put_((places,), values)
+
+    def _table(self) -> NDArray[np.float64]:
+        return np.nan_to_num(np.reshape(self.losses, (self.plan.folds, -1)), nan=np.inf, posinf=np.inf)
+
+    def _best(self) -> int:
+        return int(self._table().mean(0).argmin())

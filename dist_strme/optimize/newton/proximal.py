@@ -1,0 +1,234 @@
+"""The curvature of strme-newton under an L1 penalty: proximal Newton on a working set.
+
+It follows Yuan, Ho and Lin's newGLMNET, with the damping of a trust region in place of their line search.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dist_strme.optimize.curvature import Outcome, Step
+from dist_strme.optimize.newton.convergence import LinearCurvature
+from dist_strme.optimize.newton.costs import Costs, Upkeep
+from dist_strme.optimize.newton.descent import Array, Columns, Gram, Solution, absolute_change
+from dist_strme.optimize.newton.metric import HESSIAN, ROWS, lowest_curvature
+from dist_strme.optimize.optimizer import Stop
+from dist_strme.optimize.oracle import Estimate, Oracle
+from dist_strme.optimize.problem import Penalty
+from dist_strme.optimize.requests import Gradient, Sample
+from dist_strme.optimize.subproblems import MeasuredStep
+
+# So few parameters are all in the working set.
+_NARROW = 128
+# The features that may enter at once: as many as are in the support, and at least an eighth of the rows
+# within these.
+_ENTERING = (64, 1000)
+# The share of spare features, which lets a Hessian serve on when others enter.
+_SPARE = 0.25
+# ``Columns`` cannot be corrected, so it is renewed once the margins have moved this far.
+_COLUMNS_DRIFT = 0.03
+
+
+class ProximalNewton(LinearCurvature):
+    """Each step minimises the quadratic model plus the L1 term, so coefficients become exactly 0.
+
+    The working set has the features with a coefficient, and those whose gradient exceeds l1 by most. Its
+    Hessian is one request, and the subproblem needs no other. ‖g‖ is √(2·the decrease that the full step
+    predicts), which for l1 = 0 is the Newton decrement. A radius of t·‖g‖ multiplies the Hessian by 1/t.
+
+    Attributes:
+        features: The working set, on which ``hessian`` was measured.
+        exact: Whether that is of a quadratic loss on all rows, and so never changes.
+        needs_matrix: Whether descent on ``Columns`` has proved too slow.
+    """
+
+    needs_pair = True
+    saved = (*LinearCurvature.saved, "features", "exact", "needs_matrix", "contraction")
+
+    def __init__(self, oracle: Oracle, costs: Costs, tol: float) -> None:
+        super().__init__(oracle, Upkeep(costs, "float64", HESSIAN), tol)
+        self.features = np.zeros(0, np.int32)
+        self.hessian: Gram | Columns | None = None
+        self.exact = self.needs_matrix = False
+        self.contraction = 0.0
+        self._norm, self._solved = math.nan, False
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"hessian": None if self.hessian is None else self.hessian.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        if (stored := state["hessian"]) is not None:
+            self.hessian = (Gram if "matrix" in stored else Columns)(self.shape, **stored)
+
+    def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
+        if self.slope is None:
+            # The working set depends on the gradient, so the first one comes without curvature.
+            first = oracle.estimate(x, Gradient(sample, "products", 0.0, statistics=self.statistics()))
+            self.note(first)
+            self.slope, self.known, self.objective = first.gradient, "base", first.loss
+            if not math.isfinite(first.loss + float(first.gradient.sum())):
+                return first
+        self._tables = g, point = self._table(self.slope), self._table(x)
+        needed, wanted, complete = self._working_set(g, point, everything=False)
+        estimate = self._prepare(x, sample, needed, wanted)
+        if not complete and self.convergence.is_within(self._norm, self.objective, self.tol):
+            estimate = self._prepare(x, sample, *self._working_set(g, point, everything=True)[:2])
+        return estimate
+
+    def norm(self, gradient: Tensor) -> float:
+        """Of the last estimate's gradient."""
+        return self._norm
+
+    def finished(self, estimate: Estimate, norm: float, tol: float) -> Stop | None:
+        return self.verdict(estimate, norm if self._solved else math.inf, tol)
+
+    def solve(self, gradient: Tensor, radius: float) -> Step:
+        t = min(radius / self._norm, 1.0) if self._norm else 1.0
+        d, predicted = (self._d, 0.5 * self._norm**2) if t == 1 else self._minimise(t)[:2]
+        direction = np.zeros_like(self._tables[0])
+        direction[self._lines()] = d
+        return MeasuredStep(
+            torch.from_numpy(direction).view(-1).to(gradient), predicted, t * self._norm, 0, t == 1
+        )
+
+    def update(self, outcome: Outcome, accepted: bool) -> None:
+        step, gradient, ratio = outcome.step, outcome.trial.gradient, outcome.ratio
+        assert isinstance(step, MeasuredStep) and gradient is not None and self.hessian is not None
+        self.contraction = outcome.gradient_norm / self.last_norm if accepted else 0.0
+        self.upkeep.stepped(step.length if accepted else 0.0, 0)
+        self.advance(outcome, accepted)
+        if self.exact:
+            return
+        if ratio is None or ratio < 0.4:
+            self.upkeep.distrust()
+        elif self.upkeep.is_fresh():
+            lines = self._lines()
+            s, y = self._table(step.direction)[lines], self._table(gradient)[lines] - self._tables[0][lines]
+            y[: len(self.features)] -= self.oracle.penalty.l2 * s[: len(self.features)]
+            self.hessian.learn(s.ravel(), y.ravel())
+
+    def retarget(self, x: Tensor, penalty: Penalty) -> None:
+        super().retarget(x, penalty)
+        self.contraction = 0.0
+
+    def _working_set(self, g: Array, x: Array, everything: bool) -> tuple[Any, NDArray[np.int32], bool]:
+        """The features that must be in it, those with the spare ones, and whether no other would enter."""
+        shape, l1 = self.shape, self.oracle.penalty.l1
+        if shape.width * shape.outputs <= _NARROW:
+            return (all_ := np.arange(shape.features, dtype=np.int32)), all_, True
+        scores = np.abs(g[: shape.features]).max(1)
+        support = x[: shape.features].any(1)
+        scores[support] = math.inf
+        held, violating = int(np.count_nonzero(support)), int(np.count_nonzero(scores > l1))
+        room = max(held, min(max(self.upkeep.costs.rows // 8, _ENTERING[0]), _ENTERING[1]))
+        count = violating if everything else min(violating, held + room)
+        size = min(count + int(_SPARE * count) + 8, shape.features)
+        best = np.argpartition(-scores, [max(count - 1, 0), size - 1])
+        return best[:count], np.sort(best[:size]).astype(np.int32), count == violating
+
+    def _prepare(self, x: Tensor, sample: Sample, needed: Any, wanted: NDArray[np.int32]) -> Estimate:
+        """Make x the base point, renew the Hessian if need be, and find the full step."""
+        request = Gradient(sample, known=self.known)
+        if renew := self._is_stale(needed):
+            self.features, self.hessian = wanted, None
+            request = self._for_hessian(request)
+        estimate = self.oracle.estimate(x, request, self.slope)
+        self.known, self.objective = "base", estimate.loss
+        if renew:
+            self._take_hessian(estimate, request)
+        assert self.hessian is not None
+        lines = self._lines()
+        self._g, self._x = self._tables[0][lines], self._tables[1][lines]
+        self._d, predicted, self._solved = self._minimise(1.0)
+        self._norm = math.sqrt(2 * max(predicted, 0.0))
+        diagonal = self.hessian.diagonal(self.shape.outputs)
+        self.convergence.measure_floor(float((diagonal * self._x**2).sum()), x.dtype, self.upkeep.trace)
+        if not self._solved and isinstance(self.hessian, Columns):
+            self.needs_matrix, self.exact, self.upkeep.drift = True, False, math.inf
+        if request.rate is not None and ((diagonal == 0) & (np.abs(self._g) > self.oracle.penalty.l1)).any():
+            # None of the rows that were drawn has this feature.
+            self.upkeep.take_all_rows()
+            return self._prepare(x, sample, needed, wanted)
+        return estimate
+
+    def _is_stale(self, needed: Any) -> bool:
+        covered = np.zeros(self.shape.features, bool)
+        covered[self.features] = True
+        if self.hessian is None or not covered[needed].all():
+            return True
+        if self.exact:
+            return False
+        stale = self.upkeep.is_stale(self.contraction)
+        return stale or (isinstance(self.hessian, Columns) and self.upkeep.drift > _COLUMNS_DRIFT)
+
+    def _for_hessian(self, request: Gradient) -> Gradient:
+        costs = self.upkeep.costs.narrowed(len(self.features))
+        per_feature = max(np.count_nonzero(self._tables[1]) / max(len(self.features), 1), 1)
+        matrix = costs.prefers_matrix(per_feature, self.needs_matrix)
+        rows = self.upkeep.effort * costs.working_rows(self.upkeep.costs.sweep, matrix)
+        everything = (
+            rows >= (1 if self.shape.loss == "squared" else 30) * costs.rows or self.upkeep.trace < 1e-200
+        )
+        return replace(
+            request,
+            curvature=HESSIAN if matrix else ROWS,
+            rate=None if everything else rows / (self.upkeep.trace * request.sample.size),
+            precision="float64",
+            features=None if len(self.features) == self.shape.features else self.features,
+        )
+
+    def _take_hessian(self, estimate: Estimate, request: Gradient) -> None:
+        sums, size = estimate.sums, estimate.sample.size
+        self.note(estimate)
+        self.upkeep.fitted()
+        self.exact = self.shape.loss == "squared" and request.rate is None
+        if sums.curvature is not None:
+            self.hessian = Gram(self.shape, sums.curvature.div_(size).cpu().numpy())
+            return
+        assert sums.sketch is not None
+        parts = {name: part.cpu().numpy() for name, part in vars(sums.sketch).items() if part is not None}
+        sums.sketch, rows = None, parts["values"]
+        if "lengths" in parts:
+            starts = np.concatenate([[0], parts["lengths"]]).cumsum(dtype=np.int32)
+            rows = scipy.sparse.csr_array(
+                (rows, parts["columns"], starts), (len(starts) - 1, len(self.features))
+            )
+        self.hessian = Columns.of(
+            self.shape, scipy.sparse.csc_array(rows), parts["weights"] / size, parts.get("probabilities")
+        )
+
+    def _minimise(self, t: float) -> tuple[Array, float, bool]:
+        """The step for the Hessian over t, its predicted decrease, and whether it is accurate."""
+        assert self.hessian is not None
+        g, x, penalty, count = self._g, self._x, self.oracle.penalty, len(self.features)
+        scale = self.convergence.scale(self.objective)
+        enough = max(self.tol * scale, self.convergence.floor)
+        # Descent can overlook a flat direction, so a verdict needs a residual far below the tolerance.
+        finest = max(min(math.sqrt(self.tol), 0.1) * enough, 0.1 * self.convergence.floor) ** 2
+
+        def target(first: float) -> float:
+            forcing = (
+                1e-3 if isinstance(self.hessian, Gram) else min(0.1, (math.sqrt(first) / (scale or 1)) ** 0.5)
+            )
+            return finest if first <= enough**2 else max(max(forcing, 1e-3) ** 2 * first, finest)
+
+        damped = Penalty(penalty.l2, t * penalty.l1)
+        solution: Solution = self.hessian.minimise(
+            t * g, x, damped, lowest_curvature(g, scale) + 1e-290, target
+        )
+        linear = g * solution.d
+        linear[:count] += penalty.l1 * absolute_change(x[:count], solution.d[:count])
+        return solution.d, -float(linear.sum()) - 0.5 * solution.quadratic, solution.solved
+
+    def _lines(self) -> NDArray[Any]:
+        return np.append(self.features, self.shape.features) if self.shape.intercept else self.features
+
+    def _table(self, vector: Tensor) -> Array:
+        return vector.to("cpu", torch.float64).numpy().reshape(self.shape.width, -1)
