@@ -27,7 +27,7 @@ from dist_strme.training.driver.archive import Archive, continued_settings, mode
 from dist_strme.training.driver.callbacks import Callback
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
 from dist_strme.training.driver.run import conduct, rehearse, resources
-from dist_strme.training.job import Job, build_module, data_options
+from dist_strme.training.job import Job, build_module, data_options, dtype_name
 
 Path: TypeAlias = str | os.PathLike[str]
 Callbacks: TypeAlias = Callback | Iterable[Callback] | None
@@ -199,6 +199,10 @@ def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path |
         raise InputError("intercept is off, but the model has a bias. Make it with bias=False.")
     if settings.no_decay and model.is_linear(settings):
         raise InputError("no_decay is for networks. A linear model's intercept is never penalised.")
+    if (settings.precision != "float32" or settings.compile) and model.is_linear(settings):
+        raise InputError("precision and compile are for networks. A linear model takes dtype.")
+    if settings.precision != "float32" and dtype_name(model, settings) == "float64":
+        raise InputError(f'precision {settings.precision} has no effect in float64. Pass dtype="float32".')
     if settings.tensorboard:
         require_tensorboard(out)
     options = data_options(model, settings)

@@ -126,6 +126,9 @@ class Settings:
         None, MACHINES, int, "Ray actors. Default: one process, or the ranks of torchrun.", least=1)
     address: str | None = _setting(None, MACHINES, str, "Of a Ray cluster. Default: a private local Ray.")
     device: str = _setting("auto", MACHINES, str, "auto uses GPUs if found.", choices=("auto", "cpu", "cuda"))
+    precision: str = _setting(
+        "float32", MACHINES, str, "Of a network's gradient.", choices=("float32", "tf32", "bf16"))
+    compile: bool = _setting(False, MACHINES, bool, "Compute a network's gradient with torch.compile.")
     threads: int | None = _setting(None, MACHINES, int, "For each worker.", least=1)
     micro_batch: int | None = _setting(None, MACHINES, int, "Most rows that are evaluated at once.", least=1)
     timeout: float = _setting(300.0, MACHINES, float, "Seconds until a silent worker is lost.", above=0)

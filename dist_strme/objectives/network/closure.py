@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import zip_longest
 from typing import Any, TypeAlias
 
 import torch
@@ -93,11 +92,11 @@ class ClosureObjective(Objective):
                 raise InputError("The closure left no gradient. It must call loss.backward().")
             self._gradient = self.parameters.flatten(self._gradients).to(self._dtype)
             self.loss = self._mean(result)
-            self._set_gradients([])
+            self.parameters.set_gradients([])
             yield result
         finally:
             self._gradients, self._buffers = [], {}
-            self._set_gradients([])
+            self.parameters.set_gradients([])
 
     def is_finite(self) -> bool:
         return bool((self.loss + self._gradient.sum()).isfinite())
@@ -121,16 +120,12 @@ class ClosureObjective(Objective):
                 stack.callback(buffers.release)
                 buffers.commit(self._buffers)
             # The closure may go on to read the gradients, so it is given those of its first call.
-            stack.enter_context(_WithoutBackward(lambda: self._set_gradients(self._gradients)))
+            stack.enter_context(_WithoutBackward(lambda: self.parameters.set_gradients(self._gradients)))
             result = self._closure()
         return TrialSums((self.loss - self._mean(result)) * request.sample.size)
 
     def _read(self) -> Tensor:
         return torch.cat([p.detach().reshape(-1) for p in self.parameters.parameters]).to(self._dtype)
-
-    def _set_gradients(self, gradients: list[Tensor | None]) -> None:
-        for parameter, gradient in zip_longest(self.parameters.parameters, gradients):
-            parameter.grad = gradient
 
     def _mean(self, result: Any) -> Tensor:
         loss = result.detach() if isinstance(result, Tensor) else result

@@ -13,6 +13,7 @@ from dist_strme import nested
 from dist_strme.batches.rows import Batch
 from dist_strme.data.seeding import generators_of, generators_restored, seed_generators
 from dist_strme.frameworks import argument_names
+from dist_strme.objectives.network.precision import Call, tf32
 from dist_strme.permutation import mix
 
 
@@ -77,10 +78,7 @@ class Forward:
         self._seed = seed
         self._undo = ExitStack()
         self._generators = generators_of(device)
-        if device.type == "cuda" and torch.cuda.is_available():
-            # TF32 keeps three digits, which would turn the ratio test into noise.
-            for backend in (torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn):  # type: ignore[attr-defined]
-                self._set(backend, "fp32_precision", "ieee")
+        self._undo.enter_context(tf32(device, allowed=False))
         self._undo.enter_context(generators_restored(self._generators))
 
         self._undo.enter_context(modes_kept(module))
@@ -98,9 +96,10 @@ class Forward:
         self.changed: dict[str, torch.Tensor] = {}
         self._writes_inputs: dict[bool, bool] = {}
 
-    def __call__(self, batch: Batch, start: int) -> Any:
+    def __call__(self, batch: Batch, start: int, call: Call | None = None) -> Any:
         """The outputs. Their randomness is a function of the seed, ``start`` and the batch's first row."""
         seed, given = mix(self._seed, start, batch.numbers[0]), self._caller.given(batch)
+        call = call or self._caller.call
         if self._caller.seeds_everything:
             seed_generators(seed)
         for generator in self._generators:
@@ -110,10 +109,10 @@ class Forward:
         if self._writes_inputs.get(mode, True):
             inputs = nested.mapped(torch.clone, given)
             copies = [(copy, copy._version) for copy in nested.tensors(inputs)]
-            outputs = self._caller.call(self.module, inputs)
+            outputs = call(self.module, inputs)
             self._writes_inputs.setdefault(mode, any(copy._version != version for copy, version in copies))
         else:
-            outputs = self._caller.call(self.module, given)
+            outputs = call(self.module, given)
         self.changed = self.buffers.undo()
         return outputs
 

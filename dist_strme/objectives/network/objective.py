@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,7 @@ from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.own_loss import Evaluated, OwnLoss
 from dist_strme.objectives.network.parameters import FlatParameters
+from dist_strme.objectives.network.precision import Arithmetic
 from dist_strme.optimize.requests import (
     Ask,
     Evaluate,
@@ -67,6 +69,7 @@ class _Base:
     point: Tensor
     sample: Sample
     losses: _Losses
+    rounded: bool = False
 
 
 class NetworkObjective(Objective):
@@ -78,6 +81,7 @@ class NetworkObjective(Objective):
             or a ``Loss``.
         classes: Their number; None unless the targets are class indices.
         micro_batch: The most rows that are evaluated at once. None chooses by the size of the activations.
+        precision: Of the gradient, as is ``compile``; see ``Arithmetic``.
 
     Attributes:
         warnings: About the model and the loss.
@@ -93,6 +97,8 @@ class NetworkObjective(Objective):
         classes: int | None,
         seed: int,
         micro_batch: int | None,
+        precision: str = "float32",
+        compile: bool = False,
     ) -> None:
         first = first_rows(train)
         self.warnings: list[str] = []
@@ -101,11 +107,14 @@ class NetworkObjective(Objective):
         elif first is not None:
             self.warnings = check_model(module, loss, first.inputs, first.targets, classes)
         self._loss = make_loss(loss, classes)
+        if compile and isinstance(loss, OwnLoss) and loss.differentiates:
+            raise InputError("torch.compile cannot train a loss that takes derivatives. Leave out compile.")
+        self._arithmetic = Arithmetic(self._loss.call, train.device, precision, compile)
         self._train, self._test = train, test
         self._parameters = FlatParameters(module)
         self._forward = Forward(module, train.device, seed, self._loss)
         self._base: _Base | None = None
-        self._abandoned = False
+        self._abandoned = self._trials_are_fast = False
         self._trained = [(name, p, p.requires_grad) for name, p in module.named_parameters()]
         self._last_point: Tensor | None = None
         self.start = self._parameters.flat.clone()
@@ -136,9 +145,12 @@ class NetworkObjective(Objective):
         factors = None
         if request.curvature == "factors":
             factors = FactorSums(self.structure, self._parameters, mix(self._seed, sample.start))
-        losses, gradient = self._differentiate(x, sample, factors)
+        # The factors are read from the plain graph.
+        losses, gradient = self._differentiate(x, sample, factors, fast=factors is None)
+        rounded = factors is None and self._arithmetic.rounds
+        self._trials_are_fast = rounded and self._arithmetic.drew_own_masks()
         buffers.pending = self._forward.changed
-        self._base, self._last_point = _Base(x, sample, losses), x
+        self._base, self._last_point = _Base(x, sample, losses, rounded and not self._trials_are_fast), x
         sums = losses.summed(gradient)
         if factors:
             sums.factors, sums.curvature_rows = factors.sums, scalar(factors.rows, x.device)
@@ -153,11 +165,13 @@ class NetworkObjective(Objective):
             request.sample,
             Sample(request.before, request.sample.size),
         )
-        old = base.losses if earlier == base.sample else self._losses(base.point, earlier)
+        old = (
+            base.losses if earlier == base.sample and not base.rounded else self._losses(base.point, earlier)
+        )
         gradient = None
         if request.gradient:
-            new, gradient = self._differentiate(point, base.sample)
-        if not request.gradient or sample != base.sample:
+            new, gradient = self._differentiate(point, base.sample, fast=True)
+        if not request.gradient or sample != base.sample or self._arithmetic.rounds:
             new = self._losses(point, sample)
         if earlier == sample:
             sums = TrialSums((old.terms - new.terms).sum(), gradient)
@@ -172,7 +186,7 @@ class NetworkObjective(Objective):
         sample, total = request.sample, torch.zeros_like(vector)
         with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
             for batch in self._batches(sample):
-                total += self._derivative(self._slope(batch, sample) @ vector)
+                total += self._parameters.gradient(self._slope(batch, sample) @ vector)
         return ProductSums(total, scalar(self._held(sample), vector.device))
 
     def evaluate(self, x: Tensor, request: Evaluate) -> EvaluationSums:
@@ -250,27 +264,31 @@ class NetworkObjective(Objective):
     def _held(self, sample: Sample) -> int:
         return 0 if self._abandoned else sum(map(len, self._train.batches(sample, self.micro_batch)))
 
-    def _measure(self, batch: Batch, sample: Sample) -> tuple[Tensor, Tensor | float]:
-        return self._loss.measure(self._forward(batch, sample.start), batch)
+    def _measure(self, batch: Batch, sample: Sample, fast: bool = False) -> tuple[Tensor, Tensor | float]:
+        return self._loss.measure(
+            self._forward(batch, sample.start, self._arithmetic.call if fast else None), batch
+        )
 
     def _losses(self, x: Tensor, sample: Sample) -> _Losses:
         self._parameters.load(x)
         with torch.no_grad():
-            return self._joined([self._measure(batch, sample) for batch in self._batches(sample)])
+            return self._joined(
+                [self._measure(batch, sample, self._trials_are_fast) for batch in self._batches(sample)]
+            )
 
     def _differentiate(
-        self, x: Tensor, sample: Sample, factors: FactorSums | None = None
+        self, x: Tensor, sample: Sample, factors: FactorSums | None = None, fast: bool = False
     ) -> tuple[_Losses, Tensor]:
         self._parameters.load(x)
         parts, total = [], None
-        with torch.enable_grad():
+        with torch.enable_grad(), self._arithmetic.products() if fast else nullcontext():
             for batch in self._batches(sample):
-                outputs = self._forward(batch, sample.start)
+                outputs = self._forward(batch, sample.start, self._arithmetic.call if fast else None)
                 terms, count = self._loss.measure(outputs, batch)
                 loss = terms.sum()
                 if factors is not None:
                     factors.watch(loss, outputs.outputs if isinstance(outputs, Evaluated) else outputs, batch)
-                gradient = self._derivative(loss)
+                gradient = self._parameters.gradient(loss)
                 total = gradient if total is None else total.add_(gradient)
                 parts.append((terms.detach(), count))
         return self._joined(parts), torch.zeros_like(x) if total is None else total
@@ -281,17 +299,9 @@ class NetworkObjective(Objective):
             return _Losses(terms, None)
         return _Losses(terms, sum((count for _, count in parts), scalar(0.0, terms.device)))
 
-    def _derivative(self, value: Tensor, **options: Any) -> Tensor:
-        if not value.requires_grad:
-            return torch.zeros_like(self.start)
-        parameters = self._parameters
-        return parameters.flatten(
-            torch.autograd.grad(value, parameters.parameters, allow_unused=True, **options)
-        )
-
     def _slope(self, batch: Batch, sample: Sample) -> Tensor:
         """The batch's gradient, which can be differentiated again."""
-        return self._derivative(self._measure(batch, sample)[0].sum(), create_graph=True)
+        return self._parameters.gradient(self._measure(batch, sample)[0].sum(), create_graph=True)
 
     def _hessian(self, sample: Sample) -> Tensor:
         identity = torch.eye(len(self.start), dtype=self.start.dtype, device=self.start.device)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
+from itertools import zip_longest
 
 import torch
 from torch import Tensor, nn
 
 from dist_strme.errors import InputError
+from dist_strme.objectives.network import graph
 
 
 def trainable(module: nn.Module) -> list[nn.Parameter]:
@@ -37,12 +39,38 @@ class FlatParameters:
         self.offsets = {id(p): sum(self._sizes[:i]) for i, p in enumerate(self.parameters)}
         # cuDNN's flatten_parameters moves a recurrent layer's weights into storage of its own.
         self._may_move = any(isinstance(part, nn.RNNBase) for part in module.modules())
+        self._reentrant: bool | None = None
         self._bind()
 
     def load(self, x: Tensor) -> None:
         self.flat.copy_(x)
         if self._may_move:
             self._bind()
+
+    def gradient(self, value: Tensor, create_graph: bool = False) -> Tensor:
+        """Of a scalar, as a new flat tensor. The parameters' own ``grad`` stays as it is."""
+        if not value.requires_grad:
+            return torch.zeros_like(self.flat)
+        if self._reentrant is None and value.grad_fn is not None:
+            self._reentrant = any("CheckpointFunction" in node.name() for node in graph.nodes(value.grad_fn))
+        if not self._reentrant:
+            options = {"allow_unused": True, "create_graph": create_graph}
+            return self.flatten(torch.autograd.grad(value, self.parameters, **options))
+        # Re-entrant checkpointing hides its layers from autograd.grad, which would give zeros for them.
+        if create_graph:
+            raise InputError("This method needs second derivatives. Checkpoint with use_reentrant=False.")
+        found = [parameter.grad for parameter in self.parameters]
+        try:
+            self.set_gradients([])
+            value.backward()
+            return self.flatten([parameter.grad for parameter in self.parameters])
+        finally:
+            self.set_gradients(found)
+
+    def set_gradients(self, gradients: Sequence[Tensor | None]) -> None:
+        """An empty list clears them."""
+        for parameter, gradient in zip_longest(self.parameters, gradients):
+            parameter.grad = gradient
 
     def flatten(self, gradients: Sequence[Tensor | None]) -> Tensor:
         """Autograd's answer as a new flat tensor, with zeros for the parameters that were not used."""

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from dist_strme.data.seeding import generators_of, generators_restored
+from dist_strme.objectives.network.precision import tf32
 
 
 class Snapshot:
@@ -23,21 +24,23 @@ class Snapshot:
     def __init__(self, module: nn.Module, weights: Mapping[str, Any]) -> None:
         self._layers = [(layer, type(layer), _attributes(layer)) for layer in module.modules()]
         kept = {id(value): weights[name] for name, value in module.state_dict(keep_vars=True).items()}
-        self._parameters: list[tuple[nn.Parameter, Tensor, Any]] = [
-            (p, p.data if p.requires_grad else kept.get(id(p), p.data), p.device) for p in module.parameters()
+        self._device = next(module.parameters()).device
+        self._parameters = [
+            (p, p.data if p.requires_grad else kept.get(id(p), p.data)) for p in module.parameters()
         ]
 
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Within the block the module is as it was. Afterwards it and the random numbers are as found."""
         with ExitStack() as undo:
-            undo.enter_context(generators_restored(generators_of(self._parameters[0][2])))
+            undo.enter_context(generators_restored(generators_of(self._device)))
+            undo.enter_context(tf32(self._device, allowed=False))
             for layer, kind, attributes in self._layers:
                 undo.callback(_become, layer, type(layer), dict(vars(layer)))
                 _become(layer, kind, attributes)
-            for parameter, data, device in self._parameters:
+            for parameter, data in self._parameters:
                 undo.callback(setattr, parameter, "data", parameter.data)
-                parameter.data = data.to(device)
+                parameter.data = data.to(self._device)
             yield
 
 

@@ -37,7 +37,14 @@ def network_objective(
         rows = train_and_test(job, loaded, layout, group)
         scorer = _scorer(job, module, loss, classes, rows[0], group)
         return NetworkObjective(
-            module, scorer, *rows, classes=classes, seed=settings.seed, micro_batch=settings.micro_batch
+            module,
+            scorer,
+            *rows,
+            classes=classes,
+            seed=settings.seed,
+            micro_batch=settings.micro_batch,
+            precision=settings.precision,
+            compile=settings.compile,
         )
 
     try:

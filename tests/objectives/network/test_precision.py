@@ -1,0 +1,116 @@
+"""bfloat16, TF32, ``torch.compile`` and checkpointing change how a gradient is computed, and little else."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+import dist_strme
+from dist_strme.objectives.network import NetworkObjective
+from dist_strme.optimize.requests import Gradient, Sample, Trial
+from tests.objectives.network.shards import PlainRows
+
+X = torch.randn(1500, 8, generator=torch.Generator().manual_seed(0))
+Y = (X[:, 0] * X[:, 1] + X[:, 2] > 0).long() ^ (torch.arange(1500) % 10 == 0)
+
+
+def network():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Dropout(0.2), nn.Linear(32, 2))
+
+
+def short_step(model, **options):
+    """The gradient, and the ratio of a step whose decrease is a thousandth of the loss."""
+    rows, sample = PlainRows(X, Y, None, 0, len(X)), Sample(0, 64)
+    objective = NetworkObjective(
+        model, "cross-entropy", rows, None, classes=2, seed=0, micro_batch=64, **options
+    )
+    sums = objective.gradient(objective.start, Gradient(sample))
+    predicted = 1e-3 * sums.loss.item()
+    point = objective.start - predicted * sums.gradient / sums.gradient.square().sum()
+    decrease = objective.trial(point, Trial(sample, 0)).decrease.item()
+    objective.close()
+    return sums.gradient, decrease / predicted
+
+
+def test_a_bfloat16_gradient_is_tested_with_float32_losses():
+    (exact, exact_ratio), (rounded, ratio) = short_step(network()), short_step(network(), precision="bf16")
+    assert 1e-4 < (rounded - exact).norm() / exact.norm() < 0.02
+    assert ratio == pytest.approx(exact_ratio, abs=0.01)
+
+
+def test_bfloat16_ends_at_the_test_loss_of_float32():
+    data = {"data": (X[:1000], Y[:1000]), "test": (X[1000:], Y[1000:]), "passes": 20, "threads": 1}
+    exact, rounded = (dist_strme.fit(network(), **data, precision=name) for name in ("float32", "bf16"))
+    assert rounded.test_loss != exact.test_loss
+    assert rounded.test_loss == pytest.approx(exact.test_loss, rel=0.02)
+    assert rounded.model[0].weight.dtype == torch.float32
+
+
+def test_a_compiled_gradient_has_the_dropout_masks_of_its_trial():
+    class Compiled(nn.Sequential):
+        def forward(self, rows):
+            self.was_compiled |= torch.compiler.is_compiling()
+            return super().forward(rows)
+
+    model = Compiled(*network())
+    model.was_compiled = False
+    torch.testing.assert_close(short_step(model, compile=True), short_step(network()), atol=1e-3, rtol=0)
+    assert model.was_compiled
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointed_layers_get_their_gradient_and_train(reentrant):
+    class Checkpointed(nn.Sequential):
+        def forward(self, rows):
+            hidden = checkpoint(
+                nn.Sequential(*list(self)[:3]), rows.detach().requires_grad_(), use_reentrant=reentrant
+            )
+            return self[3](hidden)
+
+    torch.testing.assert_close(short_step(model := Checkpointed(*network())), short_step(network()))
+    assert dist_strme.fit(model, (X, Y), passes=20, threads=1).train_accuracy > 0.8
+    assert model[0].weight.grad is None
+
+
+SWITCHES = """
+import torch
+from dist_strme.objectives.network.precision import tf32
+cuda, matmul, cudnn = torch.device("cuda"), torch.backends.cuda.matmul, torch.backends.cudnn
+
+torch.set_float32_matmul_precision("medium")
+for allowed in (False, True):
+    with tf32(cuda, allowed):
+        assert matmul.allow_tf32 == cudnn.allow_tf32 == allowed
+        with cudnn.flags(enabled=True):
+            pass
+    assert (torch.get_float32_matmul_precision(), cudnn.allow_tf32) == ("medium", True)
+
+cudnn.conv.fp32_precision = "ieee"
+with tf32(cuda, False):
+    assert "tf32" not in (matmul.fp32_precision, cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision)
+assert (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision) == ("ieee", "tf32")
+"""
+
+
+def test_tf32_is_switched_in_the_way_that_the_users_code_can_read():
+    done = subprocess.run([sys.executable, "-c", SWITCHES], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_settings_that_could_have_no_effect_are_refused():
+    def slope(model, batch):
+        rows = batch[0].requires_grad_()
+        return F.relu(torch.autograd.grad(model(rows).sum(), rows, create_graph=True)[0]).mean()
+
+    for model, settings, message in [
+        ("linear", {"precision": "bf16"}, "for networks"),
+        (network().double(), {"precision": "bf16"}, "no effect in float64"),
+        (network(), {"compile": True, "batch_loss": slope}, "Leave out compile"),
+    ]:
+        with pytest.raises(dist_strme.InputError, match=message):
+            dist_strme.fit(model, (X, Y), **settings)
