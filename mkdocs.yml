@@ -33,6 +33,7 @@ nav:
       - optimizer.md
       - runs.md
       - clusters.md
+      - object-stores.md
       - scaling.md
   - Reference:
       - reference.md

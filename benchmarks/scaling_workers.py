@@ -1,6 +1,7 @@
 """The time of an iteration on one and on two workers, beside DDP on the same model and batch."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -65,6 +66,9 @@ def on_workers(workers: int, work: Callable[[Group], Any]) -> Any:
 
         def stop_request(self) -> None:
             return None
+
+        def warn(self, message: str) -> None:
+            print(message, file=sys.stderr)
 
         def restarting(self, cause: str) -> None:
             raise RuntimeError(cause)

@@ -25,6 +25,9 @@ spec:
           containers:
             - name: head
               image: YOUR_REGISTRY/dist-strme
+              # The image's own value would show this pod all the GPUs of its node.
+              env:
+                - {name: NVIDIA_VISIBLE_DEVICES, value: void}
               resources:
                 limits: {cpu: "4", memory: 16Gi}
               volumeMounts:

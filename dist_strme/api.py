@@ -13,17 +13,18 @@ from torch import Tensor
 from dist_strme.batches.online import Drawing
 from dist_strme.data import DataOptions, Encoding, Source, open_source
 from dist_strme.data.loaders import Batched, Stream, is_batched, open_batches
-from dist_strme.errors import InputError
+from dist_strme.errors import InputError, without_secrets
 from dist_strme.frameworks import TokenizedRows, has_training_step, is_causal
 from dist_strme.launch.launcher import is_driver, uses_ray, world_size
+from dist_strme.launch.signals import is_scheduled
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.optimize import methods
 from dist_strme.result import Result
 from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.lock import locked
 from dist_strme.runs.metadata import Manifest, read_history
-from dist_strme.settings import PLACES, SPECS, Settings, read_config
-from dist_strme.training.driver.archive import Archive, continued_settings, model_of, stored_settings
+from dist_strme.settings import CHANGEABLE, PLACES, SPECS, Settings, read_config
+from dist_strme.training.driver.archive import Archive, continued_settings, model_of, repeats, stored_settings
 from dist_strme.training.driver.callbacks import Callback
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
 from dist_strme.training.driver.run import conduct, rehearse, resources
@@ -110,7 +111,9 @@ def load(run: Path, model: Any = None) -> Result:
     module = build_module(blueprint, settings, encoding, manifest.outputs, "dtype" in manifest.asked).eval()
     if manifest.summary is None:
         warnings.warn(
-            f"{run} was resumed and has not ended; these are the weights from before that.", stacklevel=2
+            f"{folder.storage.location} was resumed and has not ended; these are the weights from "
+            "before that.",
+            stacklevel=2,
         )
     try:
         module.load_state_dict(weights)
@@ -132,7 +135,7 @@ def train(
     """``fit`` for the command and the estimators. An interrupted run returns like any other."""
     job, location = (
         _job(Blueprint.of(model), data, test, settings, out),
-        None if out is None else os.fspath(out),
+        None if out is None else without_secrets(os.fspath(out)),
     )
     with contextlib.ExitStack() as stack:
         archive = None
@@ -141,7 +144,13 @@ def train(
             asked = {name: values[name] for name in SPECS if getattr(settings, name) != SPECS[name][0]}
             own_test = None if test is None or job.test is None else job.test.location
             archive = Archive(folder, Manifest(job.model.name, job.source.location, own_test, values, asked))
-            stack.enter_context(folder.created())
+            if repeats(folder, archive.manifest):
+                given = [name for name in CHANGEABLE if name in asked]
+                changes = {
+                    name: getattr(settings, name) for name in ("workers", "address", *given, *settings.code())
+                }
+                return continue_run(out, model, data, test, changes, callbacks, observer)
+            stack.enter_context(folder.created(wait=is_scheduled()))
             archive.manifest.write(folder.storage)
         if uses_ray(resources(settings)):
             rehearse(job)
@@ -177,8 +186,8 @@ def continue_run(
         kind = "a function that draws rows" if manifest.online else "a fixed data set"
         raise InputError(f"The run began on {kind}, and has to go on with the same.")
     if not is_driver(resources(settings)):
-        return conduct(job, None, observer, _listed(callbacks), [], os.fspath(run))
-    with locked(folder.storage):
+        return conduct(job, None, observer, _listed(callbacks), [], folder.storage.location)
+    with locked(folder.storage, wait=is_scheduled()):
         job = replace(job, checkpoint=folder.read_checkpoint(observer.warn), frozen=folder.read_frozen())
         if (manifest.summary or {}).get("test_rows") and job.test is None and not settings.holdout:
             observer.warn("The run's test data was in memory. Without test=... there are no test scores.")
@@ -188,7 +197,7 @@ def continue_run(
         manifest.test = manifest.test if test is None or job.test is None else job.test.location
         archive = Archive(folder, manifest)
         return conduct(
-            job, archive, observer, _listed(callbacks), read_history(folder.storage), os.fspath(run)
+            job, archive, observer, _listed(callbacks), read_history(folder.storage), folder.storage.location
         )
 
 

@@ -1,9 +1,11 @@
 """Checks that a set of machines can train together, before a real run is trusted to them."""
 
+import logging
 import os
 import socket
 import statistics
 import time
+import warnings
 from contextlib import nullcontext
 from typing import Any
 
@@ -19,6 +21,8 @@ from dist_strme.launch.contract import Channel, Program, Resources
 from dist_strme.launch.launcher import launch, uses_ray, world_size
 from dist_strme.launch.ray import connection
 from dist_strme.launch.signals import stop_on_signals
+
+log = logging.getLogger(__name__)
 
 # The float32 values of a loss, of a small model's gradient and of a large one's.
 REDUCED_VALUES = (2, 40_000, 4_000_000)
@@ -88,7 +92,7 @@ class _Survey:
     """The driver of ``_survey``."""
 
     def of(self, resources: Resources) -> dict[str, Any]:
-        self._findings: dict[str, Any] = {}
+        self._findings: dict[str, Any] = {"problems": []}
         with stop_on_signals() as self._stop:
             launch(self, resources)
         if self._stop.name is not None:
@@ -99,13 +103,19 @@ class _Survey:
         return _survey
 
     def receive(self, event: Any) -> None:
-        self._findings = event
+        self._findings |= event
 
     def stop_request(self) -> str | None:
         return self._stop.name
 
     def restarting(self, cause: str) -> None:
         raise RunError(cause)
+
+    def warn(self, message: str) -> None:
+        if message.startswith(machine.ON_CPU):
+            self._findings["problems"].append(message)
+        else:
+            log.warning(message)
 
 
 def _survey(group: Group, channel: Channel) -> None:
@@ -157,7 +167,10 @@ def _compare_fits(resources: Resources) -> dict[str, Any]:
         )
         return torch.nn.utils.parameters_to_vector(result.model.parameters()).detach(), result.iterations
 
-    together, iterations = weights(**vars(resources))
+    with warnings.catch_warnings():
+        # The survey has reported this.
+        warnings.filterwarnings("ignore", machine.ON_CPU)
+        together, iterations = weights(**vars(resources))
     # Without its rank, a process of torchrun trains on its own.
     with machine.environment({"RANK": None}):
         alone, _ = weights(device="cpu")

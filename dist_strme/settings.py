@@ -124,6 +124,8 @@ class Settings:
 
     workers: int | None = _setting(
         None, MACHINES, int, "Ray actors. Default: one process, or the ranks of torchrun.", least=1)
+    min_workers: int | None = _setting(
+        None, MACHINES, int, "Start and go on with as few, and take more when they come.", least=1)
     address: str | None = _setting(None, MACHINES, str, "Of a Ray cluster. Default: a private local Ray.")
     device: str = _setting("auto", MACHINES, str, "auto uses GPUs if found.", choices=("auto", "cpu", "cuda"))
     precision: str = _setting(

@@ -19,6 +19,7 @@ from dist_strme.launch import machine
 from tests.launch.scripted import free_port, wait_until
 
 MOTO = Path(os.environ.get("DIST_STRME_MOTO") or Path(__file__).parents[1] / ".venv/moto/bin/moto_server")
+NO_MOTO = "needs moto: .ci/run installs it, or DIST_STRME_MOTO names its moto_server"
 SECRET = "a-dummy-secret-that-must-not-be-shown"
 
 
@@ -111,7 +112,7 @@ def running_s3():
 @pytest.fixture(scope="module")
 def s3():
     if not MOTO.exists():
-        pytest.skip("needs moto: .ci/run installs it, or DIST_STRME_MOTO names its moto_server")
+        pytest.skip(NO_MOTO)
     with running_s3() as store:
         yield store
 

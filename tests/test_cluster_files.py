@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jsonschema
@@ -16,6 +17,7 @@ import yaml
 
 from dist_strme.cli.main import app
 from dist_strme.cli.options import given
+from dist_strme.launch.ray import internals
 from dist_strme.settings import SPECS, Settings
 
 ROOT = Path(__file__).parents[1]
@@ -126,19 +128,15 @@ HOSTS = {"scontrol": "echo n1; echo n2"}
 RUNS_THE_COMMAND = {"srun": 'while [[ $1 != -- ]]; do shift; done; shift; "$@"'}
 
 
-@pytest.mark.parametrize("subcommand", ["train", "resume"])
-def test_the_slurm_script_passes_commands_that_parse(run_script, tmp_path, subcommand):
+def test_the_slurm_script_passes_commands_that_parse(run_script):
     from ray.scripts.scripts import start
     from ray.scripts.symmetric_run import symmetric_run
 
-    (folder := tmp_path / "run").mkdir()
-    if subcommand == "resume":
-        (folder / "run.json").touch()
-    code, calls = run_script(
-        "slurm.sh", ["data", folder], HOSTS | RUNS_THE_COMMAND | {"dist-strme": ""}, **SLURM
-    )
+    programs = HOSTS | RUNS_THE_COMMAND | {"dist-strme": ""}
+    code, calls = run_script("slurm.sh", ["data", "s3://bucket/run"], programs, **SLURM)
     name, values = parsed(calls["dist-strme"])
-    assert (code, name, int(values["workers"]), values["address"]) == (0, subcommand, 8, "n1:6379")
+    assert (code, name, int(values["workers"]), values["address"]) == (0, "train", 8, "n1:6379")
+    assert calls["scontrol"][0] != "requeue"
 
     words = calls["srun"][calls["srun"].index("symmetric-run") + 1 : calls["srun"].index("--")]
     options = symmetric_run.make_context("symmetric-run", words).params
@@ -150,3 +148,46 @@ def test_the_slurm_script_passes_commands_that_parse(run_script, tmp_path, subco
 def test_the_slurm_job_fails_unless_the_run_finished(run_script, tmp_path, programs):
     code, calls = run_script("slurm.sh", ["data", tmp_path], HOSTS | programs, **SLURM)
     assert code != 0 and calls.keys() == {"scontrol", *programs}
+
+
+def test_the_slurm_job_passes_its_warning_to_the_driver_and_requeues_after_the_checkpoint(
+    run_script, tmp_path
+):
+    srun = "export SCRIPT=$PPID; " + RUNS_THE_COMMAND["srun"]
+    driver = (
+        f"trap 'sleep 0.2; touch {tmp_path}/saved; exit 130' USR1; sleep 0.5; kill -USR1 $SCRIPT; "
+        "for _ in $(seq 100); do sleep 0.1; done"
+    )
+    scontrol = f'{HOSTS["scontrol"]}; [[ $1 == show || -e {tmp_path}/saved ]] || echo early >> "$0.arguments"'
+    programs = {"scontrol": scontrol, "srun": srun, "dist-strme": driver}
+    code, calls = run_script("slurm.sh", ["data", "run"], programs, **SLURM)
+    assert code != 0 and calls["scontrol"] == ["requeue", "7"]
+    assert "#SBATCH --signal=B:USR1@" in (CLUSTER / "slurm.sh").read_text()
+
+
+def test_every_aws_machine_has_an_image_and_a_role_that_the_head_may_pass_on():
+    from botocore.session import Session
+    from botocore.validate import validate_parameters
+
+    nodes = yaml.safe_load((CLUSTER / "ray-aws.yaml").read_text())["available_node_types"]
+    request = Session().get_service_model("ec2").operation_model("RunInstances").input_shape
+    for node in nodes.values():
+        assert {"ImageId", "IamInstanceProfile"} <= set(node["node_config"])
+        validate_parameters(node["node_config"] | {"MinCount": 1, "MaxCount": 1}, request)
+        assert node["node_config"]["InstanceType"] in request.members["InstanceType"].enum
+
+    policy = json.loads((CLUSTER / "aws-head-policy.json").read_text())
+    [passed] = (each["Resource"] for each in policy["Statement"] if "iam:PassRole" in each["Action"])
+    assert passed.endswith(f":role/{nodes['gpu']['node_config']['IamInstanceProfile']['Name']}")
+
+
+def test_the_image_sees_gpus_and_has_a_compiler_and_the_extras_for_object_stores():
+    text = (CLUSTER / "Dockerfile").read_text().replace("\\\n", "")
+    assert "\nENV NVIDIA_VISIBLE_DEVICES=all\n" in text
+    assert {"gcc", "libc6-dev"} <= set(re.search(r"apt-get install (.*)", text)[1].split())
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert {"gcs", "s3"} <= set(re.search(r"/src\[(.*?)\]", text)[1].split(",")) <= set(declared)
+    assert f"ray[default]=={internals.TESTED}." in text
+    commands = "\n".join(re.findall(r"^RUN (.*)", text, re.MULTILINE))
+    check = subprocess.run(["shellcheck", "--shell=sh", "-"], input=commands, env={"PATH": PATH}, text=True)
+    assert check.returncode == 0

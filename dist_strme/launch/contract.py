@@ -17,6 +17,7 @@ class Resources:
         device: ``auto``, ``cpu`` or ``cuda``.
         threads: For each rank; None shares a node's cores among its ranks.
         timeout: Seconds after which a silent worker counts as lost.
+        min_workers: Start and go on with as few as this, and grow back to ``workers`` when there is room.
     """
 
     workers: int | None = None
@@ -25,6 +26,11 @@ class Resources:
     threads: int | None = None
     timeout: float = 300.0
     max_restarts: int = 3
+    min_workers: int | None = None
+
+
+class RestartPoint:
+    """An event after which the driver's programs go on from there, so the group can be replaced for free."""
 
 
 class Channel(Protocol):
@@ -57,6 +63,9 @@ class Driver(Protocol):
 
     def restarting(self, cause: str) -> None:
         """The group was lost and is about to be replaced. No event of the old group follows."""
+
+    def warn(self, message: str) -> None:
+        """Tell the user something about the machines."""
 
 
 class DirectChannel:

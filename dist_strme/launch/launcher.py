@@ -6,7 +6,7 @@ from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.launch import machine, torchrun
 from dist_strme.launch.contract import DirectChannel, Driver, Resources
-from dist_strme.launch.ray import connection
+from dist_strme.launch.ray import connection, internals
 
 
 def launch(driver: Driver, resources: Resources) -> None:
@@ -18,6 +18,11 @@ def launch(driver: Driver, resources: Resources) -> None:
         KeyboardInterrupt: The driver asked to stop while no program was running.
     """
     place = torchrun.place()
+    if (fewest := resources.min_workers) is not None:
+        if not uses_ray(resources):
+            raise InputError("min_workers is for Ray. Give workers or address too.")
+        if fewest > (resources.workers or fewest):
+            raise InputError(f"min_workers ({fewest}) must not exceed workers ({resources.workers}).")
     if uses_ray(resources):
         if place is not None and place[1] > 1:
             raise InputError("torchrun has started the workers already. Leave out workers and address.")
@@ -47,6 +52,8 @@ def world_size(resources: Resources) -> int | None:
 def _run_in_process(driver: Driver, resources: Resources) -> None:
     on_gpu = machine.gpus_for(1, resources.device) > 0
     device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
+    if resources.device == "auto" and (problem := machine.gpu_problem()):
+        driver.warn(machine.cpu_warning(problem))
     with machine.threads(resources.threads):
         driver.program(0, 1)(Group(device=device), DirectChannel(driver))
 
@@ -57,6 +64,8 @@ def _run_on_ray(driver: Driver, resources: Resources) -> None:
             raise KeyboardInterrupt
 
     check_stop()
+    if caution := internals.version_caution():
+        driver.warn(caution)
     with connection.connected(resources, check_stop):
         # This imports Ray, which reads the variables that the connection has just set.
         from dist_strme.launch.ray import actors

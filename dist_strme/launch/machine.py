@@ -1,8 +1,12 @@
 """Sets a rank up on this machine, under any launcher: cores, interfaces, GPUs and the process group."""
 
+import functools
 import ipaddress
 import math
 import os
+import shutil
+import socket
+import subprocess
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -16,6 +20,8 @@ from dist_strme.errors import InputError
 from dist_strme.group import communicating
 
 LOOPBACK = "127.0.0.1"
+ON_CPU = "Training on the CPU"
+PCI_DEVICES = Path("/sys/bus/pci/devices")
 # A collective also waits for a healthy peer that is still loading or computing, so its own limit is
 # a last resort, far above the time after which a silent worker is lost.
 MIN_COLLECTIVE_SECONDS = 1800.0
@@ -51,19 +57,64 @@ def interface_settings(address: str) -> dict[str, str]:
     return {}
 
 
-def require_gpus(needed: int, found: int, where: str) -> None:
-    if found < needed:
-        cure = f"Use at most {found} workers, or device cpu." if found else "Use device cpu or auto."
-        plural = "s" if needed > 1 else ""
-        raise InputError(f"device cuda needs {needed} GPU{plural}, but {where} has {found or 'none'}. {cure}")
-
-
 def gpus_for(ranks: int, device: str) -> int:
     """This machine's GPUs that ``device`` allows. For ``cuda`` there must be one for each of ``ranks``."""
     found = torch.cuda.device_count() if device != "cpu" and torch.cuda.is_available() else 0
-    if device == "cuda":
-        require_gpus(ranks, found, "this machine")
+    if device == "cuda" and found < ranks:
+        cure = f"Use at most {found} workers, or device cpu." if found else "Use device cpu or auto."
+        need = f"device cuda needs {ranks} GPU{'s' if ranks > 1 else ''}"
+        why = gpu_problem() or f"this machine has {found or 'none'}"
+        raise InputError(f"{need}, but {why}. {cure}")
     return found
+
+
+def gpu_problem() -> str | None:
+    """Why torch cannot use this machine's GPU, and the cure. None if it can, or if there is none to use."""
+    if torch.cuda.is_available() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return None
+    has_driver = bool(torch.cuda.device_count()) or _driver_lists_a_gpu(shutil.which("nvidia-smi"))
+    if not has_driver and not _has_nvidia_card(PCI_DEVICES):
+        return None
+    if torch.version.cuda is None:
+        why = f"torch {torch.__version__} is built without CUDA. Install a CUDA build of torch"
+    elif has_driver:
+        why = (
+            f"torch needs a driver for CUDA {torch.version.cuda} and cannot start this one. "
+            "Update the driver, or install a torch built for the CUDA version that nvidia-smi shows"
+        )
+    else:
+        why = "no driver offers it. Install NVIDIA's driver, and give a container --gpus all"
+    return f"{socket.gethostname()} has a GPU that torch cannot use: {why}"
+
+
+def cpu_warning(problem: str) -> str:
+    return f"{ON_CPU}, since {problem}. Device cpu turns this warning off."
+
+
+def too_few_gpus(workers: int, gpus: int) -> str:
+    return f"there are {workers} workers but only {gpus} GPU{'s' if gpus > 1 else ''}"
+
+
+@functools.cache
+def _driver_lists_a_gpu(nvidia_smi: str | None) -> bool:
+    if nvidia_smi is None:
+        return False
+    try:
+        return b"GPU 0" in subprocess.run([nvidia_smi, "-L"], capture_output=True, timeout=10).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
+@functools.cache
+def _has_nvidia_card(devices: Path) -> bool:
+    """PCI names NVIDIA 0x10de, and display controllers 0x03."""
+    with suppress(OSError):
+        return any(
+            (card / "vendor").read_text().startswith("0x10de")
+            and (card / "class").read_text().startswith("0x03")
+            for card in devices.iterdir()
+        )
+    return False
 
 
 @contextmanager
@@ -106,8 +157,10 @@ def join_group(store: dist.Store, rank: int, size: int, device: torch.device, pa
             dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
         return
     torch.cuda.set_device(device)
-    # Without the variable a failed NCCL collective blocks for ever. Gloo carries the set-up's objects.
-    with environment({"TORCH_NCCL_ASYNC_ERROR_HANDLING": "1"}), communicating():
+    # Unless the user has chosen a way to notice failed NCCL collectives, have torch end the process on one.
+    chosen = any(name.endswith(("NCCL_ASYNC_ERROR_HANDLING", "NCCL_BLOCKING_WAIT")) for name in os.environ)
+    with environment({} if chosen else {"TORCH_NCCL_ASYNC_ERROR_HANDLING": "1"}), communicating():
+        # Gloo carries the objects that the ranks exchange while they set up.
         dist.init_process_group(
             "cpu:gloo,cuda:nccl", store=store, rank=rank, world_size=size, timeout=timeout, device_id=device
         )

@@ -1,11 +1,14 @@
 """Runs this process as one of the ranks that torchrun started."""
 
 import functools
-import itertools
+import json
 import os
 import socket
+import threading
+import time
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import torch
 import torch.distributed as dist
@@ -15,7 +18,7 @@ from dist_strme.group import CommunicationError, Group, communicating
 from dist_strme.launch import machine
 from dist_strme.launch.contract import DirectChannel, Driver, Resources
 
-_launches = itertools.count()
+RELAY_SECONDS = 0.5
 
 
 def place() -> tuple[int, int] | None:
@@ -30,11 +33,52 @@ def run(driver: Driver, resources: Resources, rank: int, size: int) -> None:
     neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     device = _device(resources.device, neighbours)
     threads = resources.threads or max(1, machine.cores() // neighbours)
+    problem = _why_no_gpu(neighbours) if resources.device == "auto" and device.type == "cpu" else None
+    channel = _RelayingChannel(driver)
     try:
-        with _joined(rank, size, neighbours, device, resources.timeout), machine.threads(threads):
-            driver.program(rank, size)(Group(rank, size, device, joined=True), DirectChannel(driver))
+        with ExitStack() as stack:
+            if not dist.is_initialized():
+                store = _new_store(rank, size)
+                device, problem = _agree_on_device(store, rank, size, device, problem)
+                stack.enter_context(_joined(store, rank, size, neighbours, device, resources.timeout))
+                stack.enter_context(channel.relaying(store, rank))
+            elif device.type == "cuda":
+                torch.cuda.set_device(device)
+            if problem and rank == 0:
+                driver.warn(machine.cpu_warning(problem))
+            stack.enter_context(machine.threads(threads))
+            driver.program(rank, size)(Group(rank, size, device, joined=True), channel)
     except CommunicationError as error:
         raise RunError(f"Rank {rank} lost contact with another rank: {error}") from error
+
+
+class _RelayingChannel(DirectChannel):
+    """Rank 0 also hears of a signal that only another node got, as when that one alone is pre-empted."""
+
+    _relayed: str | None = None
+
+    def stop_request(self) -> str | None:
+        return super().stop_request() or self._relayed
+
+    @contextmanager
+    def relaying(self, store: dist.Store, rank: int) -> Iterator[None]:
+        done = threading.Event()
+
+        def relay() -> None:
+            with suppress(RuntimeError):
+                while not done.wait(RELAY_SECONDS):
+                    if rank > 0 and (request := self.stop_request()):
+                        store.set("stop", request)
+                    elif rank == 0 and store.check(["stop"]):
+                        self._relayed = store.get("stop").decode()
+
+        thread = threading.Thread(target=relay, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join(RELAY_SECONDS)
 
 
 def _device(wanted: str, neighbours: int) -> torch.device:
@@ -47,19 +91,55 @@ def _device(wanted: str, neighbours: int) -> torch.device:
     return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % gpus)
 
 
+def _why_no_gpu(neighbours: int) -> str | None:
+    gpus = machine.gpus_for(neighbours, "auto")
+    return machine.too_few_gpus(neighbours, gpus) if gpus else machine.gpu_problem()
+
+
+def _agree_on_device(
+    store: dist.Store, rank: int, size: int, device: torch.device, problem: str | None
+) -> tuple[torch.device, str | None]:
+    """GPUs only if every rank has one, since gloo and NCCL cannot meet. Otherwise also the reason, if any."""
+    with communicating():
+        store.set(f"device/{rank}", json.dumps([device.type, problem]))
+        answers = [json.loads(text) for text in store.multi_get([f"device/{each}" for each in range(size)])]
+    kinds = [kind for kind, _ in answers]
+    if "cpu" not in kinds:
+        return device, None
+    lacking = f"rank {kinds.index('cpu')} has no GPU" if "cuda" in kinds else None
+    return torch.device("cpu"), next((why for _, why in answers if why), lacking)
+
+
+def _new_store(rank: int, size: int) -> dist.Store:
+    """A part of torchrun's store that no earlier launch has used.
+
+    The store outlives a restart, and the nodes count restarts differently. So each rank asks rank 0 for the
+    name of the part, with a new question that no old answer fits.
+    """
+    store, name = dist.PrefixStore("dist-strme", _store()), uuid.uuid4().hex
+    with communicating():
+        if rank > 0:
+            store.set(f"question/{rank}", name)
+            name = store.get(f"answer/{name}").decode()
+            store.set(f"{name}/heard/{rank}", "")
+        deadline = time.monotonic() + _store().timeout.total_seconds()
+        for other in range(1, size) if rank == 0 else ():
+            while not store.check([f"{name}/heard/{other}"]):
+                if time.monotonic() > deadline:
+                    raise CommunicationError(f"rank {other} did not come")
+                store.set(f"answer/{store.get(f'question/{other}').decode()}", name)
+                time.sleep(0.002)
+    return dist.PrefixStore(name, store)
+
+
 @contextmanager
-def _joined(rank: int, size: int, neighbours: int, device: torch.device, timeout: float) -> Iterator[None]:
-    """The script's own process group, or else one that lasts for this launch."""
-    if dist.is_initialized():
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        yield
-        return
+def _joined(
+    store: dist.Store, rank: int, size: int, neighbours: int, device: torch.device, timeout: float
+) -> Iterator[None]:
+    """Be in a process group that lasts for this launch."""
     interfaces = _interfaces(one_node=neighbours == size)
-    # The store outlives a launch and a restart by torchrun, so each group needs keys of its own.
-    prefix = f"dist-strme/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}/{next(_launches)}"
     with machine.environment({name: os.environ.get(name, value) for name, value in interfaces.items()}):
-        machine.join_group(dist.PrefixStore(prefix, _store()), rank, size, device, timeout)
+        machine.join_group(store, rank, size, device, timeout)
         try:
             yield
         except BaseException:

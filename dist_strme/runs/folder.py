@@ -27,14 +27,14 @@ class RunFolder:
         self.storage = Storage(location)
 
     @contextlib.contextmanager
-    def created(self) -> Iterator[None]:
+    def created(self, wait: bool = False) -> Iterator[None]:
         """Hold a new folder. If the run is refused before its first step, nothing is left behind."""
         existed = self.storage.exists()
         self._refuse_if_used()
         self.storage.make()
         refused = False
         try:
-            with locked(self.storage):
+            with locked(self.storage, wait):
                 self._refuse_if_used()
                 try:
                     yield

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from dist_strme.data import Encoding
+from dist_strme.launch.contract import RestartPoint
 from dist_strme.optimize.newton.path import CrossValidation
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Work
@@ -42,7 +43,7 @@ class Started:
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class Checkpoint(RestartPoint):
     content: bytes
 
 

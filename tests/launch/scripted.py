@@ -16,7 +16,7 @@ class ScriptedDriver:
 
     def __init__(self, work, on_event=None):
         self.work, self.on_event = work, on_event
-        self.events, self.causes, self.stop = [], [], None
+        self.events, self.causes, self.warnings, self.stop = [], [], [], None
 
     def program(self, rank, size):
         work, attempt = self.work, len(self.causes)
@@ -32,6 +32,9 @@ class ScriptedDriver:
 
     def restarting(self, cause):
         self.causes.append(cause)
+
+    def warn(self, message):
+        self.warnings.append(message)
 
 
 def wait_until(condition, what):

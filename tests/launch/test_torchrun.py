@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+import dist_strme
 from dist_strme.launch import machine
 from tests.launch import problem
 from tests.launch.scripted import PATIENCE, free_port
@@ -34,34 +35,62 @@ with open(f"{folder}/{rank}.json", "w") as file:
 """
 
 
-def test_a_script_fits_twice_and_then_in_its_own_process_group(tmp_path):
-    (tmp_path / "script.py").write_text(SCRIPT)
+def torchrun(script, folder, *options):
+    (folder / "script.py").write_text(script)
     loopback = machine.interface_settings(machine.LOOPBACK)["GLOO_SOCKET_IFNAME"]
-    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}", *options]
     command = [
         sys.executable,
         "-m",
         "torch.distributed.run",
         *options,
-        tmp_path / "script.py",
-        tmp_path,
+        folder / "script.py",
+        folder,
         loopback,
     ]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     # torchrun's own store listens on every interface, so it gets a network of its own where that can be had.
-    if (
-        shutil.which("unshare")
-        and shutil.which("ip")
-        and not subprocess.run(["unshare", "--net", "true"]).returncode
-    ):
+    tools = shutil.which("unshare") and shutil.which("ip")
+    if tools and not subprocess.run(["unshare", "--net", "true"]).returncode:
         command = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", *command]
-
     finished = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=2 * PATIENCE)
-
     assert (finished.returncode, finished.stdout) == (0, ""), finished.stderr
+
+
+def test_a_script_fits_twice_and_then_in_its_own_process_group(tmp_path):
+    torchrun(SCRIPT, tmp_path)
     expected = problem.weights(problem.in_one_process())
     for rank, records in enumerate([problem.ITERATIONS, 0]):
         weights, *facts = json.loads((tmp_path / f"{rank}.json").read_text())
         assert facts == [[2, 2, 2], records, 2, False]
         np.testing.assert_allclose(weights, [expected] * 3, rtol=0, atol=1e-9)
     assert problem.iterations_on_disk(tmp_path / "run") == list(range(1, problem.ITERATIONS + 1))
+
+
+PREEMPTED = """
+import os, signal, sys, time
+from tests.launch import problem
+
+folder, rank, attempt = sys.argv[1], os.environ["RANK"], os.environ["TORCHELASTIC_RESTART_COUNT"]
+if rank == "1":
+    # As on another machine, which counts restarts differently and cannot see the run folder.
+    os.environ["TORCHELASTIC_RESTART_COUNT"] = "0"
+    open(f"{folder}/pid", "w").write(str(os.getpid()))
+
+def note(record):
+    print(attempt, record.iteration, file=open(f"{folder}/seen", "a"), flush=True)
+    if attempt == "0" and record.iteration == 3:
+        os.kill(int(open(f"{folder}/pid").read()), signal.SIGUSR1)
+    if attempt == "0" and record.iteration >= 3:
+        time.sleep(0.5)
+
+problem.fit(out=f"{folder}/run" if rank == "0" else f"{folder}/elsewhere", callbacks=note)
+"""
+
+
+def test_a_signal_to_any_rank_saves_a_checkpoint_from_which_the_restarted_job_goes_on(tmp_path):
+    torchrun(PREEMPTED, tmp_path, "--max-restarts=1")
+    attempts, iterations = np.loadtxt(tmp_path / "seen", int).T
+    assert set(attempts) == {0, 1} and iterations.tolist() == list(range(1, problem.ITERATIONS + 1))
+    result = dist_strme.load(tmp_path / "run", model=problem.Network())
+    problem.assert_same_run(result, problem.in_one_process(), tolerance=1e-9)

@@ -1,5 +1,7 @@
 """One process and any number of Ray actors follow the same path."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -57,6 +59,9 @@ class Series:
 
     def restarting(self, cause):
         raise AssertionError(cause)
+
+    def warn(self, message):
+        warnings.warn(message, stacklevel=2)
 
 
 @pytest.fixture(scope="module")

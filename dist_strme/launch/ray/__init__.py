@@ -1,1 +1,1 @@
-"""Runs the ranks as Ray actors. Only ``connection`` may be imported before Ray has been set up."""
+"""Runs the ranks as Ray actors. All but ``connection`` and ``internals`` import Ray as they load."""

@@ -1,12 +1,10 @@
 """Starts a group of actors, hands each its program, and replaces the whole group when part of it is lost."""
 
-import itertools
 import os
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +16,18 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 from dist_strme.errors import InputError, RunError
 from dist_strme.launch import machine
 from dist_strme.launch.contract import Driver, Resources
-from dist_strme.launch.ray import ranks, serialization
-from dist_strme.launch.ray.health import GroupLost, HealthMonitor, Member
+from dist_strme.launch.ray import serialization
+from dist_strme.launch.ray.health import GroupLost, GroupOutgrown, HealthMonitor, Member
+from dist_strme.launch.ray.output import Display
+from dist_strme.launch.ray.placement import Placement, live_nodes
+from dist_strme.launch.ray.ranks import Assignment, assign
 from dist_strme.launch.ray.worker import Worker
 from dist_strme.version import __version__
 
 # Importing torch from a cold network file system takes minutes, whatever the run's time-out is.
 MIN_START_SECONDS = 180.0
+# A shorter run is not worth the processor time and the memory of a second process for each worker.
+STANDBY_AFTER_SECONDS = 10.0
 PIECE_BYTES = 16 * 2**20
 PIECES_UNDER_WAY = 4
 PASSED_ON = ("NCCL_", "TORCH_NCCL_", "DIST_STRME_")
@@ -32,91 +35,174 @@ PASSED_ON = ("NCCL_", "TORCH_NCCL_", "DIST_STRME_")
 
 def supervise(driver: Driver, resources: Resources, private: bool, check_stop: Callable[[], None]) -> None:
     """Run the programs to their end. A group that is lost is replaced, at most ``max_restarts`` times."""
-    plan = ranks.plan(resources, private)
-    for restarts in itertools.count():
-        try:
-            with (
-                ranks.reserved(plan, restarts == 0, resources.timeout, check_stop) as room,
-                _started(driver, resources, room, private, check_stop) as members,
-            ):
-                HealthMonitor(members, driver, resources.timeout).until_done()
-            return
-        except GroupLost as lost:
-            check_stop()
-            if restarts == resources.max_restarts:
-                raise RunError(
-                    f"{lost}. The run was restarted {restarts} times before, and max_restarts allows no more."
-                ) from lost
-            driver.restarting(str(lost))
-
-
-@contextmanager
-def _started(
-    driver: Driver, resources: Resources, room: PlacementGroup, private: bool, check_stop: Callable[[], None]
-) -> Iterator[list[Member]]:
-    """The members in rank order, running their programs. They are killed afterwards."""
-
-    def results(calls: list[Any]) -> list[Any]:
-        return _results(calls, max(resources.timeout, MIN_START_SECONDS), check_stop)
-
-    actor_class: Any = ray.remote(Worker)
-    actors = [
-        actor_class.options(
-            num_cpus=bundle["CPU"],
-            num_gpus=bundle.get("GPU", 0),
-            scheduling_strategy=PlacementGroupSchedulingStrategy(room, index),
-        ).remote()
-        for index, bundle in enumerate(room.bundle_specs)
-    ]
-    try:
-        members = _assign_ranks(actors, resources, private, results)
-        _join(members, resources, private, results)
-        _send_programs(members, driver, results)
-        check_stop()
-        for member in members:
-            member.actor.start.remote()
-        yield members
-    finally:
-        for actor in actors:
-            ray.kill(actor)
+    _Supervisor(driver, resources, private, check_stop).run()
 
 
 Results = Callable[[list[Any]], list[Any]]
 
 
-def _assign_ranks(actors: list[Any], resources: Resources, private: bool, results: Results) -> list[Member]:
-    locations = results([actor.locate.remote() for actor in actors])
-    for location in locations:
-        if location.version != __version__:
-            raise InputError(
-                f"The node {location.address} has dist-strme {location.version}, and this one {__version__}. "
-                "Install the same version on every node."
-            )
-    nodes = [] if private else ranks.live_nodes()
-    cpus = {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in nodes}
-    assignments = ranks.assign(locations, ray.get_runtime_context().get_node_id(), cpus, resources.threads)
-    return [Member(actors[assignment.worker], assignment) for assignment in assignments]
+class _Supervisor:
+    """Most of a restart would go into importing torch, so each worker of a long run gets an idle standby.
 
+    The two share one bundle of the placement group, and so a node and a GPU.
+    """
 
-def _join(members: list[Member], resources: Resources, private: bool, results: Results) -> None:
-    # A private Ray runs with a scratch HOME, which the user's code must not see.
-    forced = {"HOME": str(Path.home())} if private else {}
-    defaults = {name: value for name, value in os.environ.items() if name.startswith(PASSED_ON)}
-    usable = results([m.actor.configure.remote(m.assignment, os.getcwd(), forced, defaults) for m in members])
-    if resources.device == "cuda" and not all(usable):
-        raise InputError(
-            f"{members[usable.index(False)].assignment} was given a GPU that torch cannot use. "
-            "Install a CUDA build of torch and a matching driver on that node, or use device cpu."
+    def __init__(
+        self, driver: Driver, resources: Resources, private: bool, check_stop: Callable[[], None]
+    ) -> None:
+        self._driver, self._resources, self._private, self._check_stop = (
+            driver,
+            resources,
+            private,
+            check_stop,
         )
-    rendezvous = _rendezvous_file(members) or results([members[0].actor.open_store.remote()])[0]
-    results([m.actor.join.remote(rendezvous, len(members), all(usable), resources.timeout) for m in members])
+        self._placement = Placement(resources, private, driver.warn, check_stop)
+        self._display = Display()
+        self._standbys: list[Any] = []
+        self._restarts = 0
+        self._told: set[str] = set()
+
+    def run(self) -> None:
+        while True:
+            with self._placement.reserved() as room:
+                try:
+                    if self._run_in(room):
+                        return
+                except GroupOutgrown:
+                    self._driver.warn("More workers have room, and join at this checkpoint.")
+                finally:
+                    _kill(self._standbys)
+
+    def _run_in(self, room: PlacementGroup) -> bool:
+        """Whether the programs ended. If not, a group and its standbys are lost, and perhaps its room."""
+        actors = _new_actors(room)
+        while True:
+            try:
+                self._run_group(actors, room)
+                return True
+            except GroupLost as lost:
+                self._count_restart(lost)
+            if not self._standbys_answer():
+                return False
+            actors, self._standbys = self._standbys, []
+
+    def _run_group(self, actors: list[Any], room: PlacementGroup) -> None:
+        try:
+            members = self._assign_ranks(actors)
+            self._join(members)
+            _send_programs(members, self._driver, self._results)
+            self._check_stop()
+            for member in members:
+                member.actor.start.remote()
+            due = time.monotonic() + STANDBY_AFTER_SECONDS
+
+            def meanwhile() -> None:
+                may_restart = self._restarts < self._resources.max_restarts
+                if may_restart and not self._standbys and time.monotonic() >= due:
+                    self._start_standbys(members, room)
+
+            watching = self._resources.timeout, self._display, self._placement.can_grow
+            HealthMonitor(members, self._driver, *watching).until_done(meanwhile)
+        finally:
+            _kill(actors)
+
+    def _count_restart(self, lost: GroupLost) -> None:
+        self._check_stop()
+        if self._restarts == self._resources.max_restarts:
+            raise RunError(
+                f"{lost}. The run was restarted {self._restarts} times before, "
+                "and max_restarts allows no more."
+            ) from lost
+        self._restarts += 1
+        self._driver.restarting(str(lost))
+
+    def _start_standbys(self, members: list[Member], room: PlacementGroup) -> None:
+        self._standbys = _new_actors(room)
+        for member in members:
+            standby = self._standbys[member.assignment.worker]
+            # First, since an import may start CUDA, which then keeps the GPUs that it saw.
+            self._configure(standby, member.assignment)
+            standby.preload.remote(member.actor.imported.remote())
+
+    def _standbys_answer(self) -> bool:
+        try:
+            return bool(self._results([standby.locate.remote() for standby in self._standbys]))
+        except GroupLost:
+            return False
+
+    def _results(self, calls: list[Any]) -> list[Any]:
+        return _results(calls, max(self._resources.timeout, MIN_START_SECONDS), self._check_stop)
+
+    def _assign_ranks(self, actors: list[Any]) -> list[Member]:
+        locations = self._results([actor.locate.remote() for actor in actors])
+        for location in locations:
+            if location.version != __version__:
+                raise InputError(
+                    f"The node {location.address} has dist-strme {location.version}, and this one "
+                    f"{__version__}. Install the same version on every node."
+                )
+        nodes = [] if self._private else live_nodes()
+        cpus = {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in nodes}
+        home = ray.get_runtime_context().get_node_id()
+        return [
+            Member(actors[each.worker], each)
+            for each in assign(locations, home, cpus, self._resources.threads)
+        ]
+
+    def _configure(self, actor: Any, assignment: Assignment) -> Any:
+        # A private Ray runs with a scratch HOME, which the user's code must not see.
+        forced = {"HOME": str(Path.home())} if self._private else {}
+        defaults = {name: value for name, value in os.environ.items() if name.startswith(PASSED_ON)}
+        return actor.configure.remote(assignment, os.getcwd(), forced, defaults)
+
+    def _join(self, members: list[Member]) -> None:
+        usable = self._results([self._configure(member.actor, member.assignment) for member in members])
+        if not all(usable) and self._resources.device != "cpu":
+            self._explain_missing_gpus(
+                [member for member, fine in zip(members, usable, strict=True) if not fine]
+            )
+        rendezvous = _rendezvous_file(members) or self._results([members[0].actor.open_store.remote()])[0]
+        terms = rendezvous, len(members), all(usable), self._resources.timeout
+        self._results([member.actor.join.remote(*terms) for member in members])
+
+    def _explain_missing_gpus(self, members: list[Member]) -> None:
+        problems = self._results([member.actor.gpu_problem.remote() for member in members])
+        for member, problem in zip(members, problems, strict=True):
+            if problem is None and member.assignment.gpu is not None:
+                problem = (
+                    f"Ray lists a GPU on {member.assignment.location.address} that torch cannot use. "
+                    "Install a CUDA build of torch and a matching driver there"
+                )
+            if self._resources.device == "cuda":
+                raise InputError(f"{member.assignment} has no GPU: {problem}. Or use device cpu.")
+            if problem is not None and problem not in self._told:
+                self._told.add(problem)
+                self._driver.warn(machine.cpu_warning(problem))
+
+
+def _new_actors(room: PlacementGroup) -> list[Any]:
+    """One in each bundle, of which it takes half: the other half is for its standby."""
+    actor_class: Any = ray.remote(Worker)
+    return [
+        actor_class.options(
+            num_cpus=bundle["CPU"] / 2 if bundle["CPU"] <= 1 else bundle["CPU"] // 2,
+            num_gpus=bundle.get("GPU", 0) / 2,
+            scheduling_strategy=PlacementGroupSchedulingStrategy(room, index),
+        ).remote()
+        for index, bundle in enumerate(room.bundle_specs)
+    ]
+
+
+def _kill(actors: list[Any]) -> None:
+    while actors:
+        ray.kill(actors.pop())
 
 
 def _rendezvous_file(members: list[Member]) -> str | None:
     """A new file in Ray's own folder, if all ranks are on one machine and so need no server to meet."""
     places = [member.assignment.location for member in members]
     if all(at.node == places[0].node or machine.is_loopback(at.address) for at in places):
-        for node in ranks.live_nodes():
+        for node in live_nodes():
             if node["NodeID"] == places[0].node:
                 return str(Path(node["RayletSocketName"]).with_name(f"store-{uuid.uuid4().hex}"))
     return None

@@ -15,17 +15,15 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 
 import psutil
 
-from dist_strme.errors import InputError, RunError
+from dist_strme.errors import HIDDEN, InputError, RunError
 from dist_strme.launch import machine
 from dist_strme.launch.contract import Resources
+from dist_strme.launch.ray import internals
 from dist_strme.launch.signals import handlers_kept
-
-log = logging.getLogger(__name__)
 
 PROBE_SECONDS = 5.0
 # An HTTP/2 client's first words and empty settings. A gRPC server answers with a frame of type 4.
@@ -57,7 +55,7 @@ def connected(resources: Resources, check_stop: Callable[[], None] = lambda: Non
             yield
     else:
         workers = resources.workers or 1
-        gpus = machine.gpus_for(workers, resources.device)
+        gpus = machine.gpus_for(resources.min_workers or workers, resources.device)
         _require_room(workers)
         with private(workers, gpus, check_stop):
             yield
@@ -134,19 +132,13 @@ def _probe(address: str) -> None:
 def _driver(address: str) -> Iterator[None]:
     """A quiet connection that leaves this process's signal handlers as they are."""
     import ray
-    from ray._private import worker
 
     def shut_down() -> None:
         with handlers_kept():
             ray.shutdown()
 
-    def to_log(data: dict[str, Any], ignore_prefix: bool) -> None:
-        log.debug("Ray: %s", *data["lines"][:1])
-
     with ExitStack() as stack:
-        # Ray prints news of dead workers on standard output, and has no switch for that.
-        stack.callback(setattr, worker, "print_to_stdstream", worker.print_to_stdstream)
-        worker.print_to_stdstream = to_log
+        stack.enter_context(internals.quiet_driver())
         ray_log = logging.getLogger("ray")
         stack.callback(ray_log.setLevel, ray_log.level)
         # Ray points this at its own debugger.
@@ -166,6 +158,9 @@ def _driver(address: str) -> Iterator[None]:
 
 def loopback_settings() -> dict[str, str]:
     """The variables, with a new token, for a Ray and a driver that stay on loopback."""
+    interfaces = machine.interface_settings(machine.LOOPBACK)
+    if "NCCL_SOCKET_IFNAME" in os.environ:
+        interfaces.pop("NCCL_SOCKET_IFNAME", None)
     return {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
@@ -174,7 +169,7 @@ def loopback_settings() -> dict[str, str]:
         # At Ray's default of 15, any other busy process would take nearly all of a worker's core.
         "RAY_worker_niceness": "0",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
-        **machine.interface_settings(machine.LOOPBACK),
+        **interfaces,
     }
 
 
@@ -205,11 +200,13 @@ def private_cluster(
     with _head_process(variables, cpus, gpus) as (head, log):
         # The import takes a while, and so does the start of the head process: the two overlap.
         importlib.import_module("ray")
+        internals.reread_settings()
         assert head.stdout is not None
         while not select.select([head.stdout], [], [], 0.05)[0]:
             check_stop()
         if not (address := head.stdout.read(256).decode()):
-            raise RunError(f"A local Ray did not start:\n{log.read_text(errors='replace')[-2000:]}")
+            said = log.read_text(errors="replace")[-2000:].replace(variables["RAY_AUTH_TOKEN"], HIDDEN)
+            raise RunError(f"A local Ray did not start:\n{said}{internals.version_caution() or ''}")
         yield address
 
 
@@ -254,22 +251,7 @@ def driver_settings(values: Mapping[str, str]) -> Iterator[None]:
     """Set Ray's variables for a while, and make its library in this process follow them."""
     try:
         with machine.environment(values):
-            _reread_settings()
+            internals.reread_settings()
             yield
     finally:
-        _reread_settings()
-
-
-def _reread_settings() -> None:
-    """Make Ray read its variables again. It does so only once, when imported or when it first needs them."""
-    if "ray" not in sys.modules:
-        return
-    from ray._private import ray_constants as constants
-
-    constants.ENABLE_RAY_CLUSTER = constants.env_bool(
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", not constants.IS_WINDOWS_OR_OSX
-    )
-    constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
-    core = sys.modules["ray._raylet"]
-    core.Config.initialize("")
-    core.AuthenticationTokenLoader.instance().reset_cache()
+        internals.reread_settings()

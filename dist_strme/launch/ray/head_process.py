@@ -5,6 +5,7 @@ reach Ray. It writes the cluster's address to standard output, then waits for an
 """
 
 import ctypes
+import ipaddress
 import os
 import select
 import shutil
@@ -34,10 +35,11 @@ def main(folder: str, driver: int, cpus: int, gpus: int) -> None:
     watcher.start()
     try:
         import ray
-        from ray._private.node import Node
 
-        for service in UNUSED_SERVICES:
-            setattr(Node, service, lambda *args, **kwargs: None)
+        _require_loopback([ray.util.get_node_ip_address()])
+        node = getattr(sys.modules.get("ray._private.node"), "Node", None)
+        for service in UNUSED_SERVICES if node else ():
+            setattr(node, service, lambda *args, **kwargs: None)
         ray.init(
             address="local",
             num_cpus=cpus,
@@ -47,11 +49,29 @@ def main(folder: str, driver: int, cpus: int, gpus: int) -> None:
             object_store_memory=OBJECT_STORE_BYTES,
             _temp_dir=folder,
         )
+        _require_loopback(_listening_hosts())
         os.write(answer, ray.get_runtime_context().gcs_address.encode())
     except Exception:
         traceback.print_exc()
+        _kill_descendants()
     os.close(answer)
     watcher.join()
+
+
+def _require_loopback(hosts: list[str]) -> None:
+    """The switch that keeps Ray on loopback is undocumented, so its effect is checked before and after."""
+    for host in hosts:
+        if not ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback:
+            raise RuntimeError(f"This Ray would listen on {host}, and a private one must stay on loopback.")
+
+
+def _listening_hosts() -> list[str]:
+    hosts = []
+    for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            sockets = process.net_connections("tcp")
+            hosts += [socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN]
+    return hosts
 
 
 def _end_with_driver(folder: str, driver: int) -> None:

@@ -4,6 +4,7 @@ import pickle
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,7 +15,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dist_strme.errors import InputError, RunError
 from dist_strme.group import CommunicationError
-from dist_strme.launch.contract import Driver
+from dist_strme.launch.contract import Driver, RestartPoint
+from dist_strme.launch.ray.output import Display, Printed, Warned
 from dist_strme.launch.ray.ranks import Assignment
 
 # Rank 0's events are fetched in batches, which keeps Ray out of the iterations.
@@ -66,6 +68,11 @@ class Report:
     active: bool
     last: bool
     failure: Failure | None
+    output: list[Printed | Warned]
+
+
+class GroupOutgrown(Exception):
+    """More workers have room, and the driver has just received a point to restart from."""
 
 
 class WorkerTraceback(Exception):
@@ -81,7 +88,16 @@ class HealthMonitor:
     asked anything then.
     """
 
-    def __init__(self, members: list[Member], driver: Driver, timeout: float) -> None:
+    def __init__(
+        self,
+        members: list[Member],
+        driver: Driver,
+        timeout: float,
+        display: Display,
+        can_grow: Callable[[], bool],
+    ) -> None:
+        self._display = display
+        self._can_grow = can_grow
         self._members = members
         self._driver = driver
         self._timeout = timeout
@@ -93,13 +109,14 @@ class HealthMonitor:
         self._deaths: list[str] = []
         self._finished = False
 
-    def until_done(self) -> None:
-        """Return when the programs have, or raise a program's error or ``GroupLost``."""
+    def until_done(self, meanwhile: Callable[[], None]) -> None:
+        """Return when the programs have, or raise a program's error, ``GroupLost`` or ``GroupOutgrown``."""
         for rank in range(len(self._members)):
             self._ask(rank)
         while self._open and not self._failures and not self._deaths:
             self._listen()
             self._look_for_hangs()
+            meanwhile()
         self._await_cause()
         for rank, failure in sorted(self._failures.items()):
             if failure.kind != "communication":
@@ -135,14 +152,20 @@ class HealthMonitor:
     def _take(self, rank: int, report: Report) -> None:
         if report.active:
             self._last_activity = self._now
-        for event in report.events if rank == 0 else ():
-            self._driver.receive(pickle.loads(event))
+        self._display.show(rank, report.output)
+        for message in report.events if rank == 0 else ():
+            self._driver.receive(event := pickle.loads(message))
+            if isinstance(event, RestartPoint) and self._goes_on(report) and self._can_grow():
+                raise GroupOutgrown
         if report.failure is not None:
             self._failures[rank] = report.failure
         elif not report.last:
             self._ask(rank)
         elif rank == 0:
             self._finished = True
+
+    def _goes_on(self, report: Report) -> bool:
+        return not (report.last or self._deaths or self._failures or self._driver.stop_request())
 
     def _look_for_hangs(self) -> None:
         if not self._asked:

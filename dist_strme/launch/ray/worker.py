@@ -1,7 +1,9 @@
 """The Ray actor that is one rank, and the outbox from which the driver fetches its events."""
 
+import importlib
 import os
 import socket
+import sys
 import threading
 from contextlib import suppress
 from datetime import timedelta
@@ -18,9 +20,11 @@ from dist_strme.group import Group
 from dist_strme.launch import machine
 from dist_strme.launch.ray import serialization
 from dist_strme.launch.ray.health import Activity, Failure, Report
+from dist_strme.launch.ray.output import Capture
 from dist_strme.launch.ray.ranks import Assignment, Location
 from dist_strme.version import __version__
 
+PRELOADED = ("dist_strme", "torch", "torchvision", "numpy", "scipy", "pyarrow", "fsspec", "s3fs", "gcsfs")
 STORE_TIMEOUT = timedelta(minutes=5)
 # On the CPU the driver sees every kind of hang, so a collective may wait for as long as a peer works.
 GLOO_SECONDS = 30 * 24 * 3600.0
@@ -34,6 +38,7 @@ class Worker:
     def __init__(self) -> None:
         self._parts: dict[int, serialization.Part] = {}
         self._outbox = Outbox()
+        self._capture = Capture()
         self._store: dist.Store | None = None
         self._activity: Activity | None = None
         self._failure: Failure | None = None
@@ -66,6 +71,19 @@ class Worker:
         # NCCL needs to see its neighbours' GPUs to reach them directly.
         os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(assignment.visible_gpus)
         return torch.cuda.is_available() and assignment.gpu < torch.cuda.device_count()
+
+    def gpu_problem(self) -> str | None:
+        return machine.gpu_problem()
+
+    def imported(self) -> list[str]:
+        """The modules of dist-strme and its dependencies that this worker has needed."""
+        return [name for name in list(sys.modules) if name.partition(".")[0] in PRELOADED]
+
+    def preload(self, modules: list[str]) -> None:
+        for name in modules:
+            # Some entries of sys.modules were made by other modules, and cannot be imported.
+            with suppress(Exception):
+                importlib.import_module(name)
 
     def open_store(self) -> tuple[str, int]:
         """On rank 0: serve the rendezvous, on the node's Ray address only."""
@@ -102,13 +120,14 @@ class Worker:
         self._parts[part][offset : offset + len(piece)] = piece
 
     def start(self) -> None:
+        self._capture.install()
         threading.Thread(target=self._run, name="program", daemon=True).start()
 
     def report(self, stop: str | None, seconds: float) -> Report:
         """Answer within ``seconds``, which also shows that the process is alive."""
         events, last = self._outbox.fetch(stop, seconds)
         active = last or bool(events) or self._activity is None or self._activity.since_last_asked()
-        return Report(events, active, last, self._failure if last else None)
+        return Report(events, active, last, self._failure if last else None, self._capture.take(last))
 
     def _run(self) -> None:
         try:

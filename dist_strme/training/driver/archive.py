@@ -6,10 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from dist_strme.errors import InputError
+from dist_strme.launch.signals import is_restart, is_scheduled
 from dist_strme.models.blueprint import Blueprint, is_factory
 from dist_strme.record import Record
 from dist_strme.runs.folder import RunFolder
-from dist_strme.runs.metadata import HistoryWriter, Manifest
+from dist_strme.runs.metadata import MANIFEST, HistoryWriter, Manifest
 from dist_strme.settings import CHANGEABLE, CODE, CUSTOM, Settings
 from dist_strme.training.events import Started
 
@@ -90,6 +91,26 @@ def continued_settings(manifest: Manifest, changes: Mapping[str, Any]) -> Settin
             f"Pass it again: dist_strme.resume(run, {missing[0]}=...)."
         )
     values = stored_settings(manifest)
+    if "workers" in changes:
+        values["min_workers"] = None
     if any(changes.get(name) is not None for name in _BUDGETS):
         values |= dict.fromkeys(_BUDGETS)
     return Settings.from_mapping(values | dict(changes))
+
+
+def repeats(folder: RunFolder, new: Manifest) -> bool:
+    """Whether a scheduler has started the command of the folder's run again, which is then to go on.
+
+    Only the budget and the machines may differ. A run that has ended is not taken up by a new job.
+    """
+    if not is_scheduled() or MANIFEST not in folder.storage.names():
+        return False
+    old = Manifest.read(folder.storage)
+    if not is_restart() and old.summary is not None and old.summary.get("stop_reason") != "interrupted":
+        return False
+
+    def command(run: Manifest) -> object:
+        fixed = {name: value for name, value in run.asked.items() if name not in CHANGEABLE}
+        return run.model, run.data, run.test, fixed
+
+    return command(old) == command(new)

@@ -1,6 +1,8 @@
 """Carries a job from its launch to its ``Result``."""
 
 import contextlib
+import io
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -32,17 +34,17 @@ _REHEARSED_BYTES = 32 << 20
 
 
 def resources(settings: Settings) -> Resources:
-    names = ("workers", "address", "device", "threads", "timeout", "max_restarts")
+    names = ("workers", "address", "device", "threads", "timeout", "max_restarts", "min_workers")
     return Resources(**{name: getattr(settings, name) for name in names})
 
 
 def rehearse(job: Job) -> None:
-    """Find bad input before any actor starts, unless the data is large."""
-    if job.source.nbytes <= _REHEARSED_BYTES:
-        with types_kept(job.model.module):
-            prepare(
-                replace(job, checkpoint=None, durable=job.fingerprint is not None), Group()
-            ).objective.close()
+    """Find bad input before any actor starts, unless the data is large. The workers repeat its output."""
+    if job.source.nbytes > _REHEARSED_BYTES:
+        return
+    silent = contextlib.redirect_stdout(io.StringIO())
+    with types_kept(job.model.module), warnings.catch_warnings(record=True), silent:
+        prepare(replace(job, checkpoint=None, durable=job.fingerprint is not None), Group()).objective.close()
 
 
 class RunDriver:
@@ -119,6 +121,9 @@ class RunDriver:
     def restarting(self, cause: str) -> None:
         self.restarts += 1
         self._observers[0].warn(f"{cause.rstrip('.')}. Restart {self.restarts}, from the last checkpoint.")
+
+    def warn(self, message: str) -> None:
+        self._observers[0].warn(message)
 
     def _begin(self, started: Started) -> None:
         for message in [] if self._started else started.warnings:

@@ -51,6 +51,10 @@ class RankProgram:
 
     def __call__(self, group: Group, channel: Channel) -> None:
         job, began = self.job, time.perf_counter()
+        if self.share:
+            # Rank 0 alone reads the run folder of a restarted job.
+            encoding, fingerprint, outputs = group.gather((job.encoding, job.fingerprint, job.outputs))[0]
+            job = replace(job, encoding=encoding, fingerprint=fingerprint, outputs=outputs)
         saved = None if job.checkpoint is None else checkpoint.decode(job.checkpoint, group.device)
         prepared = prepare(job, group, saved)
         objective = prepared.objective

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import sys
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -121,3 +123,20 @@ def test_a_request_to_stop_abandons_the_start():
 def test_another_address_than_that_of_the_open_connection_is_refused():
     with pytest.raises(InputError, match=r"this process is connected to the Ray at 127.0.0.1"):
         launch(ScriptedDriver(None), Resources(address="127.0.0.1:1"))
+
+
+def test_prints_and_warnings_reach_the_user_once(capsys):
+    class Own(UserWarning):
+        pass
+
+    def work(group, channel, attempt):
+        for _ in range(2):
+            print("on every", "rank")
+            warnings.warn("mind this", Own, stacklevel=1)
+        print(f"rank {group.rank};", end="", file=sys.stderr)
+
+    with pytest.warns(UserWarning) as warned:
+        launch(ScriptedDriver(work), Resources(workers=2))
+    out, err = capsys.readouterr()
+    assert (out, sorted(err.split(";"))) == ("on every rank\n" * 2, ["", "rank 0", "rank 1"])
+    assert [str(each.message) for each in warned] == ["mind this"]

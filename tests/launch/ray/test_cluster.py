@@ -1,7 +1,7 @@
 """A Ray cluster of several nodes on loopback, with GPUs that exist only in Ray's books."""
 
+import itertools
 import os
-import shutil
 import signal
 
 import psutil
@@ -12,55 +12,93 @@ from dist_strme.errors import InputError
 from dist_strme.launch import machine
 from dist_strme.launch.contract import Resources
 from dist_strme.launch.launcher import launch
-from dist_strme.launch.ray import connection, ranks
+from dist_strme.launch.ray import connection, internals
 from dist_strme.launch.signals import handlers_kept
 from tests.launch import problem
-from tests.launch.scripted import ScriptedDriver, assert_all_end, free_port
+from tests.launch.scripted import ScriptedDriver, assert_all_end, wait_until
+from tests.ray_fixtures import loopback_cluster
 
 
 @pytest.fixture(scope="module")
 def cluster():
     """A head with no CPUs, a node with the GPUs 4, 5 and 7, and a node with GPU 2."""
-    folder = connection.scratch_home()
-    settings = connection.loopback_settings() | {
-        "RAY_TMPDIR": str(folder),
-        # Ray gives a node up after five failed checks, which are 3 s apart by default.
-        "RAY_health_check_period_ms": "500",
-        "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{free_port()}",
-    }
-    with connection.driver_settings(settings):
-        from ray.cluster_utils import Cluster
+    with loopback_cluster() as cluster:
+        for gpus in ("4,5,7", "2"):
+            count = len(gpus.split(","))
+            with machine.environment({"CUDA_VISIBLE_DEVICES": gpus}):
+                cluster.add_node(num_cpus=min(count, 2), num_gpus=count)
+        yield cluster
 
-        cluster = Cluster(shutdown_at_exit=True)
-        try:
-            with machine.environment({"HOME": str(folder)}):
-                cluster.add_node(
-                    num_cpus=0, include_dashboard=False, no_monitor=True, include_log_monitor=False
+
+@pytest.fixture
+def impatient(cluster, monkeypatch):
+    monkeypatch.setattr("dist_strme.launch.ray.placement.FIRST_WAIT_SECONDS", 0.5)
+    monkeypatch.setattr("dist_strme.launch.ray.placement.GRANT_SECONDS", 0.5)
+
+
+def send_size(group, channel, attempt):
+    if group.rank == 0:
+        channel.send(group.size)
+
+
+def test_a_request_that_the_cluster_cannot_meet_says_what_it_waited_for(cluster, impatient):
+    with connection.connected(Resources(address=cluster.address)):
+        for resources, shortage in [
+            ({"workers": 4, "device": "cpu"}, "4 workers with 1 CPU each, but the cluster has room for 3"),
+            ({"workers": 2, "threads": 2, "device": "cpu"}, "2 CPUs each, but the cluster has room for 1"),
+            ({"min_workers": 5, "device": "cuda"}, "5 workers with 1 CPU and a GPU each, but"),
+        ]:
+            driver = ScriptedDriver(None)
+            with pytest.raises(InputError, match=f"{shortage}.*Add nodes"):
+                launch(driver, Resources(address=cluster.address, **resources))
+            [warning] = driver.warnings
+            assert warning.startswith("Waiting") and shortage in warning
+
+
+def test_the_wait_lasts_while_an_autoscaler_starts_a_node(cluster, impatient, monkeypatch):
+    reports, nodes = itertools.count(), []
+
+    def starting_nodes():
+        if next(reports) == 8:
+            nodes.append(cluster.add_node(num_cpus=3))
+        return 1
+
+    monkeypatch.setattr(internals, "starting_nodes", starting_nodes)
+    driver = ScriptedDriver(send_size)
+    launch(driver, Resources(workers=1, threads=3, address=cluster.address, device="cpu"))
+    cluster.remove_node(nodes[0])
+    assert driver.events == [1] and driver.warnings[0].endswith("The autoscaler is starting 1 node.")
+
+
+def test_a_run_starts_with_fewer_workers_and_takes_more_at_a_checkpoint(cluster, impatient):
+    import ray
+
+    seen = []
+    with connection.connected(Resources(address=cluster.address)):
+        other_job = ray.util.placement_group([{"CPU": 1}] * 2)
+        assert other_job.wait(60)
+
+        def make_room(record):
+            seen.append(record.iteration)
+            if record.iteration == 5:
+                ray.util.remove_placement_group(other_job)
+                wait_until(
+                    lambda: ray.available_resources().get("CPU") == 1, "the run has been granted a CPU"
                 )
-                for gpus in ("4,5,7", "2"):
-                    count = len(gpus.split(","))
-                    with machine.environment({"CUDA_VISIBLE_DEVICES": gpus}):
-                        cluster.add_node(num_cpus=min(count, 2), num_gpus=count)
-            yield cluster
-        finally:
-            cluster.shutdown()
-            shutil.rmtree(folder, ignore_errors=True)
+
+        with pytest.warns(UserWarning) as warned:
+            result = problem.fit(
+                workers=2, min_workers=1, callbacks=make_room, checkpoint_every=0, max_restarts=0
+            )
+    assert [str(warning.message)[:28] for warning in warned] == [
+        "Going on with 1 of 2 workers",
+        "More workers have room, and ",
+    ]
+    assert (result.workers, result.restarts, seen) == (2, 0, list(range(1, problem.ITERATIONS + 1)))
+    problem.assert_same_run(result, problem.in_one_process(), tolerance=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("resources", "message"),
-    [
-        ({"workers": 4, "device": "cpu"}, "workers is 4, but the cluster has room for 3 with 1 CPU each"),
-        ({"workers": 2, "threads": 2, "device": "cpu"}, "room for 1 with 2 CPUs each"),
-        ({"workers": 5, "device": "cuda"}, "device cuda needs 5 GPUs, but the cluster has 4"),
-    ],
-)
-def test_asking_for_more_than_the_cluster_has(cluster, resources, message):
-    with pytest.raises(InputError, match=message):
-        launch(ScriptedDriver(None), Resources(address=cluster.address, **resources))
-
-
-def test_a_ray_job_uses_its_own_cluster(cluster, monkeypatch):
+def test_a_ray_job_uses_its_own_cluster(cluster, impatient, monkeypatch):
     monkeypatch.setenv("RAY_JOB_CONFIG_JSON_ENV_VAR", '{"runtime_env": {}, "metadata": {}}')
     monkeypatch.setenv("RAY_ADDRESS", cluster.address)
     with pytest.raises(InputError, match="the cluster has room for 3"):
@@ -68,9 +106,12 @@ def test_a_ray_job_uses_its_own_cluster(cluster, monkeypatch):
 
 
 def test_an_address_alone_takes_every_gpu_or_one_worker_a_node(cluster):
+    from dist_strme.launch.ray.placement import Plan
+
     with connection.connected(Resources(address=cluster.address)):
-        assert ranks.plan(Resources(), private=False) == ranks.Plan(3, cpus=1, gpus=1)
-        assert ranks.plan(Resources(device="cpu"), private=False) == ranks.Plan(2, 1, 0, "SPREAD")
+        plans = [Plan.of(Resources(device=device), private=False) for device in ("auto", "cpu")]
+        assert [(plan.room(), plan.gpus, plan.spread) for plan in plans] == [(3, 1, False), (2, 0, True)]
+        assert internals.starting_nodes() == 0
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the logical GPUs would be taken for real ones")
@@ -101,11 +142,13 @@ def test_ranks_see_their_nodes_gpus_and_index_them_by_position(cluster):
         assert visible[index] == own
         # No CUDA is behind these GPUs, so auto falls back.
         assert device == "cpu"
+    [warning] = driver.warnings
+    assert warning.startswith("Training on the CPU, since Ray lists a GPU on 127.0.0.1 that torch cannot use")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the logical GPUs would be taken for real ones")
 def test_cuda_on_a_gpu_that_torch_cannot_use(cluster):
-    with pytest.raises(InputError, match=r"Worker 0 .* was given a GPU that torch cannot use"):
+    with pytest.raises(InputError, match=r"Worker 0 .* has no GPU: Ray lists a GPU .* torch cannot use"):
         launch(ScriptedDriver(None), Resources(workers=1, address=cluster.address, device="cuda"))
 
 
