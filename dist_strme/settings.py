@@ -101,6 +101,10 @@ class Settings:
     weight: str | int | None = _setting(None, DATA, object, "Column of a table that weights each row's loss.")
     offset: str | int | None = _setting(
         None, DATA, object, "Column that is added to a linear model's output, such as log exposure.")
+    sheet: str | int | None = _setting(
+        None, DATA, object, "Of a workbook, by name or number from 1. Default: the first with cells.")
+    date_order: str | None = _setting(
+        None, DATA, str, "Of day, month and year in dates such as 01/02/2024.", choices=("dmy", "mdy", "ymd"))
     format: str | None = _setting(None, DATA, str, "The file format, where it cannot be told.")
     header: bool | None = _setting(None, DATA, bool, "Whether a table's first row names its columns.")
     delimiter: str | None = _setting(None, DATA, str, "Between a table's cells.")
@@ -240,7 +244,7 @@ _FIELDS: tuple[Field[Any], ...] = fields(Settings)
 SPECS: dict[str, tuple[Any, Spec]] = {f.name: (f.default, f.metadata["spec"]) for f in _FIELDS if f.metadata}
 CHANGEABLE = tuple(name for name, (_, spec) in SPECS.items() if spec.group in (STOPPING, MACHINES, OUTPUT))
 """The settings that a resumed run may change."""
-READING = ("format", "header", "delimiter", "decimal", "encoding", "index_base")
+READING = ("format", "header", "delimiter", "decimal", "encoding", "index_base", "sheet", "date_order")
 """The settings that say how a file is written, and not what its columns mean."""
 
 

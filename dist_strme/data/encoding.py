@@ -1,7 +1,8 @@
 """How rows and labels become a model's inputs and targets. It is stored with the model."""
 
+import itertools
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from dist_strme.errors import InputError
@@ -9,6 +10,7 @@ from dist_strme.errors import InputError
 VERSION = 1
 TASKS = ("classification", "regression", "counts", "raw")
 ROLES = ("number", "category", "target", "weight", "offset", "dropped")
+KINDS = ("plain", "date", "image", "classes")
 
 Role: TypeAlias = Literal["number", "category", "target", "weight", "offset", "dropped"]
 Label: TypeAlias = bool | int | float | str
@@ -22,6 +24,10 @@ class Column:
         mean: A number becomes (x - mean) / scale, and a missing one 0.
         categories: One feature each, in this order. The empty string stands for a missing value.
         verbatim: Letter case tells values apart, and only an empty cell is missing.
+        kind: A ``date`` is a number of seconds since 1970. An ``image`` is a model's whole input. A target is
+            of ``classes`` if its container calls it categorical.
+        order: Of day, month and year in dates such as 01/02/2024: ``dmy``, ``mdy`` or ``ymd``.
+        within: The name of the column of lists, if this is one position in them.
     """
 
     name: str
@@ -30,6 +36,9 @@ class Column:
     scale: float = 1.0
     categories: tuple[str, ...] = ()
     verbatim: bool = False
+    kind: str = "plain"
+    order: str | None = None
+    within: str | None = None
 
     @property
     def width(self) -> int:
@@ -53,6 +62,18 @@ class Schema:
     def having(self, *roles: Role) -> list[Column]:
         return [column for column in self.columns if column.role in roles]
 
+    def fields(self) -> list[list[Column]]:
+        """The columns, grouped as a file stores them: the positions in a list are one field."""
+        return [list(group) for _, group in itertools.groupby(self.columns, lambda c: c.within or c.name)]
+
+    def to_json(self) -> dict[str, Any]:
+        columns = [vars(column) | {"categories": list(column.categories)} for column in self.columns]
+        for column in columns:
+            for key, default in (("kind", "plain"), ("order", None), ("within", None)):
+                if column[key] == default:
+                    del column[key]
+        return {"columns": columns, "named": self.named, "decimal": self.decimal}
+
 
 @dataclass(frozen=True)
 class Encoding:
@@ -66,6 +87,9 @@ class Encoding:
         index_base: Of a LIBSVM training file.
         layout: Of a table.
         label_column: The index of the labels in a stored matrix that held them among its features.
+        image_table: The columns of a table that held the images and their labels.
+        legacy: It was fitted by release 0.1.0. Tables are then read as that release did, which skips no row
+            of totals, adds no partition column, and tells ``1`` from ``1.0`` among categories.
     """
 
     task: str
@@ -76,6 +100,8 @@ class Encoding:
     index_base: int | None = None
     layout: Schema | None = None
     label_column: int | None = None
+    image_table: Schema | None = None
+    legacy: bool = False
 
     @property
     def features(self) -> int:
@@ -93,10 +119,8 @@ class Encoding:
         return names
 
     def to_json(self) -> dict[str, Any]:
-        layout = None
-        if self.layout is not None:
-            columns = [asdict(c) | {"categories": list(c.categories)} for c in self.layout.columns]
-            layout = {"columns": columns, "named": self.layout.named, "decimal": self.layout.decimal}
+        optional = {"legacy": False} if not self.legacy else {}
+        images = {} if self.image_table is None else {"image_table": self.image_table.to_json()}
         return {
             "version": VERSION,
             "task": self.task,
@@ -105,8 +129,10 @@ class Encoding:
             "outputs": self.outputs,
             "names": None if self.names is None else list(self.names),
             "index_base": self.index_base,
-            "layout": layout,
+            "layout": None if self.layout is None else self.layout.to_json(),
             "label_column": self.label_column,
+            **optional,
+            **images,
         }
 
     @classmethod
@@ -119,7 +145,7 @@ class Encoding:
                 "Upgrade dist-strme."
             )
         names = _items(stored, "names", str, optional=True)
-        layout = _field(stored, "layout", dict, optional=True)
+        layout, images = (_field(stored, key, dict, optional=True) for key in ("layout", "image_table"))
         encoding = cls(
             task=_field(stored, "task", str),
             classes=_items(stored, "classes", bool, int, float, str, optional=True),
@@ -129,6 +155,8 @@ class Encoding:
             index_base=_field(stored, "index_base", int, optional=True),
             layout=None if layout is None else _layout(layout),
             label_column=_field(stored, "label_column", int, optional=True),
+            image_table=None if images is None else _layout(images),
+            legacy=_field(stored, "legacy", bool, optional=True) is not False,
         )
         encoding._validate()
         return encoding
@@ -165,7 +193,12 @@ def _column(stored: dict[str, Any]) -> Column:
         scale=_field(stored, "scale", int, float),
         categories=tuple(_items(stored, "categories", str)),
         verbatim=_field(stored, "verbatim", bool),
+        kind=_field(stored, "kind", str, optional=True) or "plain",
+        order=_field(stored, "order", str, optional=True),
+        within=_field(stored, "within", str, optional=True),
     )
+    _require(column.kind in KINDS, "kind")
+    _require(column.order in (None, "dmy", "mdy", "ymd"), "order")
     _require(column.role in ROLES, "role")
     _require(math.isfinite(column.mean), "mean")
     _require(0 < column.scale < math.inf, "scale")

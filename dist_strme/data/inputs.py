@@ -39,7 +39,7 @@ def fit_inputs(train: list[Block], held: list[Block], reading: Reading) -> Fitte
     """Of the rows that are ``held`` out, only the way that they are written has a say."""
     inputs = train[0].inputs
     if isinstance(inputs, Cells):
-        layout = fit_layout([cast(Cells, block.inputs) for block in train], reading)
+        layout = fit_layout(train, reading)
         fitted = Fitted((sum(column.width for column in layout.columns),), layout=layout)
     elif isinstance(inputs, Pairs):
         fitted = _fit_pairs(_indices(train), _indices(held), reading)
@@ -62,7 +62,7 @@ def encode_inputs(block: Block, encoding: Encoding, options: DataOptions) -> tup
     if isinstance(inputs, Pairs):
         return _encode_pairs(inputs.matrix, encoding, options, block.where)
     if isinstance(inputs, Cells):
-        inputs, unseen = encode_cells(inputs, encoding.layout, options.dtype)
+        inputs, unseen = encode_cells(inputs, encoding.layout, options.dtype, encoding.legacy)
     elif block.names is not None and encoding.names is not None and block.names != encoding.names:
         if missing := [name for name in encoding.names if name not in block.names]:
             raise InputError(f"The data has no column {missing[0]!r}, which the model was trained on.")

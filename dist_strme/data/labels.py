@@ -1,5 +1,6 @@
 """Labels: deciding the task and the classes from all ranks' training rows, and encoding them as targets."""
 
+import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass, field
@@ -10,8 +11,9 @@ from numpy.typing import NDArray
 
 from dist_strme.data import limits
 from dist_strme.data.encoding import Encoding, Schema
-from dist_strme.data.source import Labels, Reading, Texts, Where
-from dist_strme.data.tables.spelling import folded, merged_spellings
+from dist_strme.data.source import Block, Labels, Reading, Texts, Where
+from dist_strme.data.tables.columns import first_place, warn_of_totals
+from dist_strme.data.tables.spelling import indices_among, merged_spellings, slips
 from dist_strme.errors import InputError
 
 # More distinct whole numbers than this are classes only if they count up from 0 or 1.
@@ -73,12 +75,12 @@ def check_labels(labels: Labels, where: Where, layout: Schema | None = None) -> 
 
 
 def fit_labels(
-    parts: list[Labels], reading: Reading, layout: Schema | None, keep_floats: bool
+    blocks: list[Block], reading: Reading, layout: Schema | None, keep_floats: bool
 ) -> tuple[str, list[Any] | None, int]:
     """The task, classes and number of outputs. Whole classes become ints unless ``keep_floats`` is set."""
     task = reading.options.task
     local, seen = _Seen(), _Seen()
-    for labels in parts:
+    for labels in (block.labels for block in blocks if block.labels is not None):
         local.add(_look_at(labels, distinct=task in ("auto", "classification")))
     for other in reading.ranks.gather(local):
         seen.add(other)
@@ -92,8 +94,7 @@ def fit_labels(
                 f"The labels are text, such as {min(seen.texts)!r}, but this loss needs numbers. "
                 "Choose another --loss, or another column with --target."
             )
-        spellings = merged_spellings(seen.texts, "The labels", reading) if _folds(layout) else seen.texts
-        classes = sorted(spellings)
+        classes = _text_classes(seen.texts, blocks, layout, reading)
     elif task == "classification" and math.prod(shape) != 1:
         if reading.options.several_labels:
             return "raw", None, math.prod(shape)
@@ -102,7 +103,9 @@ def fit_labels(
             "For one-hot labels pass their argmax. Anything else needs a module of your own, with "
             "cross-entropy or a loss of your own."
         )
-    elif task == "classification" or (task == "auto" and _are_classes(seen, reading)):
+    elif task == "classification" or (
+        task == "auto" and (_declared(blocks[0]) or _are_classes(seen, reading))
+    ):
         classes = _numeric_classes(seen, reading, keep_floats)
     else:
         if task == "auto":
@@ -121,10 +124,10 @@ def encode_labels(labels: Labels, encoding: Encoding, dtype: str, where: Where) 
     """Class indices, with -1 for a label that is no class, or numbers."""
     if encoding.classes is not None:
         if isinstance(labels, Texts):
-            return _text_indices(labels, encoding.classes, _folds(encoding.layout))
+            return _text_indices(labels, encoding.classes, _folds(encoding.layout), encoding.legacy)
         if math.prod(labels.shape[1:]) != 1:
             raise InputError(f"{where(0)}: the label has shape {labels.shape[1:]}, but must be one class.")
-        return _number_indices(labels.reshape(-1), encoding.classes)
+        return _number_indices(labels.reshape(-1), encoding.classes, encoding.legacy)
     if isinstance(labels, Texts):
         raise InputError(f"{where(0)}: the label is text, but the model predicts numbers.")
     if encoding.task == "raw" and labels.dtype.kind != "f":
@@ -152,6 +155,34 @@ def _origin(layout: Schema | None) -> str:
 
 def _folds(layout: Schema | None) -> bool:
     return layout is not None and any(not column.verbatim for column in layout.having("target"))
+
+
+def _declared(block: Block) -> bool:
+    """Whether the table's container calls the labels categorical."""
+    layout = getattr(block.inputs, "layout", block.image_table)
+    return layout is not None and any(column.kind == "classes" for column in layout.having("target"))
+
+
+def _text_classes(
+    counts: Counter[str], blocks: list[Block], layout: Schema | None, reading: Reading
+) -> list[Any]:
+    """Sorted. A rare label that looks like a slip stays a class, with a warning."""
+    blocks = [block for block in blocks if isinstance(block.labels, Texts)]
+    parts = [block.labels for block in blocks if isinstance(block.labels, Texts)]
+    if layout is not None and layout.having("target"):
+        warn_of_totals(counts, parts, blocks, reading)
+        classes = merged_spellings(counts, not _folds(layout), "The labels", reading)
+        trimmed = Counter[str]()
+        for name, count in counts.items():
+            trimmed[name.strip()] += count
+        counts = Counter({name: trimmed[name] for name in classes})
+    for rare, common in itertools.islice(slips(counts), 5):
+        where = first_place(rare, parts, blocks, reading)
+        reading.warn(
+            f"{where}: the label {rare!r}, in {counts[rare]:,} of the rows, "
+            f"may be a slip for {common!r}, in {counts[common]:,}. It is taken as a class of its own."
+        )
+    return sorted(counts)
 
 
 def _look_at(labels: Labels, distinct: bool) -> _Seen:
@@ -221,17 +252,17 @@ def _check_count(classes: list[Any], layout: Schema | None) -> None:
         )
 
 
-def _text_indices(labels: Texts, classes: list[Any], fold: bool) -> NDArray[np.int64]:
-    key = folded if fold or isinstance(classes[0], bool) else str
-    index = {key(str(label)): at for at, label in enumerate(classes)}
-    return np.array([index.get(key(name), -1) for name in labels.names] + [-1], np.int64)[labels.codes]
+def _text_indices(labels: Texts, classes: list[Any], fold: bool, legacy: bool) -> NDArray[np.int64]:
+    verbatim = not fold and not isinstance(classes[0], bool)
+    found = indices_among(tuple(map(str, classes)), labels.names, verbatim, legacy)
+    return np.array([*found, -1], np.int64)[labels.codes]
 
 
-def _number_indices(labels: NDArray[Any], classes: list[Any]) -> NDArray[np.int64]:
+def _number_indices(labels: NDArray[Any], classes: list[Any], legacy: bool) -> NDArray[np.int64]:
     if isinstance(classes[0], str):
         numbers, codes = np.unique(labels, return_inverse=True)
         names = [str(number).removesuffix(".0") for number in numbers.tolist()]
-        return _text_indices(Texts(codes.astype(np.int32), names), classes, fold=True)
+        return _text_indices(Texts(codes.astype(np.int32), names), classes, True, legacy)
     known = np.array(classes)
     if len(known) == 2:
         second = labels == known[1]

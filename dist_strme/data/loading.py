@@ -115,8 +115,7 @@ def _hold_out(blocks: list[Block], reading: Reading) -> tuple[list[Block], list[
 
 def _fit(train: list[Block], held: list[Block], source: Source, reading: Reading) -> Encoding:
     inputs = fit_inputs(train, held, reading)
-    labels = [block.labels for block in train if block.labels is not None]
-    task, classes, outputs = fit_labels(labels, reading, inputs.layout, keep_floats=source.location is None)
+    task, classes, outputs = fit_labels(train, reading, inputs.layout, keep_floats=source.location is None)
     return Encoding(
         task,
         classes,
@@ -126,6 +125,7 @@ def _fit(train: list[Block], held: list[Block], source: Source, reading: Reading
         inputs.index_base,
         inputs.layout,
         train[0].label_column,
+        train[0].image_table,
     )
 
 

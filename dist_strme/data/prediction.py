@@ -46,13 +46,16 @@ def stream(data: Any, encoding: Encoding, options: DataOptions) -> Iterator[Enco
     options = replace(options, target=None, drop=(), categorical=(), weight=None, offset=None, holdout=0.0)
     source = open_source(data, options)
     reading = Reading(options, encoding=encoding, predicting=True)
-    empty, warned = True, 0
-    for block in source.blocks(reading):
-        for batch in _batches(block, encoding, options) if len(block) else ():
-            yield replace(batch, warnings=tuple(reading.warnings[warned:]))
-            empty, warned = False, len(reading.warnings)
-    if empty:
+    blocks = (block for block in source.blocks(reading) if len(block))
+    batches = (batch for block in blocks for batch in _batches(block, encoding, options))
+    batch, warned = next(batches, None), 0
+    if batch is None:
         raise InputError(f"{source.name} is empty: it has no rows.")
+    while batch is not None:
+        # Reading one ahead lets the last batch carry the warnings about the end of the file.
+        following = next(batches, None)
+        yield replace(batch, warnings=tuple(reading.warnings[warned:]))
+        batch, warned = following, len(reading.warnings)
 
 
 def _batches(block: Block, encoding: Encoding, options: DataOptions) -> Iterator[EncodedRows]:
@@ -96,7 +99,9 @@ def write_predictions(
             front. Otherwise a label alone on its line is written as it is, unless it holds a line break.
     """
     columns = _columns(labels, spreadsheet)
-    writer = csv.writer(file, lineterminator="\n")
+    # Python quotes none of these, and at each a spreadsheet may start a new cell, which could be a formula.
+    splits = re.search(r"[\r;\t]", "".join(map(str, columns[0] if classes is None else classes)))
+    writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL)
     if probabilities is not None:
         chances = _columns(probabilities, spreadsheet)
         if header:

@@ -49,6 +49,8 @@ class DataOptions:
     index_base: int | None = None
     weight: str | int | None = None
     offset: str | int | None = None
+    sheet: str | int | None = None
+    date_order: str | None = None
 
 
 @runtime_checkable

@@ -95,6 +95,7 @@ class Block:
             no rows and only shows their type and shape.
         names: Of an array's columns, where it came from a data frame.
         label_column: Where the labels were, if they were cut out of a matrix.
+        image_table: The columns of a table that held the images.
     """
 
     inputs: Inputs
@@ -104,6 +105,7 @@ class Block:
     names: tuple[str, ...] | None = None
     label_column: int | None = None
     offsets: NDArray[np.float64] | None = None
+    image_table: Schema | None = None
 
     def __len__(self) -> int:
         inputs = self.inputs
@@ -216,6 +218,10 @@ class Reading:
     predicting: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def legacy(self) -> bool:
+        return self.encoding is not None and self.encoding.legacy
 
     def spans(self, start: int, stop: int, width: int) -> list[tuple[int, int]]:
         """Rows ``start`` to ``stop``, of ``width`` values each, cut into at least one block."""

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from dist_strme.data import limits
 from dist_strme.data.inputs import first_not_finite
 from dist_strme.data.labels import as_labels
-from dist_strme.data.readers import files
+from dist_strme.data.readers import archives, files
 from dist_strme.data.readers.files import File, Stream, check_inflation, is_remote
 from dist_strme.data.source import Block, Reading, Source, column_index, numbered
 from dist_strme.errors import InputError
@@ -216,8 +216,8 @@ def _paired(arrays: dict[str, StoredArray]) -> dict[tuple[str, str], _Set]:
 
 
 def _archive(file: File) -> tuple[_Set, _Set | None]:
-    with file.raw() as handle, zipfile.ZipFile(handle) as archive:
-        members = [name for name in archive.namelist() if name.endswith(".npy")]
+    names = (member.path.removeprefix(f"{file.path}/") for member in archives.members(file))
+    members = [name for name in names if name.endswith(".npy")]
     if "indptr.npy" in members or "format.npy" in members:
         raise InputError(f"{file.path} is a SciPy sparse matrix. Pass it to fit as X, or save it as LIBSVM.")
     if len(members) == 1:
@@ -226,8 +226,8 @@ def _archive(file: File) -> tuple[_Set, _Set | None]:
     sets = {key: each for (_, key), each in _paired({name: _header(file, name) for name in known}).items()}
     train = sets.get("train") or sets.get("")
     if train is None or (train.y is None and len(known) < len(members)):
-        names = ", ".join(name.removesuffix(".npy") for name in members)
-        raise InputError(f"{file.path} holds the arrays {names}. Name the features X and the labels y.")
+        held = ", ".join(name.removesuffix(".npy") for name in members)
+        raise InputError(f"{file.path} holds the arrays {held}. Name the features X and the labels y.")
     return train, sets.get("test")
 
 

@@ -1,7 +1,7 @@
 """CSV and its relatives, divided between ranks by byte ranges."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from dist_strme.data.encoding import Column, Schema
-from dist_strme.data.readers.files import File
+from dist_strme.data.readers.tabular import TableSource, expected_schema, like_the_first
 from dist_strme.data.readers.text import Lines, TextFile, after_last_line, byte_ranges
-from dist_strme.data.source import Block, Reading, Source
+from dist_strme.data.source import Reading
 from dist_strme.data.tables.dialect import Dialect, records, sniff
-from dist_strme.data.tables.numerals import as_floats
-from dist_strme.data.tables.parsing import Chunk, table_blocks
+from dist_strme.data.tables.heading import Chunk, Chunks, Heading
+from dist_strme.data.tables.non_data import without_headers
+from dist_strme.data.tables.numerals import as_floats, as_indices
 from dist_strme.errors import InputError
 
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
@@ -70,33 +70,23 @@ class _Range:
     stop: int | None
 
 
-class DelimitedSource(Source):
-    def __init__(self, files: Sequence[File]) -> None:
-        self.files = files
-        self.nbytes = sum(file.size for file in files)
-
-    def blocks(self, reading: Reading) -> Iterator[Block]:
-        options, encoding = reading.options, reading.encoding
-        expected = None if encoding is None else encoding.layout
-        if encoding is not None and encoding.names is not None:
-            expected = expected or Schema(tuple(Column(name, "number") for name in encoding.names), True)
-        first = sniff(TextFile.inspect(self.files[0], options.encoding), options, expected)
+class DelimitedSource(TableSource):
+    def read(self, reading: Reading) -> tuple[Heading, Chunks]:
+        options, expected = reading.options, expected_schema(reading)
+        first = sniff(TextFile.inspect(self.files[0], options.encoding), reading, expected)
         heading = first.heading
         cells = _DELIMITER_NAMES.get(first.delimiter, repr(first.delimiter))
         header = "a header" if heading.named else "no header"
         commas = " and decimal commas" if heading.decimal == "," else ""
         reading.note(f"The table has {len(heading.names)} columns separated by {cells}, {header}{commas}.")
-        columns = tuple(Column(name, "dropped") for name in heading.names)
-        expected = expected or Schema(columns, heading.named, heading.decimal)
+        expected = like_the_first(heading, expected)
         ranges = [
-            _Range(text, first if text.file == self.files[0] else sniff(text, options, expected), start, stop)
+            _Range(text, first if text.file == self.files[0] else sniff(text, reading, expected), start, stop)
             for text, start, stop in byte_ranges(self.files, options.encoding, reading.ranks)
         ]
         if reading.ranks.size > 1:
             ranges = _aligned(ranges, reading)
-        return table_blocks(
-            heading, lambda: (chunk for r in ranges for chunk in _chunks(r, reading)), reading
-        )
+        return heading, lambda: (chunk for part in ranges for chunk in _chunks(part, reading))
 
 
 def _aligned(ranges: list[_Range], reading: Reading) -> list[_Range]:
@@ -134,7 +124,7 @@ def _chunks(part: _Range, reading: Reading) -> Iterator[Chunk]:
             )
         if reading.predicting and (found := _empty_row(lines, dialect.delimiter)):
             reading.warn(f"{found}: the row has only empty cells. Such rows get no prediction.")
-        yield _chunk(lines, dialect)
+        yield without_headers(_chunk(lines, dialect), reading)
 
 
 def _empty_row(lines: Lines, delimiter: str) -> str | None:
@@ -178,8 +168,7 @@ def _regular(data: bytes, dialect: Dialect) -> tuple[list[pa.Array], NDArray[np.
         if not blank.any():
             return columns[:width], np.arange(len(table), dtype=np.int32)
     kept = np.flatnonzero(~blank).astype(np.int32)
-    rows = pa.Array.from_buffers(pa.int32(), len(kept), [None, pa.py_buffer(kept)])
-    return [column.take(rows) for column in columns[:width]], kept
+    return [column.take(as_indices(kept)) for column in columns[:width]], kept
 
 
 def _blank(column: pa.Array) -> NDArray[np.bool_]:

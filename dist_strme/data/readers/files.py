@@ -7,6 +7,7 @@ import lzma
 import os
 import re
 import stat
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -18,10 +19,18 @@ from dist_strme.data import limits
 from dist_strme.data.readers.remote_files import RemoteFile, is_remote_folder
 from dist_strme.errors import InputError, without_secrets
 
+
+def _zstd(handle: IO[bytes]) -> Any:
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(handle, "zstd")
+
+
 _ARCHIVES: list[tuple[re.Pattern[bytes], Any]] = [
     (re.compile(rb"\x1f\x8b"), gzip.open),
     (re.compile(rb"BZh[1-9](1AY|\x17rE)"), bz2.open),
     (re.compile(rb"\xfd7zXZ\x00"), lzma.open),
+    (re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"), _zstd),
 ]
 _STEP = 2**20
 
@@ -35,20 +44,31 @@ class Stream:
         self._name = name
         self._content = content
         self._archive = archive
+        self._position = 0
         self.compressed = compressed
 
     def read(self, count: int) -> bytes:
         """``count`` bytes; fewer only at the end."""
         data = self._content.read(count)
-        if self._archive is not None and self._content.tell() > limits.INFLATED_BYTES:
-            check_inflation(self._name, self._content.tell(), self._archive.tell())
+        self._position += len(data)
+        if self._archive is not None and self._position > limits.INFLATED_BYTES:
+            check_inflation(self._name, self._position, self._archive.tell())
         return data
+
+    def probe(self) -> None:
+        """Read on while the archive expands beyond the limit, so that it is refused before any is parsed."""
+        while (
+            self._archive is not None
+            and self.read(_STEP)
+            and self._position > limits.INFLATION * self._archive.tell()
+        ):
+            pass
 
     def advance(self, position: int) -> None:
         """Go forward to ``position``."""
         if not self.compressed:
-            self._content.seek(position)
-        while (left := position - self._content.tell()) > 0 and self.read(min(left, _STEP)):
+            self._position = self._content.seek(position)
+        while (left := position - self._position) > 0 and self.read(min(left, _STEP)):
             pass
 
     def fill(self, buffer: memoryview) -> None:
@@ -84,7 +104,12 @@ class File:
     @property
     def suffix(self) -> str:
         """In lower case, and without that of the compression."""
-        return os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower()))[1]
+        return os.path.splitext(re.sub(r"\.(gz|bz2|xz|zstd?)$", "", self.name.lower()))[1]
+
+    @property
+    def stored_size(self) -> int:
+        """The bytes that it takes up, which the limit on expansion refers to."""
+        return self.size
 
     def below(self, folder: str) -> list[str]:
         """The steps of its path under a folder that it is in."""
@@ -112,7 +137,7 @@ class File:
 
     @contextmanager
     def open(self) -> Iterator[Stream]:
-        """The content, decompressed if it begins as gzip, bzip2 or xz do."""
+        """The content, decompressed if it begins as gzip, bzip2, xz or zstd do."""
         with self.raw() as handle:
             magic = handle.read(8)
             handle.seek(0)
@@ -122,6 +147,19 @@ class File:
                         yield Stream(self.path, content, compressed=True, archive=handle)
                     return
             yield Stream(self.path, handle)
+
+    @contextmanager
+    def seekable(self) -> Iterator[IO[bytes]]:
+        """The content, for a format that is read out of order. If compressed, it goes to a temporary file."""
+        with self.open() as stream:
+            if stream.compressed:
+                with tempfile.TemporaryFile() as copy:
+                    copy.writelines(iter(lambda: stream.read(_STEP), b""))
+                    copy.seek(0)
+                    yield copy
+                return
+        with self.raw() as handle:
+            yield handle
 
     def head(self, count: int) -> bytes:
         with self.open() as stream:
@@ -145,7 +183,7 @@ def find(path: str, optional: bool = False) -> File | None:
     """The file at exactly this path, if there is one."""
     if is_remote(path):
         remote = RemoteFile.find(path, optional)
-        return remote and File(without_secrets(path), remote.size, remote)
+        return None if remote is None else File(without_secrets(path), remote.size, remote)
     try:
         status = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -178,9 +216,9 @@ def beside(file: File, pattern: str, likely: Iterable[str]) -> list[File]:
 
 
 def below(folder: str) -> list[File]:
-    """All files under a folder but the hidden ones, and markers such as ``_SUCCESS``."""
+    """All files under a folder but the hidden ones."""
     files = matching(f"{folder.rstrip('/') if is_remote(folder) else glob.escape(folder)}/**")
-    return [file for file in files if not re.match(r"\.|_(SUCCESS|(common_)?metadata)$", file.name)]
+    return [file for file in files if not file.name.startswith(".")]
 
 
 def _is_web(path: str) -> bool:

@@ -1,11 +1,13 @@
 """From a path, glob, folder, URL or name to the reader for its format."""
 
+import fnmatch
 import glob
 import os
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
-from dist_strme.data.readers import files
+from dist_strme.data.readers import archives, files
 from dist_strme.data.readers.arrays import open_arrays
 from dist_strme.data.readers.files import File
 from dist_strme.data.readers.idx import IdxSource, idx_folder, is_idx
@@ -16,10 +18,24 @@ from dist_strme.data.shard import DataOptions
 from dist_strme.data.source import Source
 from dist_strme.errors import InputError, unknown_name, without_secrets
 
-FORMATS = ("libsvm", "csv", "tsv", "parquet", "npy", "npz", "idx", "images")
+FORMATS = ("libsvm", "csv", "tsv", "parquet", "arrow", "jsonl", "xlsx", "npy", "npz", "idx", "images")
 
+_MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow", b"\x93NUMPY": "npy"}
+_REFUSED = {
+    b"PARE": "is encrypted Parquet. Save a copy without encryption",
+    b"FEA1": "is of Feather's first version. Save it again with pandas, or with R's arrow package",
+    b"\xd0\xcf\x11\xe0": "is an encrypted workbook or an old .xls one. Save it as .xlsx, with no password",
+    b"7z\xbc\xaf": "is a 7-Zip archive. Unpack it",
+    b"Rar!\x1a": "is a RAR archive. Unpack it",
+}
 _IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".ppm", ".bmp", ".pgm", ".tif", ".tiff", ".webp")
-_PAPERWORK = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*\.md|thumbs\.db|desktop\.ini", re.IGNORECASE)
+# What people, Spark, Hugging Face, Excel and macOS leave beside data.
+_PAPERWORK = re.compile(
+    r"(readme|licen[cs]e)(\.\w+)?|.*\.md|thumbs\.db|desktop\.ini|\..*|~\$.*|cache-\w+\.arrow"
+    r"|_(success|(common_)?metadata|(started|committed)_\w+)|(dataset_(infos?|dict)|state)\.json",
+    re.IGNORECASE,
+)
+_SCRATCH_FOLDERS = {"_temporary", "_spark_metadata", "__MACOSX"}
 _PART = re.compile(r"(?<![a-z])(train|test|val)(ing|id|idation)?(?![a-z])")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _LIBSVM_ROW = re.compile(r"(([^\s:;]+\s+)?(qid|\d+):[^\s:,;]+|[-+\d.]+\s+\d+:-?\d+,\d+)(\s+\S+:\S*)*\s*")
@@ -32,9 +48,14 @@ def open_path(given: str, options: DataOptions) -> Source:
         raise InputError("The path of the data is empty.")
     path = files.absolute(given)
     if file := files.find(path):
-        source = _open_files([file], options, os.path.dirname(path))
+        if _is_plain_zip(file):
+            source = _open_folder(archives.members(file), options, file.path)
+        else:
+            source = _open_files([file], options, os.path.dirname(path))
     elif files.is_folder(path):
-        source = _open_folder(path, options)
+        source = _open_folder(files.below(path), options, path)
+    elif (inside := re.fullmatch(r"(?i)(.+\.zip)/(.+?)/?", path)) and (file := files.find(inside[1])):
+        source = _open_members(file, inside[2], options)
     elif given in NAMES:
         _refuse_table_options(given, options)
         return open_named(given)
@@ -49,8 +70,31 @@ def open_path(given: str, options: DataOptions) -> Source:
     return source
 
 
-def _open_folder(folder: str, options: DataOptions) -> Source:
-    found = [file for file in files.below(folder) if not _PAPERWORK.fullmatch(file.name)]
+def _open_members(archive: File, pattern: str, options: DataOptions) -> Source:
+    """A file, a folder or a glob inside a zip archive."""
+    held, path = archives.members(archive), f"{archive.path}/{pattern}"
+    if found := [file for file in held if file.path.startswith(f"{path}/")]:
+        return _open_folder(found, options, path)
+    names = {"/".join(file.below(archive.path)): file for file in held}
+    if not (chosen := [pattern] if pattern in names else fnmatch.filter(names, pattern)):
+        raise unknown_name(f"member of {archive.path}:", pattern, names)
+    return _open_files(
+        [names[name] for name in chosen], options, os.path.dirname(re.split(r"[*?[]", path)[0])
+    )
+
+
+def _data_among(found: list[File], folder: str) -> list[File]:
+    steps = {file: set(file.below(folder)[:-1]) for file in found}
+    if any("_delta_log" in each for each in steps.values()):
+        raise InputError(
+            f"{folder} is a Delta table, whose files may hold rows that were deleted or replaced. "
+            "Write it out as plain Parquet."
+        )
+    return [f for f in found if not _PAPERWORK.fullmatch(f.name) and steps[f].isdisjoint(_SCRATCH_FOLDERS)]
+
+
+def _open_folder(found: list[File], options: DataOptions, folder: str) -> Source:
+    found = _data_among(found, folder)
     if not found:
         raise InputError(f"The folder {folder} is empty.")
     # IDX files somewhere below other data do not make this their folder.
@@ -60,12 +104,16 @@ def _open_folder(folder: str, options: DataOptions) -> Source:
         return source
     # train/ and test/, train.csv and test.csv, or X_train.npy and X_test.npy.
     parts: dict[str, list[File]] = {}
+    outer = folder
+    # They may lie in a wrapping folder, such as the data/ of Hugging Face.
+    while len(tops := {file.below(folder)[0] for file in found}) == 1 and found[0].below(folder)[1:]:
+        folder = f"{folder.rstrip('/')}/{tops.pop()}"
     for file in found:
         part = _PART.search(file.below(folder)[0].lower())
         parts.setdefault(part[1] if part else "", []).append(file)
     test = parts.get("test") or parts.get("val")
     if "train" not in parts or test is None:
-        return _open_files(found, options, folder)
+        return _open_files(found, options, outer)
     if "" in parts:
         raise InputError(
             f"{folder} holds a training and a test part, and also {parts[''][0].path}, which is in neither. "
@@ -84,6 +132,9 @@ def _open_part(found: list[File], options: DataOptions, folder: str) -> Source:
 
 
 def _open_files(found: list[File], options: DataOptions, folder: str) -> Source:
+    if all(file.suffix == ".zip" for file in found) and _is_plain_zip(found[0]):
+        zipped = [member for file in found for member in _data_among(archives.members(file), file.path)]
+        found = zipped or found
     if not any(file.size for file in found):
         raise InputError(f"{found[0].path} is empty.")
     found = [file for file in found if file.size]
@@ -96,14 +147,12 @@ def _open_files(found: list[File], options: DataOptions, folder: str) -> Source:
     (name,) = formats
     if len(found) == 1 and found[0].remote is not None and _is_sequential(found[0], name):
         found[0].remote.sequential = True
-    if name in ("csv", "tsv"):
-        from dist_strme.data.readers.delimited import DelimitedSource
-
-        return DelimitedSource(found)
-    if name == "parquet":
-        from dist_strme.data.readers.parquet import ParquetSource
-
-        return ParquetSource(found)
+    if name == "zip":
+        raise InputError(f"{found[0].path} is empty, or an archive within an archive. Unpack it.")
+    with found[0].open() as stream:
+        stream.probe()
+    if name in ("csv", "tsv", "parquet", "arrow", "jsonl", "xlsx"):
+        return _table_reader(name)(found, folder)
     if name in ("npy", "npz"):
         _refuse_table_options(found[0].path, replace(options, target=None))
         return open_arrays(found)
@@ -127,33 +176,58 @@ def _is_sequential(file: File, name: str) -> bool:
 
         return has_few_row_groups(file)
     with file.open() as stream:
-        return stream.compressed or name == "npz"
+        return stream.compressed or name in ("npz", "xlsx")
+
+
+def _table_reader(name: str) -> Callable[[list[File], str], Source]:
+    """These are imported only now, since Arrow and openpyxl are slow to import."""
+    if name == "xlsx":
+        from dist_strme.data.readers.excel import ExcelSource
+
+        return ExcelSource
+    from dist_strme.data.readers import arrow, delimited, jsonl, parquet
+
+    readers = {"parquet": parquet.ParquetSource, "arrow": arrow.ArrowSource, "jsonl": jsonl.JsonSource}
+    return readers.get(name, delimited.DelimitedSource)
 
 
 def _format_of(file: File, options: DataOptions) -> str:
     if file.suffix in _IMAGE_SUFFIXES:
         return "images"
     head = file.head(512)
-    if head.startswith(b"PAR1"):
-        return "parquet"
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if head.startswith(b"PK\x03\x04") and (file.suffix == ".npz" or b".npy" in head):
-        return "npz"
+    for magic, name in _MAGIC.items():
+        if head.startswith(magic):
+            return name
+    for magic, cause in _REFUSED.items():
+        if head.startswith(magic):
+            raise InputError(f"{file.path} {cause}.")
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _zip_format(file)
     if is_idx(head):
         return "idx"
-    if (
-        head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd"))
-        or head[257:262] == b"ustar"
-    ):
-        raise InputError(
-            f"{file.path} is a workbook, or a zip, tar or zstd archive. Save it as CSV, or unpack it."
-        )
-    if file.suffix in (".parquet", ".npy", ".npz"):
+    if head[257:262] == b"ustar":
+        raise InputError(f"{file.path} is a tar archive. Unpack it.")
+    if file.suffix in (".parquet", ".arrow", ".feather", ".xlsx", ".zip", ".npy", ".npz"):
         raise InputError(f"{file.path} is damaged: it does not begin as a {file.suffix} file does.")
-    if file.suffix in (".json", ".jsonl", ".arff", ".xml", ".html"):
+    if file.suffix in (".arff", ".xml", ".html", ".orc", ".avro", ".rds", ".rdata"):
         raise InputError(f"{file.path}: {file.suffix} is not read. The formats are: {', '.join(FORMATS)}.")
-    return _text_format(file, options)
+    return "jsonl" if file.suffix in (".json", ".jsonl", ".ndjson") else _text_format(file, options)
+
+
+def _is_plain_zip(file: File) -> bool:
+    return (
+        not isinstance(file, archives.Member) and file.head(4) == b"PK\x03\x04" and _zip_format(file) == "zip"
+    )
+
+
+def _zip_format(file: File) -> str:
+    names = ["/".join(member.below(file.path)) for member in archives.members(file)]
+    if "xl/workbook.bin" in names or "mimetype" in names:
+        raise InputError(f"{file.path} is a binary or OpenDocument workbook. Save it as .xlsx or CSV.")
+    if "[Content_Types].xml" in names:
+        return "xlsx"
+    arrays = bool(names) and all(name.endswith(".npy") for name in names)
+    return "npz" if file.suffix == ".npz" or arrays else "zip"
 
 
 def _text_format(file: File, options: DataOptions) -> str:
@@ -171,10 +245,14 @@ def _text_format(file: File, options: DataOptions) -> str:
             break
     if not rows:
         raise InputError(f"{file.path} is empty: it has no rows.")
+    if re.match(r'\{\s*"[^"]*"\s*:', rows[0]) and file.suffix not in (".csv", ".tsv"):
+        return "jsonl"
     if file.suffix in (".svm", ".libsvm", ".svmlight"):
         return "libsvm"
     # A row may have no features, so lines of one word say nothing.
     telling = [row for row in rows if re.search(r"[\s,;:|]", row)][:50]
+    if not telling and not re.match(r"[-+.\d]", rows[0]):
+        return "csv"  # One column, under its name.
     votes = sum(
         bool(_LIBSVM_ROW.fullmatch(row[:1000].rpartition(" ")[0] if len(row) > 1000 else row))
         for row in telling

@@ -1,16 +1,18 @@
-"""Image files, labelled by the folders that they are in, and decoded when they are needed."""
+"""Images, in folders that name their labels or in a table's column. They are decoded when needed."""
 
 import io
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from dist_strme.data.labels import as_labels
+from dist_strme.data.encoding import Schema
+from dist_strme.data.labels import as_labels, check_labels
 from dist_strme.data.readers.files import File
-from dist_strme.data.source import Block, Items, Reading, Source
+from dist_strme.data.source import Block, Items, Labels, Reading, Source, Texts, Where
 from dist_strme.errors import InputError
 
 _PROBES = 32
@@ -30,9 +32,10 @@ class ImageSource(Source):
         self.labels = [path[0] if len(path) > 1 else None for path in steps]
 
     def blocks(self, reading: Reading) -> Iterator[Block]:
-        shape = self._usual_shape(reading) if reading.encoding is None else reading.encoding.input_shape
-        if len(shape) != 3 or shape[0] not in (1, 3):
-            raise InputError(f"{self.name} holds images, but the model takes rows of shape {shape}.")
+        probes = (
+            self.files[at] for at in np.unique(np.linspace(0, len(self.files) - 1, _PROBES).astype(int))
+        )
+        shape = _shape([] if reading.encoding else [*map(_look, probes)], self.name, reading)
         labelled = None not in self.labels
         if not labelled and not reading.predicting:
             raise InputError(
@@ -49,23 +52,82 @@ class ImageSource(Source):
         labels = as_labels(np.array(names, dtype=object), where) if labelled else None
         yield Block(Items(images, np.arange(len(files)), shape), labels, where)
 
-    def _usual_shape(self, reading: Reading) -> tuple[int, ...]:
-        sizes, channels = Counter[tuple[int, int]](), 1
-        for at in np.unique(np.linspace(0, len(self.files) - 1, _PROBES).astype(int)):
-            image = _decoded(self.files[at])
-            sizes[image.size] += 1
-            channels = max(channels, 1 if Image.getmodebase(image.mode) == "L" else 3)
-        size = sizes.most_common(1)[0][0]
-        width, height = (max(round(side * min(_LONGEST_SIDE / max(size), 1)), 1) for side in size)
-        reading.note(
-            f"Images are read in {'grey' if channels == 1 else 'colour'} at {width} × {height} pixels; "
-            "any other size is resized."
-        )
-        return channels, height, width
+
+@dataclass(frozen=True)
+class _Embedded:
+    """An image file's bytes, and the name of the row that holds them."""
+
+    path: str
+    content: bytes
+
+
+def embedded_blocks(
+    parts: Iterable[tuple[Any, Labels | None, Where]], layout: Schema, reading: Reading
+) -> Iterator[Block]:
+    """From runs of a table's images and labels: one block for training, or one a run for prediction."""
+    for group in ([part] for part in parts) if reading.predicting else [parts]:
+        images: list[_Embedded] = []
+        names: list[Any] = []
+        for cells, labels, where in group:
+            images += [_embedded(cell, where(row)) for row, cell in enumerate(cells.to_pylist())]
+            if labels is not None and not reading.predicting:
+                check_labels(labels, where, layout)
+            if isinstance(labels, Texts):
+                names += [labels.names[code] for code in labels.codes if code >= 0]
+            elif labels is not None:
+                names += labels[labels == labels].tolist()
+        yield _embedded_block(images, names if len(names) == len(images) else None, layout, reading)
+
+
+def _embedded_block(
+    images: list[_Embedded], names: list[Any] | None, layout: Schema, reading: Reading
+) -> Block:
+    def where(row: int) -> str:
+        return images[row].path
+
+    looks = [] if reading.encoding else [*map(_look, images[:_PROBES])]
+    looks = [look for part in reading.ranks.gather(looks) for look in part][:_PROBES]
+    shape = _shape(looks, "The table", reading)
+    labels = None if names is None else as_labels(np.array(names, dtype=object), where)
+    items = Items(_Images(images, names, shape), np.arange(len(images)), shape)
+    return Block(items, labels, where, image_table=layout)
+
+
+def _embedded(cell: Any, name: str) -> _Embedded:
+    content = cell.get("bytes") if isinstance(cell, dict) else cell
+    if not isinstance(content, bytes):
+        hint = " The table names its file only. Save it with the images embedded." if cell else ""
+        raise InputError(f"{name}: the image is missing.{hint}")
+    return _Embedded(name, content)
+
+
+def _look(file: File | _Embedded) -> tuple[tuple[int, int], int]:
+    """An image's size, and its number of channels."""
+    image = _decoded(file)
+    return image.size, 1 if Image.getmodebase(image.mode) == "L" else 3
+
+
+def _shape(looks: list[tuple[tuple[int, int], int]], subject: str, reading: Reading) -> tuple[int, ...]:
+    """The model's, or else the usual one among some images."""
+    if reading.encoding is not None:
+        shape = reading.encoding.input_shape
+        if len(shape) != 3 or shape[0] not in (1, 3):
+            raise InputError(f"{subject} holds images, but the model takes rows of shape {shape}.")
+        return shape
+    size = Counter(size for size, _ in looks).most_common(1)[0][0]
+    channels = max(channels for _, channels in looks)
+    width, height = (max(round(side * min(_LONGEST_SIDE / max(size), 1)), 1) for side in size)
+    reading.note(
+        f"Images are read in {'grey' if channels == 1 else 'colour'} at {width} × {height} pixels; "
+        "any other size is resized."
+    )
+    return channels, height, width
 
 
 class _Images:
-    def __init__(self, files: Sequence[File], labels: Sequence[Any] | None, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, files: Sequence[File | _Embedded], labels: Sequence[Any] | None, shape: tuple[int, ...]
+    ) -> None:
         self._files, self._labels, self._shape = files, labels, shape
 
     def __getitem__(self, index: int) -> tuple[Image.Image, Any]:
@@ -76,9 +138,12 @@ class _Images:
         return image, None if self._labels is None else self._labels[index]
 
 
-def _decoded(file: File) -> Image.Image:
-    with file.raw() as handle:
-        content = handle.read()
+def _decoded(file: File | _Embedded) -> Image.Image:
+    if isinstance(file, _Embedded):
+        content = file.content
+    else:
+        with file.raw() as handle:
+            content = handle.read()
     try:
         image = ImageOps.exif_transpose(Image.open(io.BytesIO(content)))
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:

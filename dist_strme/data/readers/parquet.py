@@ -1,40 +1,26 @@
 """Parquet files. A rank reads only the row groups that hold its rows."""
 
-from collections.abc import Iterator, Sequence
+import base64
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.parquet
 
-from dist_strme.data.readers.files import File
-from dist_strme.data.source import Block, Reading, Source, Where
-from dist_strme.data.tables.heading import Heading
-from dist_strme.data.tables.parsing import Chunk, table_blocks
+from dist_strme.data.readers.files import File, check_inflation
+from dist_strme.data.readers.tabular import TableSource, row_shares, rows_at_once, typed_chunks, typed_heading
+from dist_strme.data.source import Reading
+from dist_strme.data.tables.heading import Chunk, Chunks, Heading
 from dist_strme.errors import InputError
 
-_BATCH_CELLS = 2**16
 
-
-class ParquetSource(Source):
-    def __init__(self, files: Sequence[File]) -> None:
-        self.files = files
-        self.nbytes = sum(file.size for file in files)
-
-    def blocks(self, reading: Reading) -> Iterator[Block]:
-        ranks, decimal = reading.ranks, reading.options.decimal
-        counts = []
-        for file in self.files[slice(*ranks.share(len(self.files)))]:
-            with _opened(file) as table:
-                counts.append(table.metadata.num_rows)
-        shares = ranks.shares([count for part in ranks.gather(counts) for count in part])
+class ParquetSource(TableSource):
+    def read(self, reading: Reading) -> tuple[Heading, Chunks]:
+        shares = row_shares(self.files, _count_rows, reading)
         with _opened(self.files[0]) as table:
-            heading, _ = _heading(self.files[0], table, decimal)
-
-        def chunks() -> Iterator[Chunk]:
-            for at, start, stop in shares:
-                yield from _chunks(self.files[at], start, stop, decimal)
-
-        return table_blocks(heading, chunks, reading)
+            heading, _ = _heading(self.files[0], table, reading)
+        return heading, lambda: (chunk for share in shares for chunk in _chunks(*share, reading))
 
 
 def has_few_row_groups(file: File) -> bool:
@@ -44,40 +30,57 @@ def has_few_row_groups(file: File) -> bool:
 
 
 @contextmanager
-def _opened(file: File) -> Iterator[pyarrow.parquet.ParquetFile]:
-    with file.raw() as handle:
+def _opened(file: File, legacy: bool = False) -> Iterator[pyarrow.parquet.ParquetFile]:
+    # Spark's timestamps would be read in nanoseconds, in which the years after 2262 overflow unnoticed.
+    unit = None if legacy else "us"
+    with file.seekable() as handle:
         try:
-            yield pyarrow.parquet.ParquetFile(handle, pre_buffer=False, buffer_size=2**16)
+            yield pyarrow.parquet.ParquetFile(
+                handle, pre_buffer=False, buffer_size=2**16, coerce_int96_timestamp_unit=unit
+            )
         except pa.ArrowException as error:
             raise InputError(f"{file.path} is truncated, damaged or not Parquet: {error}") from None
 
 
-def _heading(
-    file: File, table: pyarrow.parquet.ParquetFile, decimal: str | None
-) -> tuple[Heading, list[int]]:
-    """Also the places of its columns: pandas stores its index after them, where the label is expected."""
-    schema = table.schema_arrow
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    places = [at for at, name in enumerate(schema.names) if name not in index]
-    return Heading.of(file.path, [schema.names[at] for at in places], len(places), decimal), places
-
-
-def _chunks(file: File, start: int, stop: int, decimal: str | None) -> Iterator[Chunk]:
+def _count_rows(file: File) -> int:
+    """Also refuses a file whose compression or runs of equal values hide far more than it stores."""
     with _opened(file) as table:
-        heading, places = _heading(file, table, decimal)
-        size, end = max(_BATCH_CELLS // max(len(places), 1), 256), 0
-        for group in range(table.num_row_groups):
-            row, end = end, end + table.metadata.row_group(group).num_rows
-            if end <= start or row >= stop:
+        groups = [table.metadata.row_group(at) for at in range(table.num_row_groups)]
+        lists = _list_columns(table)
+        values = sum(_values(group, lists) for group in groups)
+        check_inflation(file.path, max(values, sum(g.total_byte_size for g in groups)), file.stored_size)
+        return int(table.metadata.num_rows)
+
+
+def _list_columns(table: pyarrow.parquet.ParquetFile) -> list[int]:
+    return [at for at, column in enumerate(table.schema) if column.max_repetition_level]
+
+
+def _values(group: pyarrow.parquet.RowGroupMetaData, lists: list[int]) -> int:
+    return int(group.num_rows * group.num_columns + sum(group.column(at).num_values for at in lists))
+
+
+def _heading(file: File, table: pyarrow.parquet.ParquetFile, reading: Reading) -> tuple[Heading, list[int]]:
+    heading, places = typed_heading(file, table.schema_arrow, reading)
+    # Arrow restores only dictionaries of text. The schema that it stored names those of numbers too.
+    if stored := (table.metadata.metadata or {}).get(b"ARROW:schema"):
+        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+        coded = {field.name.strip() for field in written if pa.types.is_dictionary(field.type)}
+        heading = replace(heading, categorical=heading.categorical | coded)
+    return heading, places
+
+
+def _chunks(file: File, start: int, stop: int, reading: Reading) -> Iterator[Chunk]:
+    with _opened(file, reading.legacy) as table:
+        (heading, places), lists, end = _heading(file, table, reading), _list_columns(table), 0
+        for at in range(table.num_row_groups):
+            group = table.metadata.row_group(at)
+            row, end = end, end + group.num_rows
+            if end <= start or row >= stop or row == end:
                 continue
-            for batch in table.iter_batches(size, [group], use_threads=False):
-                mine = batch[max(start - row, 0) : stop - row]
-                if len(mine):
-                    yield Chunk(heading, [mine.column(at) for at in places], _rows(file, max(start, row)))
+            size = rows_at_once(_values(group, lists) // group.num_rows)
+            for batch in table.iter_batches(size, [at], use_threads=False):
+                yield from typed_chunks(file, heading, places, batch, row, (start, stop))
                 row += len(batch)
                 if row >= stop:
                     return
-
-
-def _rows(file: File, first: int) -> Where:
-    return lambda row: f"{file.path}, row {first + row + 1}"

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -13,23 +13,28 @@ from numpy.typing import NDArray
 
 from dist_strme.data import limits
 from dist_strme.data.encoding import Column, Schema
-from dist_strme.data.source import Cells, Ranks, Reading, Texts
-from dist_strme.data.tables.spelling import folded, merged_spellings
+from dist_strme.data.source import Block, Cells, Ranks, Reading, Texts
+from dist_strme.data.tables.spelling import folded, indices_among, merged_spellings
 from dist_strme.errors import InputError
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uuid)|index|row|unnamed: 0)|.*[a-z](Id|ID)")
+TOTAL = re.compile(
+    r"(\w+ |sub-?)?(tota(l[se]?|al)|sum(me)?|gesamt\w*|合[计計]|总计|итого)( \S+)?\W*", re.IGNORECASE
+)
+_PLAIN_NUMBER = re.compile(r"[-+]?\d*[.,]?\d+")
 _LIMB = 30
 # Features are stored as CSR if there are more than this many, and under an eighth of them can be non-zero.
 _WIDE = 512
 
 
-def fit_layout(parts: list[Cells], reading: Reading) -> Schema:
+def fit_layout(blocks: list[Block], reading: Reading) -> Schema:
     """The layout with its means, scales and categories, which are the same bits on any number of ranks."""
+    parts = [cast(Cells, block.inputs) for block in blocks]
     layout = parts[0].layout
     _, rows = reading.ranks.place(sum(map(len, parts)))
     numbers = iter(_fit_numbers(layout.having("number"), [part.numbers for part in parts], rows, reading))
     categories = (
-        _fit_categories(column, [part.texts[at] for part in parts], rows, reading)
+        _fit_categories(column, [part.texts[at] for part in parts], blocks, rows, reading)
         for at, column in enumerate(layout.having("category"))
     )
     fitted = {"number": numbers, "category": categories}
@@ -38,14 +43,16 @@ def fit_layout(parts: list[Cells], reading: Reading) -> Schema:
     )
     if count := len(layout.having("number")):
         reading.note(f"Numeric columns, which are standardised: {count}.")
+    if dated := [column.name for column in layout.columns if column.kind == "date"]:
+        reading.note(f"Dates are quantities, so a trend carries on to later ones: {listed(dated)}.")
     if texts := layout.having("category"):
         width = sum(column.width for column in texts)
-        reading.note(f"One-hot encoded, as {width:,} features: {_listed(c.name for c in texts)}.")
+        reading.note(f"One-hot encoded, as {width:,} features: {listed(c.name for c in texts)}.")
     return layout
 
 
 def encode_cells(
-    cells: Cells, layout: Schema | None, dtype: str
+    cells: Cells, layout: Schema | None, dtype: str, legacy: bool
 ) -> tuple[NDArray[Any] | scipy.sparse.csr_array, int]:
     """The features and the count of unseen categories, which set no feature.
 
@@ -71,7 +78,8 @@ def encode_cells(
     indices = np.tile(starts, (len(cells), 1))
     unseen = 0
     for at, texts in zip(np.flatnonzero(~is_number), cells.texts, strict=True):
-        codes = _category_indices(texts, columns[at])
+        found = indices_among(columns[at].categories, [*texts.names, ""], columns[at].verbatim, legacy)
+        codes = np.array(found, np.int32)[texts.codes]
         unseen += int(np.count_nonzero(codes < 0))
         values[:, at] = codes >= 0
         indices[:, at] += codes.clip(0)
@@ -111,11 +119,11 @@ def _fit_numbers(
     mean = np.where(varies, np.ldexp(mean, power), np.where(missing < rows, low, 0))
 
     if missing.any():
-        names = _listed(column.name for column, count in zip(columns, missing, strict=True) if count)
+        names = listed({c.within or c.name: 0 for c, count in zip(columns, missing, strict=True) if count})
         reading.note(f"Missing numbers, which are filled with the mean: {missing.sum():,} in {names}.")
     fitted = []
     for at, column in enumerate(columns):
-        if whole[at] and varies[at]:
+        if whole[at] and varies[at] and column.kind == "plain" and not column.within:
             # Row numbers are spread evenly, over as many values as there are rows.
             span = float(high[at]) - float(low[at]) + 1
             counts_rows = 20 <= rows <= span <= rows / (1 - reading.options.holdout) * 1.02 + 2
@@ -138,7 +146,9 @@ def _exact_sums(parts: Iterable[NDArray[np.float64]], ranks: Ranks) -> NDArray[n
     return (sum(ranks.gather(total)) / 4**_LIMB).astype(np.float64)
 
 
-def _fit_categories(column: Column, parts: list[Texts], rows: int, reading: Reading) -> Column:
+def _fit_categories(
+    column: Column, parts: list[Texts], blocks: list[Block], rows: int, reading: Reading
+) -> Column:
     local: Counter[str] = Counter()
     for texts in parts:
         local.update(texts.counts())
@@ -147,9 +157,18 @@ def _fit_categories(column: Column, parts: list[Texts], rows: int, reading: Read
         counts.update(other)
     if len(counts) > limits.CATEGORIES:
         raise too_many_categories(column)
-    values = list(counts) if column.verbatim else merged_spellings(counts, f"Column {column.name!r}", reading)
-    if len(values) >= 20 and len(values) > 0.9 * counts.total():
+    values = merged_spellings(counts, column.verbatim, f"Column {column.name!r}", reading)
+    numbers = 0 if column.verbatim else sum(bool(_PLAIN_NUMBER.fullmatch(value)) for value in values)
+    if numbers >= 10 and 0 < len(values) - numbers <= 3:
+        stray = min(value for value in values if not _PLAIN_NUMBER.fullmatch(value))
+        reading.warn(
+            f"{first_place(stray, parts, blocks, reading)}: because of {stray!r}, column {column.name!r} is "
+            f"read as categories, though it has {numbers:,} different numbers. Correct or empty such cells."
+        )
+    elif len(values) >= 20 and len(values) > 0.9 * counts.total():
         _warn_of_identifier(column, reading)
+    if not column.verbatim:
+        warn_of_totals(counts, parts, blocks, reading)
     if counts.total() < rows:
         values.append("")
         reading.note("A missing value in a text column is a category of its own.")
@@ -164,13 +183,23 @@ def too_many_categories(column: Column) -> InputError:
     )
 
 
-def _category_indices(texts: Texts, column: Column) -> NDArray[np.int32]:
-    index = {category: at for at, category in enumerate(column.categories)}
-    names = [*texts.names, ""]
-    if not column.verbatim and not all(name in index for name in texts.names):
-        index = {folded(category): at for category, at in index.items()}
-        names = [folded(name) for name in names]
-    return np.array([index.get(name, -1) for name in names], np.int32)[texts.codes]
+def warn_of_totals(counts: Counter[str], parts: list[Texts], blocks: list[Block], reading: Reading) -> None:
+    """For the totals that could not be told for sure, such as those in the middle of a file."""
+    most = max(counts.total() // 20, 1)
+    if rare := [value for value in filter(TOTAL.fullmatch, counts) if counts[value] <= most]:
+        where = first_place(min(rare), parts, blocks, reading)
+        reading.warn(f"{where} has the value {min(rare)!r}. If it is a row of totals, remove it.")
+
+
+def first_place(value: str, parts: list[Texts], blocks: list[Block], reading: Reading) -> str:
+    """Names the first row that holds a value of one column. All ranks must call it."""
+    place = None
+    for texts, block in zip(parts, blocks, strict=True):
+        codes = [code for code, name in enumerate(texts.names) if value in (name, name.strip())]
+        if (holding := np.isin(texts.codes, codes)).any():
+            place = block.where(int(holding.argmax()))
+            break
+    return next(filter(None, reading.ranks.gather(place)))
 
 
 def _warn_of_identifier(column: Column, reading: Reading) -> None:
@@ -180,7 +209,7 @@ def _warn_of_identifier(column: Column, reading: Reading) -> None:
     )
 
 
-def _listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str]) -> str:
     shown = [repr(name) for name in names]
     more = f" and {len(shown) - 10} more" if len(shown) > 10 else ""
     return f"column{'s' * (len(shown) > 1)} {', '.join(shown[:10])}{more}"

@@ -3,15 +3,20 @@
 import csv
 import io
 import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from dist_strme.data import limits
 from dist_strme.data.encoding import Schema
 from dist_strme.data.readers.text import TextFile
 from dist_strme.data.shard import DataOptions
+from dist_strme.data.source import Reading
+from dist_strme.data.tables.dates import readings
 from dist_strme.data.tables.heading import Heading
 from dist_strme.data.tables.numerals import decimal_votes, is_missing, is_number
 from dist_strme.data.tables.spelling import folded
@@ -20,7 +25,7 @@ from dist_strme.errors import InputError
 # Where two fit equally well the earlier wins: the commas in "1,5;2,5" are decimal marks.
 _DELIMITERS = "\t;|,"
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_SAMPLE_LINES = 300
+SAMPLE_LINES = 300
 _SAMPLE_BYTES = 2**19
 _SAMPLE_CELLS = 30_000
 
@@ -61,16 +66,28 @@ def records(text: str, delimiter: str) -> Iterator[tuple[int, int, Row]]:
         start = reader.line_num
 
 
-def sniff(text: TextFile, options: DataOptions, expected: Schema | None) -> Dialect:
+def sniff(text: TextFile, reading: Reading, expected: Schema | None) -> Dialect:
     """``expected`` is the table that this one should resemble, which settles what a short file cannot."""
-    path, sample = text.file.path, _sample(text)
+    path, sample, options = text.file.path, _sample(text), reading.options
     announced = re.match(r'"?sep=(.)"?\r?\n', sample)
     sample = "\n" + sample[announced.end() :] if announced else sample
     delimiter = _given(options) or (announced[1] if announced else _delimiter(sample))
     found = list(records(sample, delimiter))
     if not found:
-        raise InputError(f"{path} is empty, or its first {_SAMPLE_LINES} lines are.")
+        raise InputError(f"{path} is empty, or its first {SAMPLE_LINES} lines are.")
+    return find_table(found, delimiter, path, reading, expected)
 
+
+def find_table(
+    found: Sequence[tuple[int, int, Row]],
+    delimiter: str,
+    path: str,
+    reading: Reading,
+    expected: Schema | None,
+    unit: str = "line",
+) -> Dialect:
+    """Tell the title, the header and the decimal mark from the first ``records`` of a file or a sheet."""
+    options = reading.options
     stored = _usual([len(row) for _, _, row in found])
     top = _titles([row for _, _, row in found], stored)
     title = delimiter.join(_filled(found[0][2])) if top else None
@@ -79,17 +96,19 @@ def sniff(text: TextFile, options: DataOptions, expected: Schema | None) -> Dial
     # R writes no name above its row names.
     if len(first) == stored - 1 and all(row[-1] for row in body):
         first = ["", *first]
-    named = options.header
+    named, where = options.header, f"{path}, {unit} {start + 1}"
+    numbered = None if reading.legacy else _numbers_are_names(first, body)
     if named is None:
-        named = _is_header(first, body, options, expected, f"{path}, line {start + 1}")
+        named = _is_header(first, body, options, expected, numbered, where)
     rows = body if named else [first, *body]
 
     width = max(len(_filled(row)) for row in [first, *body])
-    if not named and expected is not None and width < stored <= len(expected.columns):
+    if not named and expected is not None and width < stored <= len(expected.fields()):
         width = stored
     names = [first[0].removeprefix("#"), *first[1:]] if named else None
     decimal = options.decimal or _decimal(rows, delimiter, expected, path)
-    heading = Heading.of(path, names, width, decimal)
+    distinctive = named and (numbered == "yes" or not all(map(is_number, filter(None, first))))
+    heading = replace(Heading.of(path, names, width, decimal), distinctive=distinctive and not reading.legacy)
     return Dialect(heading, delimiter, max(stored, width), end if named else start, title)
 
 
@@ -97,9 +116,9 @@ def _sample(text: TextFile) -> str:
     data = b""
     for block in text.lines():
         data += block.data
-        if data.count(b"\n") >= (_SAMPLE_LINES if len(data) < _SAMPLE_BYTES else 5):
+        if data.count(b"\n") >= (SAMPLE_LINES if len(data) < _SAMPLE_BYTES else 5):
             break
-    return b"\n".join([*data.split(b"\n", _SAMPLE_LINES)[:-1], b""]).decode()
+    return b"\n".join([*data.split(b"\n", SAMPLE_LINES)[:-1], b""]).decode()
 
 
 def _given(options: DataOptions) -> str | None:
@@ -158,14 +177,20 @@ def _titles(rows: Sequence[Row], stored: int) -> int:
 
 
 def _is_header(
-    first: Row, body: list[Row], options: DataOptions, expected: Schema | None, where: str
+    first: Row,
+    body: list[Row],
+    options: DataOptions,
+    expected: Schema | None,
+    numbered: str | None,
+    where: str,
 ) -> bool:
+    """``numbered`` says whether the first row's numbers look like names."""
     words = {folded(cell) for cell in first if not is_number(cell)}
     flagged = [options.target, *options.drop, *options.categorical]
     if any(isinstance(name, str) and folded(name) in words for name in flagged):
         return True
     if expected is not None:
-        names = {folded(column.name) for column in expected.columns} if expected.named else set()
+        names = {folded(c.within or c.name) for c in expected.columns} if expected.named else set()
         if 2 * len(names.intersection(map(folded, first))) > len(_filled(first)):
             return True
         if not words.isdisjoint(folded(value) for c in expected.columns for value in c.categories if value):
@@ -174,6 +199,10 @@ def _is_header(
     counted = first[1:] if not first[0] else first
     if len(counted) > 3 and counted[:-1] == [str(at) for at in range(len(counted) - 1)]:
         return counted[-1] == str(len(counted) - 1) or not is_number(counted[-1])
+    if numbered == "yes":
+        return True
+    if numbered is not None:
+        body = _without_rare_copies(first, body)
 
     for_header = for_data = strangers = familiar = 0
     for at, (cell, *below) in enumerate(
@@ -190,14 +219,61 @@ def _is_header(
             familiar += 1
         else:
             strangers += len(values) >= 30 and min(counts.values()) >= 10
-    if for_data and (for_header or (strangers and not familiar)):
+    if numbered == "maybe" or (for_data and (for_header or (strangers and not familiar))):
         raise InputError(
             f"{where} ({', '.join(first)[:80]}) could be a header or a row of data with a bad value. "
             "Pass --header or --no-header."
         )
     if for_header or for_data:
         return bool(for_header)
-    return not familiar and (expected is None or not expected.having("category"))
+    dated = numbered is not None and any(map(readings, first)) and any(map(readings, body[0] if body else ()))
+    return not familiar and not dated and (expected is None or not expected.having("category"))
+
+
+def _without_rare_copies(first: Row, body: list[Row]) -> list[Row]:
+    """Joined files repeat their header, but far less often than a column of few values repeats those."""
+    others = [row for row in body if row != first]
+    if not others or len(others) == len(body):
+        return body
+    fewest = min(len(set(column)) for column in zip(*others, strict=True))
+    return others if 2 * (len(body) - len(others) + 1) < len(others) / fewest else body
+
+
+def _numbers_are_names(first: Row, body: list[Row]) -> str:
+    """Whether the numbers in a first row are names, such as years or wavelengths: yes, maybe or no.
+
+    Names rise or fall from left to right, and most are unlike the values below them.
+    """
+    rows = body[: max(_SAMPLE_CELLS // len(first), 10)]
+    rows = [row for row in rows if row != first]
+    places = [at for at, cell in enumerate(first) if not math.isnan(_value(cell))]
+    names = np.array([_value(first[at]) for at in places])
+    if len(places) < 2 or len(rows) < 5 or len(set(names)) < len(names):
+        return "no"
+    below = np.array([[_value(row[at]) if at < len(row) else math.nan for at in places] for row in rows])
+    low, high = np.fmin.reduce(below), np.fmax.reduce(below)
+    with np.errstate(over="ignore", invalid="ignore"):
+        far = np.maximum(low - names, names - high) > 3 * (high - low)
+        whole = (names % 1 == 0) & ((below % 1 > 0).mean(axis=0) > 0.85)
+        steps, usual_steps = np.diff(names), np.diff(below, axis=1)
+    even = (steps == steps[0]).all() and steps[0] != 0 and (usual_steps == steps).all(axis=1).mean() < 0.02
+    ordered = (steps > 0).all() or (steps < 0).all()
+    years = ordered and ((names % 1 == 0) & (names >= 1900) & (names <= 2100)).all()
+    strange = 2 * np.count_nonzero(far | whole) > len(places)
+    if years:
+        return "yes" if strange or (even and len(places) > 2) else "maybe" if even else "no"
+    if strange and len(places) > 2 and (even or (ordered and far.all())):
+        return "yes"
+    doubtful = (far.all() and len(places) > 2) or (even and (strange or len(places) > 3))
+    return "maybe" if doubtful and len(rows) >= 20 else "no"
+
+
+def _value(cell: str) -> float:
+    try:
+        value = float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
+    return value if math.isfinite(value) else math.nan
 
 
 def _mostly_numbers(values: list[str]) -> bool:

@@ -70,6 +70,8 @@ def parse_numbers(cells: pa.Array, decimal: str) -> NDArray[np.float64]:
         elif not pc.any(pc.match_substring(cells, ".")).as_py():
             numbers = _cast(pc.replace_substring(cells, ",", "."))
     if numbers is None:
+        lower = pc.utf8_lower(cells)
+        cells = pc.if_else(pc.equal(lower, "true"), "1", pc.if_else(pc.equal(lower, "false"), "0", cells))
         numbers = _formatted(cells, decimal)
     if (infinite := np.isinf(numbers)).any():
         raise BadNumber(int(infinite.argmax()))
@@ -87,6 +89,19 @@ def as_floats(values: pa.Array) -> NDArray[np.float64]:
         return numbers
     bits = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")
     return np.where(bits[values.offset : values.offset + len(values)], numbers, np.nan)
+
+
+def as_indices(rows: NDArray[np.integer]) -> pa.Array:
+    """For Arrow's ``take``, and like ``as_floats`` without importing pandas."""
+    return pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows.astype(np.int64))])
+
+
+def is_numeric_type(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+
+
+def is_text_type(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
 
 
 def _cast(cells: pa.Array) -> NDArray[np.float64] | None:

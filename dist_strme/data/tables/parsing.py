@@ -1,8 +1,8 @@
-"""From a table's Arrow columns to blocks: deciding each column's role, and parsing its cells."""
+"""From a table's Arrow columns to blocks: parsing the cells of each column as its role demands."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,127 +13,57 @@ from numpy.typing import NDArray
 from dist_strme.data import limits
 from dist_strme.data.encoding import Column, Encoding, Role, Schema
 from dist_strme.data.source import Block, Cells, Labels, Reading, Texts, Where, numbered
-from dist_strme.data.tables.columns import too_many_categories
-from dist_strme.data.tables.heading import Heading
+from dist_strme.data.tables import dates, lists
+from dist_strme.data.tables.columns import TOTAL, too_many_categories
+from dist_strme.data.tables.heading import Chunk, Chunks, Heading
+from dist_strme.data.tables.non_data import without_totals
 from dist_strme.data.tables.numerals import (
     MISSING,
     BadNumber,
     as_floats,
-    is_missing,
     is_number,
+    is_numeric_type,
     parse_numbers,
 )
+from dist_strme.data.tables.survey import decide, survey, with_date_orders
 from dist_strme.errors import InputError
 
-# A column holds numbers if most of its first values are numbers. A later one that is not is an error.
-_SURVEYED = 100
 _CHUNK_CELLS = 2**18
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """Consecutive rows, as one Arrow array for each name of the heading."""
-
-    heading: Heading
-    columns: list[pa.Array]
-    where: Where
-
-
 def table_blocks(
-    heading: Heading, chunks: Callable[[], Iterator[Chunk]], reading: Reading, holds_labels: bool = True
+    heading: Heading, chunks: Chunks, reading: Reading, holds_labels: bool = True, in_file: bool = True
 ) -> Iterator[Block]:
-    """This rank's chunks, parsed. ``chunks`` is called twice, and ``heading`` is the same on all ranks."""
-    encoding = reading.encoding
-    if encoding is None:
-        layout, text_labels = _decide(heading, chunks, reading, holds_labels)
-    else:
-        layout = encoding.layout or _plain_layout(encoding, heading, reading, holds_labels)
-        text_labels = encoding.classes is not None and isinstance(encoding.classes[0], str | bool)
+    """This rank's chunks, parsed. ``heading`` is the same on all ranks. Only a file may lose a row."""
+    layout, text_labels = _schema(heading, chunks, reading, holds_labels)
     parser = _Parser(layout, text_labels, reading, holds_labels)
-    nothing = [pa.nulls(0, pa.string())] * len(heading.names)
-    yield parser.parse(Chunk(heading, nothing, numbered(heading.subject, 0)))
-    for chunk in chunks():
-        yield parser.parse(chunk)
+    nothing = Chunk(heading, [pa.nulls(0, pa.string())] * len(heading.names), numbered(heading.subject, 0))
+    if any(column.kind == "image" for column in layout.columns):
+        from dist_strme.data.readers.images import embedded_blocks
+
+        yield from embedded_blocks(map(parser.images, chunks()), layout, reading)
+        return
+    yield parser.parse(nothing)
+    if in_file and not reading.legacy:
+        yield from without_totals(chunks(), parser.parse, reading)
+    else:
+        yield from map(parser.parse, chunks())
     pa.default_memory_pool().release_unused()
 
 
-def _decide(
-    heading: Heading, chunks: Callable[[], Iterator[Chunk]], reading: Reading, holds_labels: bool
-) -> tuple[Schema, bool]:
-    """The layout without its statistics, and whether the labels are text."""
-    options = reading.options
-    roles = _flagged_roles(heading, reading, holds_labels)
-    target = next((at for at, role in roles.items() if role == "target"), None)
-    verbatim = {heading.find(column, "--categorical") for column in options.categorical}
-    kept = [at for at in range(len(heading.names)) if at not in roles or at == target]
-    numeric = _survey(heading, chunks, [at for at in kept if at not in verbatim], reading)
-    columns = []
-    for at, name in enumerate(heading.names):
-        role: Role = "number" if numeric.get(at) else "category"
-        if at in roles:
-            role = roles[at]
-        elif at not in numeric and at not in verbatim:
-            role = "dropped"
-            reading.warn(f"{heading.subject}: {heading.describe(at)} is empty, and is left out.")
-        columns.append(Column(name, role, verbatim=at in verbatim))
-    return Schema(tuple(columns), heading.named, heading.decimal), not numeric.get(target or 0, False)
-
-
-def _flagged_roles(heading: Heading, reading: Reading, holds_labels: bool) -> dict[int, Role]:
-    """The columns that are no features, by their index."""
-    options = reading.options
-    roles: dict[int, Role] = {heading.find(column, "--drop"): "dropped" for column in options.drop}
-    flags: dict[Role, str | int | None] = {"weight": options.weight, "offset": options.offset}
-    for role, column in (flags | {"target": options.target if holds_labels else None}).items():
-        if column is not None and roles.setdefault(at := heading.find(column, f"--{role}"), role) != role:
-            other = "--drop leaves out" if roles[at] == "dropped" else f"--{roles[at]} names"
-            raise InputError(f"{other} {heading.describe(at)}, which --{role} names.")
-    free = [at for at in range(len(heading.names)) if at not in roles]
-    if holds_labels and options.target is None and free:
-        roles[free.pop()] = "target"
-    if not free:
-        raise InputError(
-            f"{heading.subject} has no column left for features. Check --delimiter, --format and --drop."
-        )
-    for at, role in roles.items():
-        if role == "target":
-            reading.note(f"The labels are {heading.describe(at)}; --target chooses another.")
-    return roles
-
-
-def _survey(
-    heading: Heading, chunks: Callable[[], Iterator[Chunk]], asked: list[int], reading: Reading
-) -> dict[int, bool]:
-    """For each column that has values, whether it is numeric. The first values in the source decide."""
-    votes: dict[int, list[bool]] = {at: [] for at in asked}
-    everything = Schema(tuple(Column(name, "dropped") for name in heading.names), heading.named)
-    for chunk in chunks():
-        places = chunk.heading.match(everything, reading)
-        for at in asked:
-            if (place := places[at]) is not None:
-                votes[at] += _votes(chunk.columns[place], _SURVEYED - len(votes[at]))
-            else:
-                raise InputError(f"{chunk.heading.subject} has no column {heading.names[at]!r}.")
-        if not (asked := [at for at in asked if len(votes[at]) < _SURVEYED]):
-            break
-    replies = reading.ranks.gather({at: bytes(cast) for at, cast in votes.items()})
-    first = {at: b"".join(reply[at] for reply in replies)[:_SURVEYED] for at in votes}
-    return {at: 2 * sum(cast) > len(cast) for at, cast in first.items() if cast}
-
-
-def _votes(values: pa.Array, most: int) -> list[bool]:
-    if _is_numeric(values.type):
-        return [True] * min(int(np.count_nonzero(~np.isnan(as_floats(values)))), most)
-    if not _is_text(values.type):
-        return [False] * min(len(values) - values.null_count, most)
-    votes: list[bool] = []
-    for start in range(0, len(values), 2 * _SURVEYED):
-        cells = values[start : start + 2 * _SURVEYED].to_pylist()
-        verdicts = {cell: is_number(cell) for cell in set(cells) if cell and not is_missing(cell)}
-        votes += [verdicts[cell] for cell in cells if cell in verdicts]
-        if len(votes) >= most:
-            break
-    return votes[:most]
+def _schema(heading: Heading, chunks: Chunks, reading: Reading, holds_labels: bool) -> tuple[Schema, bool]:
+    """Also whether the labels are text."""
+    encoding = reading.encoding
+    if encoding is None:
+        return decide(heading, chunks, reading, holds_labels)
+    layout = encoding.layout or encoding.image_table
+    # A model of images may have been trained on other images than a table's.
+    asked = list(range(len(heading.names))) if layout is None and len(encoding.input_shape) == 3 else []
+    if asked and "image" in survey(heading, chunks, asked, reading).values():
+        return decide(heading, chunks, replace(reading, warnings=[]), not reading.predicting)
+    layout = layout or _plain_layout(encoding, heading, reading, holds_labels)
+    text_labels = encoding.classes is not None and isinstance(encoding.classes[0], str | bool)
+    return with_date_orders(layout, heading, chunks, reading), text_labels
 
 
 def _plain_layout(encoding: Encoding, heading: Heading, reading: Reading, holds_labels: bool) -> Schema:
@@ -157,43 +87,110 @@ class _Parser:
         self._layout, self._text_labels, self._reading = layout, text_labels, reading
         self._holds_labels = holds_labels
         self._heading: Heading | None = None
-        self._places: dict[Role, list[tuple[Column, int]]] = {}
+        # For each role: a field's first column, its place in the chunk, and its number of columns.
+        self._places: dict[Role, list[tuple[Column, int, int]]] = {}
         # While fitting, all blocks stay in memory: they share one copy of each string.
         self._known: dict[str, dict[str, str]] = {}
 
     def parse(self, chunk: Chunk) -> Block:
-        if chunk.heading is not self._heading:
-            self._heading, self._places = chunk.heading, defaultdict(list)
-            for column, at in zip(
-                self._layout.columns, chunk.heading.match(self._layout, self._reading), strict=True
-            ):
-                if at is not None and column.role != "dropped":
-                    self._places[column.role].append((column, at))
-        numbers = _numbers(chunk, [at for _, at in self._places["number"]])
-        texts = [self._texts(chunk, column, at) for column, at in self._places["category"]]
-        labels: Labels | None = None
-        for column, at in self._places["target"] if self._holds_labels else ():
-            values = chunk.columns[at]
-            if pa.types.is_boolean(values.type) and not values.null_count:
-                labels = as_floats(values) == 1
-            else:
-                labels = self._texts(chunk, column, at) if self._text_labels else _numbers(chunk, [at])[:, 0]
+        self._match(chunk.heading)
+        numbers = self._numbers(chunk, self._places["number"])
+        texts = [self._texts(chunk, column, at) for column, at, _ in self._places["category"]]
         weights = None if self._reading.predicting else self._single(chunk, "weight")
-        cells = Cells(self._layout, numbers, texts)
-        return Block(cells, labels, chunk.where, weights, offsets=self._single(chunk, "offset"))
+        cells, offsets = Cells(self._layout, numbers, texts), self._single(chunk, "offset")
+        return Block(cells, self._labels(chunk, padded=True), chunk.where, weights, offsets=offsets)
+
+    def images(self, chunk: Chunk) -> tuple[pa.Array, Labels | None, Where]:
+        """For a table whose only feature is an image."""
+        self._match(chunk.heading)
+        if self._layout.having("weight", "offset"):
+            raise InputError("--weight and --offset cannot be used with a column of images.")
+        return chunk.columns[self._places["number"][0][1]], self._labels(chunk, padded=False), chunk.where
+
+    def _match(self, heading: Heading) -> None:
+        if heading is not self._heading:
+            self._heading, self._places = heading, defaultdict(list)
+            for field, at in zip(
+                self._layout.fields(), heading.match(self._layout, self._reading), strict=True
+            ):
+                if at is not None:
+                    self._places[field[0].role].append((field[0], at, len(field)))
+
+    def _labels(self, chunk: Chunk, padded: bool) -> Labels | None:
+        """``padded`` keeps stray spaces while the classes are being found, so that they are pointed out."""
+        if not self._holds_labels or not self._places["target"]:
+            return None
+        column, at, _ = self._places["target"][0]
+        values = chunk.columns[at]
+        if pa.types.is_boolean(values.type) and not values.null_count:
+            return as_floats(values) == 1
+        if self._text_labels:
+            return self._texts(
+                chunk, column, at, padded and not column.verbatim and not self._reading.encoding
+            )
+        return self._single(chunk, "target")
 
     def _single(self, chunk: Chunk, role: Role) -> NDArray[np.float64] | None:
-        return next((_numbers(chunk, [at], role)[:, 0] for _, at in self._places[role]), None)
+        return self._numbers(chunk, self._places[role])[:, 0] if self._places[role] else None
 
-    def _texts(self, chunk: Chunk, column: Column, at: int) -> Texts:
+    def _numbers(self, chunk: Chunk, fields: list[tuple[Column, int, int]]) -> NDArray[np.float64]:
+        rows, into = len(chunk), 0
+        numbers = np.empty((rows, sum(width for _, _, width in fields)))
+        typed: dict[int, tuple[Column, int]] = {}
+        written: dict[int, tuple[Column, int]] = {}
+        for column, at, width in fields:
+            values = chunk.columns[at]
+            if column.within:
+                numbers[:, into : into + width] = _lists(chunk, at, width)
+            elif column.kind == "date":
+                numbers[:, into] = self._dates(chunk, column, at)
+            elif is_numeric_type(values.type) or pa.types.is_boolean(values.type):
+                numbers[:, into], typed[into] = as_floats(values), (column, at)
+            elif pa.types.is_duration(values.type) and not self._reading.legacy:
+                numbers[:, into] = dates.as_seconds(values)
+            else:
+                written[into] = column, at
+            into += width
+        if typed and (infinite := np.argwhere(np.isinf(numbers)).tolist()):
+            for row, into in infinite:
+                if into in typed:
+                    raise _bad_cell(chunk, row, *typed[into])
+        # One conversion for all columns of text, since a wide table has few rows in a chunk.
+        if written:
+            cells = pa.concat_arrays([_strings(chunk, at) for _, at in written.values()])
+            try:
+                numbers[:, list(written)] = (
+                    parse_numbers(cells, chunk.heading.decimal).reshape(len(written), rows).T
+                )
+            except BadNumber as bad:
+                raise _bad_cell(chunk, bad.at % rows, *list(written.values())[bad.at // rows]) from None
+        return numbers
+
+    def _dates(self, chunk: Chunk, column: Column, at: int) -> NDArray[np.float64]:
+        if dates.is_date_type(chunk.columns[at].type):
+            return dates.as_seconds(chunk.columns[at])
+        around = None if self._reading.encoding is None else (column.mean, column.scale)
+        try:
+            seconds, counted = dates.parse_dates(_strings(chunk, at), column.order, around)
+        except BadNumber as bad:
+            raise _bad_cell(chunk, bad.at, column, at) from None
+        if counted:
+            self._reading.warn(
+                f"{chunk.heading.subject}: {chunk.heading.describe(at)} has numbers for dates. They are read "
+                "as Unix time or Excel's days, in the unit that puts them near the training dates."
+            )
+        return seconds
+
+    def _texts(self, chunk: Chunk, column: Column, at: int, padded: bool = False) -> Texts:
         values = chunk.columns[at]
         encoded = _strings(chunk, at).dictionary_encode()
         known = self._known.setdefault(column.name, {}) if self._reading.encoding is None else {}
-        missing = ("",) if column.verbatim and not _is_numeric(values.type) else MISSING
+        missing = ("",) if column.verbatim and not is_numeric_type(values.type) else MISSING
         index: dict[str, int] = {}
         codes = []
-        for name in map(str.strip, encoded.dictionary.to_pylist()):
-            absent = name.lower() in missing
+        for cell in encoded.dictionary.to_pylist():
+            name = cell if padded else cell.strip()
+            absent = cell.strip().lower() in missing
             codes.append(-1 if absent else index.setdefault(known.setdefault(name, name), len(index)))
         if len(known) > limits.CATEGORIES:
             raise too_many_categories(column)
@@ -201,38 +198,30 @@ class _Parser:
         return Texts(np.array([*codes, -1], np.int32)[places], list(index))
 
 
-def _numbers(chunk: Chunk, places: list[int], role: Role = "number") -> NDArray[np.float64]:
-    rows = len(chunk.columns[0])
-    numbers = np.empty((rows, len(places)))
-    typed = [
-        _is_numeric(chunk.columns[at].type) or pa.types.is_boolean(chunk.columns[at].type) for at in places
-    ]
-    for into in np.flatnonzero(typed):
-        numbers[:, into] = as_floats(chunk.columns[places[into]])
-    if np.any(typed) and (infinite := np.isinf(numbers) & typed).any():
-        row, into = np.argwhere(infinite)[0]
-        raise _bad_cell(chunk, int(row), places[into], role)
-    # One conversion for all columns of text, since a wide table has few rows in a chunk.
-    if written := [into for into, is_typed in enumerate(typed) if not is_typed]:
-        cells = pa.concat_arrays([_strings(chunk, places[into]) for into in written])
-        try:
-            numbers[:, written] = parse_numbers(cells, chunk.heading.decimal).reshape(len(written), rows).T
-        except BadNumber as bad:
-            raise _bad_cell(chunk, bad.at % rows, places[written[bad.at // rows]], role) from None
-    return numbers
+def _lists(chunk: Chunk, at: int, width: int) -> NDArray[np.float64]:
+    try:
+        return lists.as_matrix(chunk.columns[at], width)
+    except lists.BadList as bad:
+        raise InputError(
+            f"{chunk.where(bad.at)}, {chunk.heading.describe(at)} {bad.fault}. "
+            f"Correct it, or pass --drop {chunk.heading.names[at]!r} when training."
+        ) from None
 
 
-def _bad_cell(chunk: Chunk, row: int, at: int, role: Role) -> InputError:
+def _bad_cell(chunk: Chunk, row: int, column: Column, at: int) -> InputError:
     cell, heading = str(chunk.columns[at][row].as_py()).strip(), chunk.heading
-    name = heading.names[at]
+    name, fault = heading.names[at], "a date" if column.kind == "date" else "a finite number"
     cure = f"Correct it, or pass --categorical {name!r} or --drop {name!r} when training."
-    if role in ("weight", "offset"):
-        cure = f"Each row's {role} must be one."
-    if is_number(cell) and ("," in cell or heading.decimal == ","):
+    if TOTAL.fullmatch(cell):
+        cure = "If this is a row of totals, remove it: only a file's last row is skipped as one."
+    elif column.role in ("weight", "offset"):
+        cure = f"Each row's {column.role} must be one."
+    elif column.kind == "date" and dates.readings(cell):
+        fault = f"a date in the order {dates.ORDERS[column.order]}" if column.order else "clear about its day"
+        cure = "Write all dates of the column in one order, and name it with --date-order."
+    elif column.kind != "date" and is_number(cell) and ("," in cell or heading.decimal == ","):
         cure = f"The decimal mark is taken to be {heading.decimal!r}; --decimal sets it."
-    return InputError(
-        f"{chunk.where(row)}, {heading.describe(at)}: {cell[:60]!r} is not a finite number. {cure}"
-    )
+    return InputError(f"{chunk.where(row)}, {heading.describe(at)}: {cell[:60]!r} is not {fault}. {cure}")
 
 
 def _strings(chunk: Chunk, at: int) -> pa.Array:
@@ -241,34 +230,41 @@ def _strings(chunk: Chunk, at: int) -> pa.Array:
         return values if values.type == pa.string() else values.cast(pa.string())
     except pa.ArrowException:
         raise InputError(
-            f"{chunk.heading.subject}: {chunk.heading.describe(at)} holds {values.type}, which is neither "
-            f"numbers nor text. Leave it out with --drop {chunk.heading.names[at]!r}."
+            f"{chunk.heading.subject}: {chunk.heading.describe(at)} holds {str(values.type)[:80]}, which is "
+            f"neither numbers nor text. Leave it out with --drop {chunk.heading.names[at]!r}."
         ) from None
 
 
-def _is_numeric(kind: Any) -> bool:
-    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+def plain_column(values: Any) -> Any:
+    """An Arrow array or chunked array in a type that every function takes, with the same values."""
+    if isinstance(values.type, pa.BaseExtensionType):
+        values = (
+            values.cast(values.type.storage_type) if isinstance(values, pa.ChunkedArray) else values.storage
+        )
+    kind = values.type
+    # Views can be neither taken from nor sent to a rank apart from the whole.
+    if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
+        return values.cast(pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary())
+    if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
+        return values.cast(pa.dictionary(kind.index_type, pa.large_string()))
+    return values
 
 
-def _is_text(kind: Any) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+def decoded_column(values: pa.Array) -> pa.Array:
+    """Without its dictionary, if it has one. The heading remembers that it is categorical."""
+    values = plain_column(values)
+    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
 
 
 def as_table(frame: Any) -> pa.Table:
     """A frame of pandas, Polars or Arrow, or a matrix, as Arrow columns. Their names are not kept."""
     if isinstance(frame, np.ndarray):
-        columns = [_column(column) for column in frame.T]
+        columns = [as_column(column) for column in frame.T]
     elif hasattr(frame, "iloc"):
-        columns = [_column(column) for _, column in frame.items()]
+        columns = [as_column(column) for _, column in frame.items()]
     else:
         columns = pa.table(frame).columns
-    # Views of strings can be neither taken from nor sent to a rank apart from the whole.
-    for at, column in enumerate(columns):
-        if pa.types.is_string_view(column.type):
-            columns[at] = column.cast(pa.large_string())
-        elif pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
-            columns[at] = column.cast(pa.dictionary(column.type.index_type, pa.large_string()))
-    return pa.table(columns, names=[str(at) for at in range(len(columns))])
+    return pa.table([*map(plain_column, columns)], names=[str(at) for at in range(len(columns))])
 
 
 def frame_blocks(whole: Block, reading: Reading) -> Iterator[Block]:
@@ -284,15 +280,25 @@ def frame_blocks(whole: Block, reading: Reading) -> Iterator[Block]:
         yield replace(whole, inputs=np.column_stack([column.to_numpy() for column in table.columns]))
         return
     heading = Heading.of("The data", whole.names, table.num_columns, reading.options.decimal)
+    coded = (
+        name
+        for name, kind in zip(heading.names, table.schema.types, strict=True)
+        if pa.types.is_dictionary(kind)
+    )
+    heading = replace(heading, categorical=frozenset(coded))
     step = max(_CHUNK_CELLS // max(table.num_columns, 1), 256)
 
     def chunks() -> Iterator[Chunk]:
         for start in range(0, len(table), step):
-            columns = [column.combine_chunks() for column in table[start : start + step].columns]
+            columns = [
+                decoded_column(column.combine_chunks()) for column in table[start : start + step].columns
+            ]
             yield Chunk(heading, columns, _shifted(whole.where, start))
 
     start = 0
-    for block in table_blocks(heading, chunks, reading, holds_labels=whole.labels is None and not plain):
+    for block in table_blocks(heading, chunks, reading, whole.labels is None and not plain, in_file=False):
+        if block.image_table is not None and whole.labels is not None:
+            raise InputError("Pass a frame of images alone, with the labels as one of its columns.")
         rows = slice(start, start + len(block))
         labels = block.labels if whole.labels is None else whole.labels[rows]
         if whole.weights is not None and block.weights is not None:
@@ -303,10 +309,10 @@ def frame_blocks(whole: Block, reading: Reading) -> Iterator[Block]:
         start = rows.stop
 
 
-def _column(values: Any) -> Any:
+def as_column(values: Any) -> Any:
     try:
         return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, TypeError):  # Numbers and text in one column.
+    except (pa.ArrowException, TypeError, OverflowError):  # Numbers and text in one column.
         return pa.array([None if value is None else str(value) for value in values], pa.string())
 
 

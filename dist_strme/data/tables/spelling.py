@@ -1,12 +1,22 @@
-"""When two strings in a table are the same value."""
+"""When two strings in a table are the same value, and when one looks like a slip for the other."""
 
+import decimal
+import functools
+import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from dist_strme.data.source import Reading
 
 _TYPOGRAPHY = str.maketrans("‘’“”–−", "''\"\"--")
+_TRUTH = {"true": "1", "false": "0"}
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d\d?)?|\.\d+)(e[-+]?\d\d?)?", re.ASCII)
+_WHOLE = re.compile(r"(-?\d+)\.0+")
+_TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?")
+_EXACT = decimal.Context(prec=decimal.MAX_PREC)
+# Slips are looked for among this many of the rarest and of the commonest values.
+_COMPARED = 200
 
 
 def folded(text: str) -> str:
@@ -16,14 +26,102 @@ def folded(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def merged_spellings(counts: Mapping[str, int], subject: str, reading: Reading) -> list[str]:
+def meaning(text: str) -> str | None:
+    """One spelling for all of a number, a truth value, a date or a time of day; None for other text."""
+    text = folded(text)
+    text = _TRUTH.get(text, text)
+    if _NUMBER.fullmatch(text):
+        return str(_EXACT.plus(decimal.Decimal(text.replace(",", "."))).normalize(_EXACT))
+    if not re.search(r"\d\d", text):
+        return None
+    if clock := _TIME_OF_DAY.fullmatch(text):
+        return f"{int(clock[1])}:{clock[2]}:{float(clock[3] or 0)}"
+    from dist_strme.data.tables.dates import readings  # It imports Arrow, which arrays do without.
+
+    instants = set(readings(text).values())
+    return f"\0{instants.pop()}" if len(instants) == 1 else None
+
+
+def merged_spellings(counts: Mapping[str, int], verbatim: bool, subject: str, reading: Reading) -> list[str]:
     """The commonest spelling of each value, with a warning if any has several."""
-    groups = defaultdict(list)
+    groups, key = defaultdict(list), _as_written if verbatim else _loosely
     for text in sorted(counts, key=lambda text: (-counts[text], text)):
-        groups[folded(text)].append(text)
-    if several := next((group for group in groups.values() if len(group) > 1), None):
-        reading.warn(
-            f"{subject}: spellings such as {several[0]!r} and {several[1]!r} are taken as one value. "
-            "Name the column in --categorical to keep them apart."
-        )
-    return [group[0] for group in groups.values()]
+        groups[key(text)].append(text)
+    if several := [group for group in groups.values() if len(group) > 1]:
+        shown = "; ".join(" and ".join(map(repr, group[:4])) for group in several[:5])
+        cure = "" if verbatim else " Name the column in --categorical to keep them apart."
+        reading.warn(f"{subject}: spellings such as {shown} are taken as one value.{cure}")
+    return list(dict.fromkeys(group[0].strip() for group in groups.values()))
+
+
+def indices_among(values: tuple[str, ...], names: list[str], verbatim: bool, legacy: bool) -> list[int]:
+    """For each name the index of the value that it spells, or -1.
+
+    With ``legacy``, only what release 0.1.0 took to be the same is the same.
+    """
+    keys: list[Callable[[str], str | None]] = [_as_written, meaning] if verbatim else [_loosely]
+    if legacy:
+        keys = [] if verbatim else [folded]
+    exact = _index(values, str)
+    found = [exact.get(name, -1) for name in names]
+    for key in keys:
+        if -1 in found:
+            index = _index(values, key)
+            found = [
+                index.get(key(name), -1) if at < 0 else at for at, name in zip(found, names, strict=True)
+            ]
+    return found
+
+
+def slips(counts: Mapping[str, int]) -> Iterator[tuple[str, str]]:
+    """Each rare value that differs from a common one by a typo, case or spaces, with that common one."""
+    ranked = sorted(counts, key=lambda text: (-counts[text], text))
+    bare = {text: re.sub(r"[ _]", "", folded(text)) for text in ranked[:_COMPARED] + ranked[-_COMPARED:]}
+    for rare in ranked[-_COMPARED:]:
+        for common in ranked[:_COMPARED]:
+            if counts[common] < (5 if counts[rare] <= 3 else 20) * counts[rare]:
+                break
+            if _is_slip(bare[rare], bare[common]):
+                yield rare, common
+                break
+
+
+def _is_slip(one: str, other: str) -> bool:
+    if one == other:
+        return True
+    # class1 and class2 are two values, and so are A and B, or active and inactive.
+    lengths = len(one), len(other)
+    if re.sub(r"\D", "", one) != re.sub(r"\D", "", other) or max(lengths) < 3 or max(lengths) > 100:
+        return False
+    prefixed = one.endswith(other) or other.endswith(one)
+    return _within_edits(one, other, 2 if min(lengths) >= 7 and not prefixed else 1)
+
+
+def _within_edits(one: str, other: str, edits: int) -> bool:
+    """An edit adds, removes or changes a letter, or swaps two neighbours."""
+    if one == other or not edits or abs(len(one) - len(other)) > edits:
+        return one == other
+    same = next((at for at, (a, b) in enumerate(zip(one, other, strict=False)) if a != b), None)
+    if same is None:
+        return True
+    one, other = one[same:], other[same:]
+    rests = [(one[1:], other[1:]), (one[1:], other), (one, other[1:]), (one[1::-1] + one[2:], other)]
+    return any(_within_edits(*rest, edits - 1) for rest in rests)
+
+
+def _as_written(text: str) -> str:
+    """Letter case counts. The .0 does not, which pandas adds to whole numbers when one of them is missing."""
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+
+
+def _loosely(text: str) -> str:
+    return meaning(text) or folded(text)
+
+
+@functools.lru_cache(maxsize=256)
+def _index(values: tuple[str, ...], key: Callable[[str], str | None]) -> dict[str | None, int]:
+    """A key that several values share finds none of them."""
+    index: dict[str | None, int] = {None: -1}
+    for at, spelling in enumerate(map(key, values)):
+        index[spelling] = -1 if spelling in index else at
+    return index
