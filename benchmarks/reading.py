@@ -4,19 +4,24 @@ Memory is measured in a new process for each file, since a process keeps much of
 """
 
 import argparse
+import json
 import multiprocessing
 import os
 import statistics
 import tempfile
 import threading
 import time
+import zipfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import psutil
+import pyarrow as pa
 import scipy.sparse
+from pyarrow import csv, parquet
 
 from dist_strme.data import DataOptions, load, open_source
 
@@ -40,14 +45,57 @@ def write_csv(path: Path, rows: int) -> None:
     _repeat(path, header, "".join(f"{row},k{at % 8},c{at % 3}\n" for at, row in enumerate(cells)), rows)
 
 
-def write_parquet(path: Path, rows: int) -> None:
-    """The same table, in row groups of 100,000."""
-    import pyarrow as pa
-    from pyarrow import csv, parquet
+def _table(path: Path, rows: int) -> pa.Table:
+    """The CSV file's table."""
+    write_csv(path, min(rows, _TILE))
+    return pa.concat_tables([csv.read_csv(pa.BufferReader(path.read_bytes()))] * max(rows // _TILE, 1))[:rows]
 
+
+def write_parquet(path: Path, rows: int) -> None:
+    parquet.write_table(_table(path, rows), path, row_group_size=100_000, use_dictionary=["kind", "label"])
+
+
+def write_arrow(path: Path, rows: int) -> None:
+    table = _table(path, rows)
+    with pa.ipc.new_file(path, table.schema, options=pa.ipc.IpcWriteOptions(compression="lz4")) as writer:
+        writer.write_table(table)
+
+
+def write_jsonl(path: Path, rows: int) -> None:
+    _repeat(path, "", "".join(f"{json.dumps(row)}\n" for row in _table(path, _TILE).to_pylist()), rows)
+
+
+def write_zip(path: Path, rows: int) -> None:
+    write_csv(plain := path.with_suffix(".plain"), rows)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.write(plain, "rows.csv")
+    plain.unlink()
+
+
+def write_zstd(path: Path, rows: int) -> None:
+    """A frame for each tile, or the repeats would compress to nothing."""
     write_csv(path, _TILE)
-    tiles = pa.concat_tables([csv.read_csv(path)] * (rows // _TILE))
-    parquet.write_table(tiles, path, row_group_size=100_000, use_dictionary=["kind", "label"])
+    header, tile = (
+        pa.compress(part + b"\n", "zstd", True) for part in path.read_bytes()[:-1].split(b"\n", 1)
+    )
+    path.write_bytes(header + tile * (rows // _TILE))
+
+
+def write_xlsx(path: Path, rows: int) -> None:
+    table, book = _table(path, rows), openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet()
+    for row in [table.column_names, *zip(*table.to_pydict().values(), strict=True)]:
+        sheet.append(row)
+    book.save(path)
+
+
+def write_embeddings(path: Path, rows: int) -> None:
+    """Parquet with lists of 32 numbers."""
+    tile = np.random.default_rng(0).normal(size=(_TILE, 32)).astype(np.float32)
+    table = pa.table({"embedding": list(tile), "label": tile[:, 0] > 0})
+    parquet.write_table(
+        pa.concat_tables([table] * (rows // _TILE)), path, row_group_size=100_000, use_dictionary=False
+    )
 
 
 def write_npy(path: Path, rows: int) -> None:
@@ -66,6 +114,12 @@ WRITERS: dict[str, tuple[str, Callable[[Path, int], None]]] = {
     "LIBSVM": (".svm", write_libsvm),
     "CSV": (".csv", write_csv),
     "Parquet": (".parquet", write_parquet),
+    "Parquet, lists": (".parquet", write_embeddings),
+    "Arrow": (".arrow", write_arrow),
+    "JSON Lines": (".jsonl", write_jsonl),
+    "CSV in zip": (".zip", write_zip),
+    "CSV in zstd": (".csv.zst", write_zstd),
+    "Excel": (".xlsx", write_xlsx),
     "NumPy": (".npy", write_npy),
 }
 
@@ -107,8 +161,10 @@ def growth_table(folder: Path, sizes: tuple[int, int]) -> None:
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name, (suffix, write) in WRITERS.items():
         warm_up, path = folder / f"warm-up{suffix}", folder / f"rows{suffix}"
-        write(warm_up, _TILE)
-        for rows in sizes:
+        # A sheet holds a million rows at most, and is slow to write.
+        fewer = 40 if name == "Excel" else 1
+        write(warm_up, _TILE // fewer)
+        for rows in (size // fewer for size in sizes):
             write(path, rows)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 seconds, size, peak = pool.submit(_measure, path, warm_up).result()

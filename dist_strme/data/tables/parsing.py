@@ -212,8 +212,11 @@ def _bad_cell(chunk: Chunk, row: int, column: Column, at: int) -> InputError:
     cell, heading = str(chunk.columns[at][row].as_py()).strip(), chunk.heading
     name, fault = heading.names[at], "a date" if column.kind == "date" else "a finite number"
     cure = f"Correct it, or pass --categorical {name!r} or --drop {name!r} when training."
+    words = [str(value) for each in chunk.columns if (value := each[row].as_py()) not in (None, "")]
     if TOTAL.fullmatch(cell):
         cure = "If this is a row of totals, remove it: only a file's last row is skipped as one."
+    elif len(words) > 2 and not any(map(is_number, words)):
+        cure = "Its row has no number at all. If that is a row of units or a second header, remove it."
     elif column.role in ("weight", "offset"):
         cure = f"Each row's {column.role} must be one."
     elif column.kind == "date" and dates.readings(cell):

@@ -187,6 +187,7 @@ def test_many_categories_stay_sparse_up_to_the_limit(write, monkeypatch):
         ("31,abc,Oslo,no", ", column 2 ('income'): 'abc' is not a finite number"),
         ("inf,1,Oslo,no", ", column 1 ('age'): 'inf' is not a finite number"),
         ('31,"1,5",Oslo,no', ", column 2 ('income'): '1,5' is not a finite number. The decimal mark"),
+        ("years,$,name,", ", column 1 ('age'): 'years' is not a finite number. Its row has no number"),
         ("31,1,Oslo", ": the table has 4 columns, but this row 3"),
         ("31,1,Oslo,no,x", ": the table has 4 columns, but this row 5"),
         ("31,1,Oslo,?", ": the label is missing"),
