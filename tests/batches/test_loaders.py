@@ -48,7 +48,12 @@ def rows_seen(loader, **settings):
             seen.append(batch[1].tolist())
         return F.cross_entropy(model(batch[0]), y[batch[1]])
 
-    fit(network(), loader, batch_loss=loss, **{"passes": 1, "method": "adagrad", "warmup": 0, "b0": 16} | settings)
+    fit(
+        network(),
+        loader,
+        batch_loss=loss,
+        **{"passes": 1, "method": "adagrad", "warmup": 0, "b0": 16} | settings,
+    )
     return seen
 
 
@@ -61,7 +66,9 @@ def test_samples_are_whole_batches_dealt_once_and_a_pass_has_every_row(rows, siz
     shards = [LoaderRows(loader, Dealing(Group(rank, ranks), torch.float32, 0)) for rank in range(ranks)]
     sampler, order = Sampler(rows, rows, batch=size), []
     for sample in map(sampler.draw, wanted):
-        batches = sorted((b for shard in shards for b in shard.batches(sample, 1)), key=lambda b: b.numbers[0])
+        batches = sorted(
+            (b for shard in shards for b in shard.batches(sample, 1)), key=lambda b: b.numbers[0]
+        )
         assert sum(map(len, batches)) == sample.size
         assert {len(batch) for batch in batches} <= {size, rows % size}
         found = [row for batch in batches for row in batch.targets.tolist()]
@@ -203,7 +210,9 @@ def test_loader_processes_do_the_loading_and_change_nothing(tmp_path):
 def test_workers_and_a_resume_follow_the_path_of_one_process(local_ray, tmp_path):
     alone = fit(stochastic(), noisy(), max_iterations=12, b0=48)
     fit(stochastic(), noisy(), max_iterations=5, b0=48, out=tmp_path / "run")
-    again = dist_strme.resume(tmp_path / "run", model=stochastic(), data=noisy(), max_iterations=12, workers=2)
+    again = dist_strme.resume(
+        tmp_path / "run", model=stochastic(), data=noisy(), max_iterations=12, workers=2
+    )
     assert again.workers == 2
     torch.testing.assert_close(weights(again), weights(alone), rtol=1e-5, atol=1e-7)
 
@@ -211,4 +220,6 @@ def test_workers_and_a_resume_follow_the_path_of_one_process(local_ray, tmp_path
 def test_a_resume_refuses_other_rows(tmp_path):
     fit(network(), DataLoader(PAIRS, batch_size=8), max_iterations=1, out=tmp_path / "run")
     with pytest.raises(InputError, match="has changed"):
-        dist_strme.resume(tmp_path / "run", model=network(), data=DataLoader(TensorDataset(-X, y), batch_size=8))
+        dist_strme.resume(
+            tmp_path / "run", model=network(), data=DataLoader(TensorDataset(-X, y), batch_size=8)
+        )

@@ -73,7 +73,9 @@ def test_a_resume_goes_on_at_the_same_row(local_ray, tmp_path, iterations, worke
 
     whole = fit(model(), Shuffled(), max_iterations=14, b0=64)
     fit(model(), Shuffled(), max_iterations=iterations, b0=64, out=tmp_path / "run")
-    again = dist_strme.resume(tmp_path / "run", model=model(), data=Shuffled(), max_iterations=14, workers=workers)
+    again = dist_strme.resume(
+        tmp_path / "run", model=model(), data=Shuffled(), max_iterations=14, workers=workers
+    )
     torch.testing.assert_close(weights(again), weights(whole), rtol=1e-5, atol=1e-7)
 
 

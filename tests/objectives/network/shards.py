@@ -33,6 +33,9 @@ class PlainRows:
     def everything(self, most):
         return self._cut(np.arange(self.first, self.last), most)
 
+    def head(self):
+        return next(self.everything(8), None)
+
     def _cut(self, numbers, most):
         for at in range(0, len(numbers), most):
             part = numbers[at : at + most]
@@ -62,6 +65,12 @@ class Ranks:
         self.first = self.objectives[0]
         self.start = self.first.start
         self.requests = []
+
+    def calibrated(self):
+        self.order, said = self.first._train.order, []
+        for objective in self.objectives:
+            objective.calibrate(lambda value: said.append(value) or said)
+        return self
 
     def ask(self, request, vector):
         self.requests.append(request)

@@ -61,7 +61,9 @@ def test_a_row_weight_counts_as_so_many_copies(loss):
     copies = torch.arange(40) % 3
     result = fit(nn.Conv1d(4, 3, 1).double(), (X, LABELS), loss=loss, sample_weight=copies, max_iterations=1)
     outputs, labels = (each.repeat_interleave(copies, 0) for each in (result.model(X), LABELS))
-    assert result.objective == pytest.approx((loss if callable(loss) else F.cross_entropy)(outputs, labels).item())
+    assert result.objective == pytest.approx(
+        (loss if callable(loss) else F.cross_entropy)(outputs, labels).item()
+    )
 
 
 def test_the_labels_in_a_row_are_judged_on_the_first_rows_whoever_holds_the_others():
@@ -78,6 +80,8 @@ def test_several_labels_a_row(model):
     labels = (inputs[:, :3] > 0).float()
     result = fit(model, (inputs, labels), loss="logistic", passes=15)
     outputs = result.model(inputs).detach()
-    assert result.objective == pytest.approx(F.binary_cross_entropy_with_logits(outputs, labels).item(), rel=1e-4)
+    assert result.objective == pytest.approx(
+        F.binary_cross_entropy_with_logits(outputs, labels).item(), rel=1e-4
+    )
     assert (result.predict(inputs) == labels.numpy()).mean() > 0.95
     torch.testing.assert_close(torch.from_numpy(result.predict_proba(inputs)).float(), outputs.sigmoid())

@@ -154,7 +154,9 @@ def test_a_ragged_hugging_face_data_set_has_the_mean_over_its_tokens(streamed):
     texts = [tokens for tokens, _ in sentences(40)]
     rows = Dataset.from_dict({"input_ids": [text.tolist() for text in texts], "text": ["unused"] * 40})
     result = fit(gpt(), rows.to_iterable_dataset() if streamed else rows, passes=1, micro_batch=7)
-    sums = [result.model.eval()(text[None], labels=text[None]).loss.item() * (len(text) - 1) for text in texts]
+    sums = [
+        result.model.eval()(text[None], labels=text[None]).loss.item() * (len(text) - 1) for text in texts
+    ]
     assert result.objective == pytest.approx(sum(sums) / sum(len(text) - 1 for text in texts), rel=1e-4)
 
 
@@ -170,4 +172,6 @@ def test_a_hugging_face_classifier_reports_accuracy_and_predicts_labels():
     result = fit(model, rows, test=rows, passes=3, metrics=hits)
     one_by_one = [model.eval()(ids[None]).logits.argmax().item() for ids, _ in sentences(60)]
     assert result.predict(rows.remove_columns("label")).tolist() == one_by_one
-    assert result.test_accuracy == result.metrics["hits"] == np.mean(np.equal(one_by_one, list(rows["label"])))
+    assert (
+        result.test_accuracy == result.metrics["hits"] == np.mean(np.equal(one_by_one, list(rows["label"])))
+    )

@@ -38,7 +38,9 @@ def test_an_exception_comes_after_the_progress_is_saved(local_ray, tmp_path, wor
 
 def flaky(bad):
     calls = itertools.count()
-    return lambda outputs, targets: F.cross_entropy(outputs, targets) * (torch.nan if next(calls) in bad else 1)
+    return lambda outputs, targets: (
+        F.cross_entropy(outputs, targets) * (torch.nan if next(calls) in bad else 1)
+    )
 
 
 @pytest.mark.parametrize("method", ["strme-kron", "strme-1st", "adagrad"])

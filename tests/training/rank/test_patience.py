@@ -55,7 +55,9 @@ def test_metrics_see_all_test_rows_at_once(local_ray, tmp_path, model, workers):
     hits = (outputs.argmax(1) == TEST[1]).double()
     expected = {f"recall/{k}": hits[TEST[1] == k].mean().item() for k in (0, 1)}
     assert result.metrics == pytest.approx({"<auc>": metrics["<auc>"](outputs, TEST[1])} | expected)
-    assert dist_strme.load(tmp_path, model).history[-1].metrics == result.history[-1].metrics == result.metrics
+    assert (
+        dist_strme.load(tmp_path, model).history[-1].metrics == result.history[-1].metrics == result.metrics
+    )
     assert "Test &lt;auc&gt;" in (tmp_path / "report.html").read_text()
 
 
