@@ -30,6 +30,7 @@ nav:
       - data.md
       - linear.md
       - networks.md
+      - pytorch.md
       - optimizer.md
       - runs.md
       - clusters.md

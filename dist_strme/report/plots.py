@@ -51,7 +51,8 @@ def _draw(axes: Axes, panel: Panel) -> None:
     for line in panel.lines:
         marker = "." if len(line.x) <= 30 else ""
         axes.plot(line.x, line.y, color=colour(line.run), marker=marker, **_STYLES[line.style])
-    axes.set(title=panel.title, xlabel=panel.x_label, yscale="log" if panel.log else "linear")
+    axes.set_title(panel.title, parse_math=False)
+    axes.set(xlabel=panel.x_label, yscale="log" if panel.log else "linear")
     axes.grid(alpha=0.3)
     if key := panel.key():
         handles = [Line2D([], [], color="0.3", **_STYLES[style]) for style in key.values()]

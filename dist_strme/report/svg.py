@@ -81,9 +81,10 @@ def chart(panel: Panel, names: Sequence[str]) -> str:
         for line in panel.lines
         if line.name
     )
+    title = escape(panel.title)
     return (
-        f"<figure><figcaption><b>{panel.title}</b>{key}</figcaption>"
-        f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{panel.title} by {panel.x_label}">'
+        f"<figure><figcaption><b>{title}</b>{key}</figcaption>"
+        f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{title} by {panel.x_label}">'
         f"{_frame(x, y, left, panel.x_label)}{lines}</svg></figure>"
     )
 

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from dist_strme.frameworks import IGNORED
 
 _SUMS = frozenset({torch.sum, Tensor.sum, torch.count_nonzero, Tensor.count_nonzero})
+_CLAMPS = frozenset({torch.clamp, Tensor.clamp, torch.clamp_min, Tensor.clamp_min, torch.clip, Tensor.clip})
 _DIVISIONS = frozenset({torch.div, Tensor.div, Tensor.__truediv__, torch.true_divide})
 
 
@@ -30,6 +31,7 @@ class Counting(TorchFunctionMode):
         self.scores: Tensor | None = None
         self._label_counts: list[Tensor] = []
         self._sums: list[Tensor] = []
+        self._unclamped: dict[int, Tensor] = {}
         self._quotient: tuple[Tensor, Tensor] | None = None
 
     def count(self, value: Tensor) -> Tensor | None:
@@ -48,12 +50,14 @@ class Counting(TorchFunctionMode):
         if from_sum and func in _DIVISIONS and not kwargs and self._is_sum(args[1]):
             total, count = args
             result = total / torch.where((count == 0) & (total == 0), 1, count)
-            self._quotient = None if count.requires_grad else (result, count)
+            self._quotient = None if count.requires_grad else (result, self._unclamped.get(id(count), count))
             return result
         result = func(*args, **kwargs)
         # A sum stays one through clamp, float or the addition of a small constant.
         if (from_sum or func in _SUMS) and isinstance(result, Tensor) and result.ndim == 0:
             self._sums.append(result)
+            if from_sum and func in _CLAMPS:
+                self._unclamped[id(result)] = args[0]
         return result
 
     def _is_sum(self, value: Any) -> bool:

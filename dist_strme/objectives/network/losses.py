@@ -193,7 +193,8 @@ class Custom(Loss):
         with Counting() as counting:
             value = self._value(outputs, targets)
         count = counting.count(value)
-        count = torch.full_like(value, rows) if count is None else count / (self.per_row or 1)
+        # A loss that guards against an empty batch by itself returns 0 for it.
+        count = (value != 0).to(value.dtype) * rows if count is None else count / (self.per_row or 1)
         return value * count, count
 
     def terms(self, outputs: Any, batch: Batch) -> Tensor:

@@ -98,7 +98,9 @@ class OwnLoss(Loss):
         return outputs.count
 
     def measure(self, outputs: Evaluated, batch: Batch) -> tuple[Tensor, Tensor | float]:
-        count = len(batch) if outputs.count is None or self.per_row is None else outputs.count / self.per_row
+        count: Tensor | float = len(batch)
+        if self.per_row is not None:
+            count = (outputs.value != 0) * count if outputs.count is None else outputs.count / self.per_row
         count = count if batch.weights is None else count * batch.weights.mean()
         return (outputs.value * count)[None], count
 

@@ -176,7 +176,11 @@ def conduct(
     asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
     model = build_module(job.model, started.settings, started.encoding, started.outputs, asked)
     model.load_state_dict(finished.weights)
-    if job.model.is_linear(job.settings) and (message := _rounding_warning(model, finished)):
+    if (
+        job.model.is_linear(job.settings)
+        and not driver.failure
+        and (message := _rounding_warning(model, finished))
+    ):
         observers[0].warn(message)
     if job.model.module is None:
         model.eval()

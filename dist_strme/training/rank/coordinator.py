@@ -140,7 +140,7 @@ class Coordinator:
         self._optimizer = methods.build(settings, problem, oracle, objective.start)
         rows = prepared.evaluated_rows, planned_rows(settings, problem)
         # A network's evaluation is dear, so it is made only for someone who reads it.
-        unread = not (job.watched or problem.linear or settings.monitor_every)
+        unread = not (job.watched or problem.linear or settings.monitor_every or settings.metrics)
         self._defers_train_scores = unread and not (job.durable or group.joined)
         self._monitor = Monitor(objective, ask, oracle, 0 if unread else settings.monitor_every, *rows)
         self.tally, self._best = Tally(), Best()

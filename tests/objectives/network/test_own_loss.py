@@ -68,7 +68,7 @@ def test_a_loss_between_rows_with_numpys_randomness_is_the_same_on_workers(local
         return fit(network().double(), loader, batch_loss=contrastive, max_iterations=8, b0=60, **settings)
 
     torch.testing.assert_close(weights(run(workers=2, out=tmp_path)), weights(run()), rtol=1e-5, atol=1e-7)
-    with pytest.raises(InputError, match="batch_loss=..."):
+    with pytest.raises(InputError, match=r"Pass it again.*batch_loss"):
         dist_strme.resume(tmp_path, model=network(), data=X)
 
 
@@ -78,7 +78,7 @@ def test_a_loss_between_rows_with_numpys_randomness_is_the_same_on_workers(local
         ({"loss": "model"}, r"forward must return the loss.*shape \(8, 2\)"),
         ({"batch_loss": lambda model, batch: 1.0}, "returned float"),
         ({"batch_loss": lambda model, batch: model(batch).sum().detach()}, "does not depend"),
-        ({"batch_loss": lambda model, batch: batch["x"]}, "batch_loss fails"),
+        ({"batch_loss": lambda model, batch: model(batch.T)}, "batch_loss fails"),
         ({"batch_loss": lambda model, batch: 1.0, "loss": "squared"}, "not both"),
     ],
 )
