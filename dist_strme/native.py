@@ -5,7 +5,6 @@ import importlib.util
 from functools import cache
 
 # Loaded first, so that the library shares torch's OpenMP threads and does not start its own.
-import torch  # noqa: F401
 
 _POINTER, _INT, _LONG, _DOUBLE = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64, ctypes.c_double
 _INTERFACE_VERSION = 2

@@ -1,1 +1,1 @@
-"""strme-newton beside LIBLINEAR, scikit-learn and glum."""
+"""strme-newton beside LIBLINEAR, scikit-learn, glum, skglm and celer."""

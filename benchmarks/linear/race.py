@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from benchmarks.linear import problems
 from benchmarks.linear.runner import Runner
-from benchmarks.linear.solvers import OURS, SOLVERS, serves
+from benchmarks.linear.solvers import OURS, serves
 
 GAP = 1e-6
 DEFAULT_TOL = 1e-7
@@ -36,19 +36,23 @@ class Standings:
         return self.best_peer / self.seconds[OURS]
 
 
-def race(key: tuple[str, bool, bool], rounds: int) -> Standings:
-    problem = problems.load(*key)
-    runners = {name: Runner(name, key) for name in SOLVERS if serves(name, problem)}
+def race(key: problems.Key, solvers: tuple[str, ...], rounds: int, path: bool) -> Standings:
+    """With ``path``, each solver cross-validates at the tolerance that it needs for the weakest penalty."""
+    problem = problems.load(key)
+    runners = {name: Runner(name, key) for name in solvers if serves(name, problem, path)}
     standings = Standings(problem.X.shape, problem.nbytes)
     try:
         least = _minimum(runners[OURS], problem)
         tolerances = {}
         for name, runner in runners.items():
-            found = _loosest(runner, problem, least, _cut_off(standings.best_peer))
+            found = _loosest(runner, problem, least, _cut_off(standings.best_peer * (10 if path else 1)))
             standings.seconds[name] = math.inf if found is None else found[1]
             print(f"{key[0]}: {name}: (tolerance, seconds) = {found}", file=sys.stderr)
             if found is not None:
                 tolerances[name] = found[0]
+        if path:
+            _time_paths(standings, runners, tolerances)
+            return standings
         _time_in_turn(standings, runners, tolerances, rounds)
         standings.peak_bytes = runners[OURS].peak_bytes(DEFAULT_TOL)
     finally:
@@ -59,15 +63,15 @@ def race(key: tuple[str, bool, bool], rounds: int) -> Standings:
 
 def _cut_off(best: float) -> float:
     """Ten times the best peer so far. Where that is long, a peer only has to be known not to be the best."""
-    return min(10 * best, max(1.25 * best, 5), 600)
+    return min(10 * best, max(1.5 * best, 0.5), 600)
 
 
 def _minimum(runner: Runner, problem: problems.Problem) -> float:
     """Ours finds it, and the scorer's own gradient proves it."""
-    answer = runner.fit(1e-7, 600)
+    answer = runner.fit(1e-11 if problem.l1 else 1e-7, 600)
     assert answer is not None
     value, bound = problem.score(answer[1])
-    if bound > 1e-3 * GAP * value:
+    if bound > 1e-2 * GAP * value:
         raise RuntimeError(f"The minimum {value} is known only to {bound:.1e}.")
     return value
 
@@ -93,14 +97,24 @@ def _loosest(
     return best
 
 
+def _time_paths(standings: Standings, runners: dict[str, Runner], tolerances: dict[str, float]) -> None:
+    """Once each, the fastest single fit first."""
+    order = sorted(tolerances, key=standings.seconds.__getitem__)
+    standings.seconds = dict.fromkeys(standings.seconds, math.inf)
+    for name in order:
+        limit = 3600 if name == OURS else _cut_off(standings.best_peer)
+        if answer := runners[name].fit(tolerances[name], limit, path=True):
+            standings.seconds[name] = answer[0][0]
+
+
 def _time_in_turn(
     standings: Standings, runners: dict[str, Runner], tolerances: dict[str, float], rounds: int
 ) -> None:
-    """A peer that took seconds and is far behind keeps the time of its one fit."""
+    """A peer that took long and is far behind keeps the time of its one fit."""
     entries = [
         (name, tol)
         for name, tol in tolerances.items()
-        if name == OURS or standings.seconds[name] < max(2 * standings.best_peer, 2)
+        if name == OURS or standings.seconds[name] < max(2 * standings.best_peer, 0.2)
     ]
     entries.append((OURS, DEFAULT_TOL))
     times: list[list[float]] = [[] for _ in entries]

@@ -15,17 +15,18 @@ from benchmarks.linear.solvers import SOLVERS
 
 # Short fits are repeated back to back for this long, so that caches and threads are warm for everyone.
 _BURST_SECONDS = 0.15
-_IMPORTS = ["sklearn.linear_model", "glum", "liblinear.liblinearutil", "dist_strme.estimators.classifier"]
 
 
 class Runner:
-    def __init__(self, solver: str, key: tuple[str, bool, bool]) -> None:
+    def __init__(self, solver: str, key: problems.Key) -> None:
         self._solver, self._key = solver, key
         self._process: Any = None
 
-    def fit(self, tol: float, limit: float, burst: bool = False) -> tuple[list[float], Any] | None:
+    def fit(
+        self, tol: float, limit: float, burst: bool = False, path: bool = False
+    ) -> tuple[list[float], Any] | None:
         """The seconds of each fit and the coefficients; None if a fit took more than ``limit`` seconds."""
-        return self._ask(("fit", tol, burst), limit + _BURST_SECONDS + 1)
+        return self._ask(("path" if path else "fit", tol, burst), limit + _BURST_SECONDS + 0.2)
 
     def peak_bytes(self, tol: float) -> int:
         """The most memory that a fit adds to the process."""
@@ -40,7 +41,7 @@ class Runner:
     def _ask(self, request: tuple[str, float, bool], limit: float) -> Any:
         if self._process is None:
             context = multiprocessing.get_context("forkserver")
-            context.set_forkserver_preload(_IMPORTS)
+            context.set_forkserver_preload(["benchmarks.linear.preload"])
             self._pipe, far_end = context.Pipe()
             self._process = context.Process(
                 target=_serve, args=(far_end, self._solver, self._key), daemon=True
@@ -55,12 +56,14 @@ class Runner:
         return None
 
 
-def _serve(pipe: Connection, name: str, key: tuple[str, bool, bool]) -> None:
+def _serve(pipe: Connection, name: str, key: problems.Key) -> None:
     warnings.simplefilter("ignore")
-    problem, solver = problems.load(*key), SOLVERS[name]
+    problem, solver = problems.load(key), SOLVERS[name]
     # Imports and compilation stay off the clock.
     rows = slice(None, None, max(len(problem.y) // 500, 1))
-    solver(problems.Problem(problem.X[rows, :50], problem.y[rows]), 0.1)
+    solver(problems.Problem(problem.X[rows, :50], problem.y[rows], problem.l1), 0.1)
+    # Otherwise each collection below would spend half a second on the imported modules.
+    gc.freeze()
     pipe.send(None)
     while True:
         task, tol, burst = pipe.recv()
@@ -75,7 +78,7 @@ def _serve(pipe: Connection, name: str, key: tuple[str, bool, bool]) -> None:
         seconds: list[float] = []
         while not seconds or (burst and sum(seconds) < _BURST_SECONDS):
             started = time.perf_counter()
-            coefficients = solver(problem, tol)
+            coefficients = solver(problem, tol, path=True) if task == "path" else solver(problem, tol)
             seconds.append(time.perf_counter() - started)
         pipe.send((seconds, coefficients))
 

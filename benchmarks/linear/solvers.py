@@ -2,66 +2,142 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
+from sklearn.model_selection import KFold
 
-from benchmarks.linear.problems import L2, Problem
+from benchmarks.linear.problems import FOLDS, L2, Problem
 
 OURS = "dist-strme"
 _LARGEST_HESSIAN = 10_000
+_ITERATIONS = 100_000
+
+Solver = Callable[..., np.ndarray]
+"""(problem, tol), and for those of ``PATHS`` also path=True, which cross-validates the problem's path."""
 
 
-def _ours(problem: Problem, tol: float) -> np.ndarray:
-    from dist_strme import STRMEClassifier
-
-    model = STRMEClassifier(C=1 / (L2 * len(problem.y)), fit_intercept=False, tol=tol)
-    return model.fit(problem.X, problem.y).coef_
+def _fitted(model: Any, problem: Problem) -> np.ndarray:
+    return model.set_params(fit_intercept=False).fit(problem.X, problem.y).coef_
 
 
-def _liblinear(kind: int, problem: Problem, tol: float) -> np.ndarray:
+def _ours(problem: Problem, tol: float, path: bool = False) -> np.ndarray:
+    import dist_strme
+
+    family = "binomial" if problem.classes else "normal"
+    if path:
+        return _fitted(
+            dist_strme.STRMEGLMCV(family, l1_ratio=1, alphas=problem.path, cv=KFold(FOLDS), tol=tol), problem
+        )
+    if not problem.classes:
+        return _fitted(dist_strme.STRMEElasticNet(problem.l1, 1, tol=tol), problem)
+    return _fitted(dist_strme.STRMEClassifier(problem.C, float(problem.l1 > 0), tol=tol), problem)
+
+
+def _liblinear(dual: bool, problem: Problem, tol: float) -> np.ndarray:
     from liblinear import liblinear, liblinearutil
 
     # Only the multi-core build knows -m, and it has no parallel form of the dual logistic solver.
-    threads = "-m 2" if kind == 0 and "nr_thread" in liblinear.parameter._names else ""
-    options = f"-s {kind} -c {1 / (L2 * len(problem.y))!r} -e {tol!r} -q {threads}"
+    threads = "-m 2" if not dual and "nr_thread" in liblinear.parameter._names else ""
+    options = f"-s {6 if problem.l1 else 7 if dual else 0} -c {problem.C!r} -e {tol!r} -q {threads}"
     model = liblinearutil.train(problem.y, problem.X, options)
     weights = np.zeros(problem.X.shape[1])
     weights[: model.nr_feature] = np.ctypeslib.as_array(model.w, (model.nr_feature,))
     return weights if model.label[0] == 1 else -weights
 
 
-def _sklearn(solver: str, problem: Problem, tol: float) -> np.ndarray:
-    from sklearn.linear_model import LogisticRegression
+def _sklearn(solver: str, problem: Problem, tol: float, path: bool = False) -> np.ndarray:
+    from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 
-    model = LogisticRegression(
-        C=1 / (L2 * len(problem.y)), fit_intercept=False, solver=solver, tol=tol, max_iter=10_000
+    options = {"solver": solver, "tol": tol, "max_iter": _ITERATIONS, "random_state": 0}
+    if not path:
+        return _fitted(LogisticRegression(C=problem.C, l1_ratio=float(problem.l1 > 0), **options), problem)
+    Cs = 1 / (problem.path * len(problem.y))
+    return _fitted(
+        LogisticRegressionCV(Cs=Cs, l1_ratios=[1], cv=KFold(FOLDS), scoring="neg_log_loss", **options),
+        problem,
     )
-    return model.fit(problem.X, problem.y).coef_
 
 
-def _glum(problem: Problem, tol: float) -> np.ndarray:
-    from glum import GeneralizedLinearRegressor
+def _lasso(problem: Problem, tol: float, path: bool = False) -> np.ndarray:
+    from sklearn.linear_model import Lasso, LassoCV
 
-    model = GeneralizedLinearRegressor(
-        family="binomial", alpha=L2, l1_ratio=0, fit_intercept=False, gradient_tol=tol
+    tall = problem.X.shape[0] > problem.X.shape[1]
+    model = LassoCV(alphas=problem.path, cv=KFold(FOLDS)) if path else Lasso(problem.l1, precompute=tall)
+    return _fitted(model.set_params(tol=tol, max_iter=_ITERATIONS), problem)
+
+
+def _glum(problem: Problem, tol: float, path: bool = False) -> np.ndarray:
+    from glum import GeneralizedLinearRegressor, GeneralizedLinearRegressorCV
+
+    options = {"family": "binomial" if problem.classes else "normal", "l1_ratio": float(problem.l1 > 0)}
+    if path:
+        model = GeneralizedLinearRegressorCV(alphas=problem.path, cv=KFold(FOLDS), **options)
+    else:
+        model = GeneralizedLinearRegressor(alpha=problem.l1 or L2, **options)
+    return _fitted(model.set_params(gradient_tol=tol), problem)
+
+
+def _skglm(problem: Problem, tol: float) -> np.ndarray:
+    import skglm
+
+    return _fitted(
+        (skglm.SparseLogisticRegression if problem.classes else skglm.Lasso)(
+            problem.l1, tol=tol, max_iter=1000
+        ),
+        problem,
     )
-    return model.fit(problem.X, problem.y).coef_
 
 
-SOLVERS: dict[str, Callable[[Problem, float], np.ndarray]] = {
+def _celer(problem: Problem, tol: float, path: bool = False) -> np.ndarray:
+    import celer
+
+    if problem.classes:
+        signs = 2.0 * problem.y - 1
+        return celer.celer_path(problem.X, signs, "logreg", alphas=[1 / problem.C], tol=tol, max_iter=1000)[
+            1
+        ][:, 0]
+    model = celer.LassoCV(alphas=problem.path, cv=KFold(FOLDS)) if path else celer.Lasso(problem.l1)
+    return _fitted(model.set_params(tol=tol), problem)
+
+
+SOLVERS: dict[str, Solver] = {
     OURS: _ours,
-    "newton-cg": partial(_sklearn, "newton-cg"),
-    "LIBLINEAR": partial(_liblinear, 0),
-    "LIBLINEAR dual": partial(_liblinear, 7),
-    "liblinear": partial(_sklearn, "liblinear"),
-    "lbfgs": partial(_sklearn, "lbfgs"),
-    "newton-cholesky": partial(_sklearn, "newton-cholesky"),
+    "LIBLINEAR": partial(_liblinear, False),
+    "LIBLINEAR dual": partial(_liblinear, True),
+    **{
+        name: partial(_sklearn, name)
+        for name in ("liblinear", "newton-cg", "lbfgs", "newton-cholesky", "saga")
+    },
+    "Lasso": _lasso,
+    "celer": _celer,
+    "skglm": _skglm,
     "glum": _glum,
 }
+RIDGE = (
+    OURS,
+    "LIBLINEAR",
+    "LIBLINEAR dual",
+    "liblinear",
+    "newton-cg",
+    "lbfgs",
+    "newton-cholesky",
+    "saga",
+    "glum",
+)
+SPARSE = (OURS, "LIBLINEAR", "liblinear", "Lasso", "celer", "skglm", "saga", "glum")
+PATHS = (OURS, "liblinear", "Lasso", "celer", "glum")
 
 
-def serves(solver: str, problem: Problem) -> bool:
-    """LIBLINEAR and glum have no softmax, and two solvers form a d × d matrix."""
-    if problem.classes > 2 and solver not in (OURS, "newton-cg", "lbfgs", "newton-cholesky"):
+def serves(solver: str, problem: Problem, path: bool) -> bool:
+    """Few have softmax, some only one loss, and two form a d × d matrix."""
+    if solver == OURS:
+        return True
+    if not problem.classes:
+        return solver in ("Lasso", "celer", "skglm", "glum")
+    if solver == "Lasso" or (solver == "celer" and path):
         return False
-    return solver not in ("newton-cholesky", "glum") or problem.X.shape[1] <= _LARGEST_HESSIAN
+    if problem.classes > 2 and solver not in ("newton-cg", "lbfgs", "newton-cholesky", "saga"):
+        return False
+    parameters = problem.X.shape[1] * (problem.classes if problem.classes > 2 else 1)
+    return solver not in ("newton-cholesky", "glum") or parameters <= _LARGEST_HESSIAN

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from dist_strme import nested
-from dist_strme.batches.rows import Batch
 from dist_strme.errors import InputError
 from dist_strme.frameworks import IGNORED, is_from
 from dist_strme.group import Group
@@ -28,7 +27,7 @@ class Metrics:
         self._functions = {name: _own_copy(f) if _accumulates(f) else f for name, f in functions.items()}
         self._batches: list[tuple[int, Any, Any]] = []
 
-    def add(self, outputs: Any, batch: Batch) -> None:
+    def add(self, outputs: Any, batch: Any) -> None:
         self._batches.append((int(batch.numbers[0]), *nested.mapped(_on_host, (outputs, batch.targets))))
 
     def finish(self) -> None:

@@ -3,8 +3,10 @@
 import math
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
+from dist_strme.buffers import empty_like
 from dist_strme.errors import InputError
 from dist_strme.optimize.curvature import Curvature, Outcome, Step
 from dist_strme.optimize.optimizer import Iteration, Optimizer, Stateful, Stop
@@ -67,7 +69,7 @@ class TrustRegion(Optimizer):
         mu = self.control.mu
         radius = self._radius(mu, norm)
         step = _checked(self.curvature.solve(estimate.gradient, radius), self.x)
-        point = self.x + step.direction
+        point = torch.add(self.x, step.direction.detach(), out=empty_like(self.x))
         before, after = (estimate.sample,) * 2 if full else self.sampler.for_losses(estimate.sample)
         trial = self.oracle.trial(point, before, after, gradient=self.curvature.needs_pair)
 

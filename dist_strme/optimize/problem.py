@@ -8,6 +8,8 @@ from torch import Tensor
 
 from dist_strme.settings import LOG_LINK
 
+_CACHED = 1 << 16
+
 
 @dataclass(frozen=True)
 class Penalty:
@@ -18,12 +20,17 @@ class Penalty:
     covered: tuple[slice, ...] = (slice(None),)
 
     def value(self, x: Tensor) -> float:
-        return 0.5 * self.l2 * self._dot(x, x) + (self.l1 * self._sum(x.abs()) if self.l1 else 0.0)
+        parts = self._parts(x)
+        squares = _total([torch.dot(part, part) for part in parts]) if self.l2 else 0.0
+        sizes = _total([torch.linalg.vector_norm(part, 1) for part in parts]) if self.l1 else 0.0
+        return 0.5 * self.l2 * squares + self.l1 * sizes
 
     def decrease(self, x: Tensor, point: Tensor) -> float:
         """value(x) − value(point), entry by entry, so that a short step is not lost to cancellation."""
-        squares = 0.5 * self.l2 * self._dot(x - point, x + point) if self.l2 else 0.0
-        return squares + (self.l1 * self._sum(x.abs() - point.abs()) if self.l1 else 0.0)
+        pairs = list(zip(self._parts(x), self._parts(point), strict=True))
+        squares = _total([torch.dot(old - new, old + new) for old, new in pairs]) if self.l2 else 0.0
+        sizes = _total([old.abs().sub_(new.abs()).sum() for old, new in pairs]) if self.l1 else 0.0
+        return 0.5 * self.l2 * squares + self.l1 * sizes
 
     def add_gradient(self, gradient: Tensor, x: Tensor) -> Tensor:
         """Add that of the L2 term in place. The L1 term has none, and is the method's to handle."""
@@ -36,11 +43,17 @@ class Penalty:
         for part in self.covered:
             diagonal[part] += self.l2
 
-    def _dot(self, left: Tensor, right: Tensor) -> float:
-        return float(sum(torch.dot(left[part], right[part]) for part in self.covered)) if self.l2 else 0.0
+    def _parts(self, x: Tensor) -> list[Tensor]:
+        """A wide linear model's come in pieces that stay in the processor's cache."""
+        parts = [x[part] for part in self.covered]
+        if x.shape[0] > _CACHED and x.is_cpu and x.dtype == torch.float64:
+            return [piece for part in parts for piece in part.split(_CACHED)]
+        return parts
 
-    def _sum(self, values: Tensor) -> float:
-        return float(sum(values[part].sum() for part in self.covered))
+
+def _total(terms: list[Tensor]) -> float:
+    """With one host synchronisation."""
+    return float(terms[0] if len(terms) == 1 else sum(terms))
 
 
 @dataclass(frozen=True)

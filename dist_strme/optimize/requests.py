@@ -303,10 +303,15 @@ class Validate(Request[ScoreSums]):
     """The loss at x, less the saturated loss, on the rows that the fold holds out.
 
     ``rows`` is their weight.
+
+    Attributes:
+        points: For least squares, several x at once, one in each row. The answer has a loss for each.
     """
 
+    points: NDArray[Any] | None = None
+
     def put_to(self, shard: "Operations", vector: Tensor) -> ScoreSums:
-        return shard.validate(vector)
+        return shard.validate(vector, self)
 
 
 class Operations:
@@ -333,5 +338,5 @@ class Operations:
     def fold(self, request: Fold) -> FoldSums:
         raise NotImplementedError
 
-    def validate(self, x: Tensor) -> ScoreSums:
+    def validate(self, x: Tensor, request: Validate) -> ScoreSums:
         raise NotImplementedError

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dist_strme.buffers import copy_of, empty_like, zeros_like
 from dist_strme.optimize.curvature import Curvature, Step
 from dist_strme.optimize.oracle import Estimate, Oracle
 from dist_strme.optimize.requests import Sample
@@ -97,7 +98,8 @@ def steihaug(
         precondition: M⁻¹·v.
         scaled: M⁻¹·g.
     """
-    p, residual, direction = torch.zeros_like(gradient), gradient.clone(), -scaled
+    p, residual = zeros_like(gradient), copy_of(gradient)
+    direction = torch.neg(scaled, out=empty_like(scaled))
     rz = first = float(gradient @ scaled)
     # The inner products in M of p and the direction d follow by recurrence, so M itself is never needed.
     pp, pd, dd, predicted, gain = 0.0, 0.0, rz, 0.0, 0.0

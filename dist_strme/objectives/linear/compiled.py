@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dist_strme.batches.matrices import Dense, HostSparse, Matrix, Selection, select
+from dist_strme.buffers import zeros_like
 from dist_strme.native import ModelStruct, RowsStruct, find, library
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels
 from dist_strme.objectives.linear.losses import Tweedie
@@ -125,7 +126,7 @@ class NativeKernels(Kernels):
         outputs = self.shape.outputs
         losses, fitted = x.new_empty(len(batch)), x.new_empty(len(batch), self._fitted + self._padding)
         table = self._padded(x)
-        total = gradient if gradient is None or not self._padding else torch.zeros_like(table)
+        total = gradient if gradient is None or not self._padding else zeros_like(table)
         arrays = table, batch.targets.contiguous(), batch.weights, batch.offsets, losses, fitted, total
         self._call("sweep", batch.inputs, outputs, table.numel(), *arrays)
         if not self._padding:
@@ -180,7 +181,7 @@ class NativeKernels(Kernels):
         if not (pieces and isinstance(pieces[0].matrix, View)):
             return super().product(pieces, vector)
         table = self._padded(vector)
-        total = torch.zeros_like(table)
+        total = zeros_like(table)
         for piece in pieces:
             scales = piece.curvatures if piece.weights is None else piece.weights
             arrays = scales, piece.probabilities, table, total

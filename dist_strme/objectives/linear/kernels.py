@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import uniform
 
 _DENSE_VALUES = 1 << 18
+_STRIPS, _NARROWEST_STRIP = 6, 96
 
 
 @dataclass(frozen=True)
@@ -115,8 +117,15 @@ class Kernels:
 
     def add_gram(self, total: Tensor, piece: HessianRows) -> None:
         """The mean of the Hessian's diagonal blocks, of which there is one for each output."""
+        # It is symmetric, so each strip is computed only up to the diagonal.
+        edges = [*range(0, len(total), max(-(-len(total) // _STRIPS), _NARROWEST_STRIP)), len(total)]
+        strips = list(pairwise(edges))
         for rows, part in self._dense(piece, self.shape.width, total.dtype):
-            total.addmm_(rows.T, rows * part.curvatures.mean(1, keepdim=True).to(total.dtype))
+            weighted = rows * part.curvatures.mean(1, keepdim=True).to(total.dtype)
+            for low, high in strips:
+                total[low:high, :high].addmm_(rows[:, low:high].T, weighted[:, :high])
+        for low, high in strips[1:]:
+            total[:low, low:high] = total[low:high, :low].T
 
     def add_moments(self, total: Tensor, piece: HessianRows) -> None:
         """Each column's Σ curvature·x and Σ curvature·x²: that block's intercept row and diagonal."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dist_strme.batches.matrices import HostSparse, as_tensor
 from dist_strme.batches.rows import Rows
+from dist_strme.buffers import start_recycling, stop_recycling, zeros_like
 from dist_strme.native import find
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.linear.compiled import NativeKernels, View, is_viewable
@@ -36,6 +37,7 @@ from dist_strme.optimize.requests import (
     Sums,
     Trial,
     TrialSums,
+    Validate,
 )
 from dist_strme.permutation import mix
 
@@ -101,13 +103,14 @@ class LinearObjective(Objective):
         self._present: Tensor | None = None
         self._base: Visit | None = None
         self._trial: Visit | None = None
+        start_recycling()
         if alone:
             torch.set_num_threads(1)
 
     def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
         visit = {"trial": self._trial, "base": self._base, None: None}[request.known]
         self._base = self._trial = self._product_rows = None
-        gradient = None if request.known else torch.zeros_like(x)
+        gradient = None if request.known else zeros_like(x)
         self._base = visit = visit or self._visit(x, request.sample, gradient)
         sums = GradientSums(self._sum(visit.losses), gradient)
         if request.curvature or request.statistics:
@@ -118,7 +121,7 @@ class LinearObjective(Objective):
         assert self._base is not None
         base, sample, earlier = self._base, request.sample, Sample(request.before, request.sample.size)
         self._trial = None
-        gradient = torch.zeros_like(point) if request.gradient else None
+        gradient = zeros_like(point) if request.gradient else None
         if request.gradient and sample != base.sample:
             self._visit(point, base.sample, gradient)
         old = base if earlier == base.sample else self._visit(base.point, earlier)
@@ -173,8 +176,10 @@ class LinearObjective(Objective):
             self._train.use(self._fold, (self._train.total or 0) / weight if self._fold.rescale else 1.0)
             self._present = sums.targets > 0 if self.structure.classifies else None
 
-    def validate(self, x: Tensor) -> ScoreSums:
+    def validate(self, x: Tensor, request: Validate) -> ScoreSums:
         """A row of a class that the fold never trained on would only measure how far an intercept has run."""
+        if request.points is not None:
+            return self._squared_errors(as_tensor(request.points).to(x))
         losses, weights = [], []
         for batch in self._train.held_out():
             weight = x.new_ones(len(batch)) if batch.weights is None else batch.weights
@@ -191,6 +196,7 @@ class LinearObjective(Objective):
         return {"shifts_constants": self._shifts_constants}
 
     def close(self) -> None:
+        stop_recycling()
         if self._alone:
             torch.set_num_threads(self._threads)
 
@@ -200,9 +206,22 @@ class LinearObjective(Objective):
         weights = {"weight": table[: shape.features].T.clone(memory_format=torch.contiguous_format)}
         return weights | {"bias": table[-1].clone()} if shape.intercept else weights
 
+    def _squared_errors(self, points: Tensor) -> ScoreSums:
+        """Of the held-out rows, with the points side by side as the outputs of one wide model."""
+        shape, count = self.structure, len(points)
+        table = points.view(count, shape.width, -1).transpose(0, 1).reshape(-1)
+        losses, weights = points.new_zeros(count, dtype=torch.float64), []
+        for batch in self._train.held_out():
+            weights.append(points.new_ones(len(batch)) if batch.weights is None else batch.weights)
+            errors = self._margins(batch, table).reshape(len(batch), count, -1) - batch.targets.view(
+                len(batch), 1, -1
+            )
+            losses += 0.5 * weights[-1] @ errors.square_().sum(2)
+        return ScoreSums(losses, self._sum(weights))
+
     def _margins(self, batch: LinearBatch, x: Tensor) -> Tensor:
         matrix = batch.inputs.restricted(None) if isinstance(batch.inputs, View) else batch.inputs
-        margins = margins_of(matrix, x, self.structure)
+        margins = margins_of(matrix, x, replace(self.structure, outputs=len(x) // self.structure.width))
         return margins if batch.offsets is None else margins.add_(batch.offsets[:, None])
 
     def _moved(self, x: Tensor, sign: int) -> Tensor:

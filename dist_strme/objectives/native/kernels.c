@@ -140,7 +140,7 @@ int sweep(const Rows *rows, const Model *model, int threads, const double *x, co
           const double *weights, const double *offsets, double *losses, double *fitted, double *gradient) {
     Sweep task = {model, x, weights, offsets, targets, losses, fitted};
     Part *part = model->loss == SOFTMAX ? sweep_many : sweep_one;
-    return in_parallel(part, rows, &task, &task.x, threads, gradient, table_size(rows, model));
+    return in_parallel(part, rows, &task, threads, gradient, table_size(rows, model));
 }
 
 /* Rows drawn by their curvature */
@@ -242,7 +242,7 @@ int product(const Rows *rows, const Model *model, int threads, const double *sca
             const double *vector, double *total) {
     Curved task = {model, scales, vector, probabilities};
     Part *part = model->loss == SOFTMAX ? product_many : product_one;
-    return in_parallel(part, rows, &task, &task.vector, threads, total, table_size(rows, model));
+    return in_parallel(part, rows, &task, threads, total, table_size(rows, model));
 }
 
 FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
@@ -265,7 +265,7 @@ FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, i
 int gram(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
     Curved task = {model, scales, NULL, NULL};
     int64_t order = rows->width + model->intercept;
-    if (!in_parallel(lower_gram, rows, &task, NULL, threads, total, order * order)) return 0;
+    if (!in_parallel(lower_gram, rows, &task, threads, total, order * order)) return 0;
     for (int64_t a = 0; a < order; a++)
         for (int64_t b = 0; b < a; b++) total[b * order + a] = total[a * order + b];
     return 1;
@@ -290,7 +290,7 @@ FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, 
 /* For each column Σ scale·x and Σ scale·x², or without scales Σ x² and Σ x⁴. */
 int moments(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
     Curved task = {model, scales, NULL, NULL};
-    return in_parallel(add_moments, rows, &task, NULL, threads, total, 2 * (rows->width + model->intercept));
+    return in_parallel(add_moments, rows, &task, threads, total, 2 * (rows->width + model->intercept));
 }
 
 /* Changes of form */

@@ -41,22 +41,17 @@ static void review_team(double started, double own_work, int parts) {
 
 typedef void Part(const Rows *rows, const void *task, int64_t low, int64_t high, double *total);
 
-/* Adds the threads' sums to total[0..size) in a fixed order. total may be NULL, and so may table, which
-   points at the task's input of that size. Returns 0 if there is no memory. */
-static int in_parallel(Part *part, const Rows *rows, const void *task, const double **table, int threads,
-                       double *total, int64_t size) {
-    /* Only worth clearing if the rows touch most of it. */
-    int huge = rows->starts && size * sizeof(double) >= 2 * HUGE_PAGE && rows->count >= size / 64;
-    if (threads <= 1 && !huge) {
+/* Adds the threads' sums to total[0..size) in a fixed order. total may be NULL. Returns 0 if there is no
+   memory. */
+static int in_parallel(Part *part, const Rows *rows, const void *task, int threads, double *total, int64_t size) {
+    if (threads <= 1) {
         part(rows, task, 0, rows->count, total);
         return 1;
     }
-    threads = threads < 1 ? 1 : threads;
-    int64_t stride = (size + 15) / 8 * 8, copies = huge && table;
-    Zeros scratch = make_zeros((copies + (total ? threads : 0)) * stride, huge);
+    int64_t stride = (size + 15) / 8 * 8;
+    Zeros scratch = make_zeros((total ? threads - 1 : 0) * stride, total && size * sizeof(double) >= 2 * HUGE_PAGE);
     if (!scratch.values) return 0;
-    if (copies) *table = memcpy(scratch.values, *table, size * sizeof(double));
-    double *sums = scratch.values + copies * stride;
+    double *sums = scratch.values;
     double started = omp_get_wtime(), own_work = 0;
     int team = started < alone_until ? 1 : threads;
 #pragma omp parallel num_threads(team)
@@ -64,12 +59,13 @@ static int in_parallel(Part *part, const Rows *rows, const void *task, const dou
 #pragma omp for schedule(static)
         for (int64_t me = 0; me < threads; me++) {
             double began = omp_get_wtime();
-            part(rows, task, rows->count * me / threads, rows->count * (me + 1) / threads, total ? sums + me * stride : NULL);
+            double *own = total && me ? sums + (me - 1) * stride : total;
+            part(rows, task, rows->count * me / threads, rows->count * (me + 1) / threads, own);
             if (me == 0) own_work = omp_get_wtime() - began;
         }
 #pragma omp for schedule(static) nowait
         for (int64_t me = 0; me < threads; me++)
-            for (int64_t thread = 0, end = size * (me + 1) / threads; total && thread < threads; thread++)
+            for (int64_t thread = 0, end = size * (me + 1) / threads; total && thread < threads - 1; thread++)
                 for (int64_t j = size * me / threads; j < end; j++) total[j] += sums[thread * stride + j];
     }
     if (team > 1) review_team(started, own_work, threads);

@@ -12,6 +12,7 @@ from dist_strme.optimize.optimizer import Stateful, Stop
 from dist_strme.optimize.oracle import Estimate, Oracle
 from dist_strme.optimize.problem import LinearShape, Penalty
 from dist_strme.optimize.requests import Drift, Statistic
+from dist_strme.optimize.subproblems import MeasuredStep
 
 # Once the summed loss of all rows can fall by only this share of one row's, the margins have settled.
 _SETTLED = 1e-4
@@ -19,6 +20,7 @@ _SETTLED = 1e-4
 # float64. After this many iterations on all rows, the gap is therefore also measured against the first
 # objective.
 _LONG = 50
+_MAX_SHORTFALL = 0.25
 
 
 class Convergence(Stateful):
@@ -72,6 +74,7 @@ class LinearCurvature(Curvature):
         anchor: Without a penalty, x when the objective had all but stopped falling. Margins that move far
             after that are on their way to infinity.
         first_scale: ``Convergence.scale`` at the start.
+        shortfall: By how much the last step's best length exceeded the Newton step's, as a fraction.
     """
 
     saved: ClassVar[tuple[str, ...]] = (
@@ -85,6 +88,7 @@ class LinearCurvature(Curvature):
             "anchor",
             "first_scale",
             "verdicts",
+            "shortfall",
         ),
     )
 
@@ -94,7 +98,7 @@ class LinearCurvature(Curvature):
         self.known: Literal["trial", "base"] = "base"
         self.slope: Tensor | None = None
         self.anchor: Tensor | None = None
-        self.verdicts = 0
+        self.verdicts, self.shortfall, self._stretch = 0, 0.0, 1.0
         self.objective, self.first_scale, self.last_norm = 0.0, 0.0, math.inf
 
     @property
@@ -150,6 +154,13 @@ class LinearCurvature(Curvature):
             )
         return stop
 
+    def note_shortfall(self, outcome: Outcome, accepted: bool) -> None:
+        """Far out the loss flattens along a step, so Newton's step falls short."""
+        step, self.shortfall = outcome.step, 0.0
+        assert isinstance(step, MeasuredStep)
+        if accepted and step.inside and outcome.ratio is not None:
+            self.shortfall = min(max(self._stretch / (2 - min(outcome.ratio, 1.5)) - 1, 0.0), _MAX_SHORTFALL)
+
     def advance(self, outcome: Outcome, accepted: bool) -> None:
         """After a trial that brought its gradient."""
         trial, self.last_norm = outcome.trial, outcome.gradient_norm
@@ -161,7 +172,7 @@ class LinearCurvature(Curvature):
     def retarget(self, x: Tensor, penalty: Penalty) -> None:
         """Go on from x, where the loop has stopped, with another penalty."""
         old, self.oracle.penalty = self.oracle.penalty, penalty
-        self.known, self.last_norm, self.verdicts = "base", math.inf, 0
+        self.known, self.last_norm, self.verdicts, self.shortfall = "base", math.inf, 0, 0.0
         self.objective += penalty.value(x) - old.value(x)
         if self.slope is not None:
             self.slope = Penalty(penalty.l2 - old.l2, covered=old.covered).add_gradient(self.slope.clone(), x)

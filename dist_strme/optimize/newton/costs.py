@@ -119,9 +119,7 @@ class Costs:
         """For a working set's Hessian, where a pass over all the features costs ``sweep``."""
         if not matrix:
             return 2 * _ROWS_PER_PARAMETER * self.parameters
-        # That of least squares is measured once, and if on all rows it leaves nothing to iterate on.
-        allowance = (8 if self.shape.loss == "squared" else 1) * sweep + 3 * _REQUEST
-        return max(_ROWS_PER_PARAMETER * self.parameters, allowance / self._row(HESSIAN))
+        return max(_ROWS_PER_PARAMETER * self.parameters, (0.5 * sweep + 2 * _REQUEST) / self._row(HESSIAN))
 
     def _row(self, kind: str) -> float:
         order = self.order(kind)

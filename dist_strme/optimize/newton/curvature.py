@@ -24,7 +24,6 @@ _FORCING = (0.02, 0.25)
 _SINGULAR_EFFORT = 4
 _PAIRS = 8
 _DAMPING_ROWS = 1.0
-_MAX_SHORTFALL = 0.25
 # CG can overlook a flat direction. Unless the penalty alone bounds the decrement by this many times the
 # tolerance, convergence is confirmed by a solve to the second figure.
 _BOUND_SLACK, _CONFIRMING = 100.0, 1e-5
@@ -39,7 +38,6 @@ class Newton(LinearCurvature):
     Attributes:
         gain: The largest gᵀB⁻¹g / gᵀM⁻¹g that CG has met, which turns ‖g‖ into a bound on the decrement.
         decrement: gᵀB⁻¹g at the last step; ``noise`` is the part of it that sampling alone would give.
-        shortfall: By how much the last step's best length exceeded the Newton step's, as a fraction.
         confirmed: Whether the last step solved for the decrement accurately, and found it within the
             tolerance.
     """
@@ -51,7 +49,6 @@ class Newton(LinearCurvature):
         "gain",
         "decrement",
         "noise",
-        "shortfall",
         "confirmed",
     )
 
@@ -59,8 +56,8 @@ class Newton(LinearCurvature):
         super().__init__(oracle, Upkeep(costs, precision), tol)
         self.metric = Metric(self.shape, oracle.penalty.l2)
         self.pairs: list[Pair] = []
-        self.gain = self._stretch = 1.0
-        self.decrement = self.noise = self.shortfall = 0.0
+        self.gain = 1.0
+        self.decrement = self.noise = 0.0
         self.confirmed = self._confirming = False
         self._damping: Tensor | None = None
         self._solved: tuple[Tensor, Tensor, float] | None = None
@@ -81,7 +78,12 @@ class Newton(LinearCurvature):
             and (self.shape.loss == "squared" or self.norm(estimate.gradient) > 0.5 * self.last_norm)
         ):
             table = x.double().view(len(self.metric.diagonal), -1)
-            size = float(torch.vdot((table * self.metric.diagonal).view(-1), table.view(-1)))
+            squares = (
+                table.square()
+                if self.metric.diagonal.shape == table.shape
+                else torch.linalg.vector_norm(table, dim=1).square_()
+            )
+            size = float(torch.vdot(squares.view(-1), self.metric.diagonal.reshape(-1)))
             self.convergence.measure_floor(size, x.dtype, self.upkeep.trace)
         return estimate
 
@@ -106,13 +108,13 @@ class Newton(LinearCurvature):
 
     def retarget(self, x: Tensor, penalty: Penalty) -> None:
         super().retarget(x, penalty)
-        self.pairs, self._solved, self.confirmed, self.shortfall = [], None, False, 0.0
+        self.pairs, self._solved, self.confirmed = [], None, False
         if not 0.7 * self.metric.l2 <= penalty.l2 <= self.metric.l2:
             self.upkeep.drift, self.upkeep.products = math.inf, sys.maxsize
 
     def solve(self, gradient: Tensor, radius: float) -> Step:
         scaled, norm = self._scaled(gradient)
-        # Far out the loss flattens along a step, so the Newton step falls short, by less as steps shrink.
+        # The Newton step falls short by less as steps shrink.
         stretch = self._stretch = 1 + self.shortfall * min(3 * norm / self.last_norm, 1.0)
         if self.metric.kind == HESSIAN:
             t = min(radius / (stretch * norm), 1.0)
@@ -134,9 +136,7 @@ class Newton(LinearCurvature):
         self.confirmed = accurate and self.convergence.is_within(
             math.sqrt(self.decrement), estimate.loss, self.tol
         )
-        self.shortfall = 0.0
-        if accepted and step.inside and ratio is not None:
-            self.shortfall = min(max(self._stretch / (2 - min(ratio, 1.5)) - 1, 0.0), _MAX_SHORTFALL)
+        self.note_shortfall(outcome, accepted)
         self.upkeep.stepped(math.sqrt(self.decrement) * self._stretch if accepted else 0.0, step.products)
         self.slope = None
         if trial.gradient is None:

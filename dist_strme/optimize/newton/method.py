@@ -108,7 +108,7 @@ def _loop(parts: Parts, all_rows: bool) -> TrustRegion:
     curvature: LinearCurvature
     size_rule: SizeRule = LinearGrowth(sampler.limit, 0)
     if proximal:
-        curvature = ProximalNewton(parts.oracle, costs, get("tol"))
+        curvature = ProximalNewton(parts.oracle, costs, get("tol"), parts.settings.cv is not None)
     else:
         curvature = Newton(parts.oracle, costs, get("curvature_dtype"), get("tol"))
         size_rule = (
@@ -116,7 +116,7 @@ def _loop(parts: Parts, all_rows: bool) -> TrustRegion:
         )
     control = StepControl(get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), eta_grow=0.5)
     loop = trust_region(parts, curvature, size_rule=size_rule, control=control, sampler=sampler)
-    if shape.loss == "cross-entropy" and not proximal:
+    if shape.loss == "cross-entropy" and not proximal and loop.x.any():
         # At the minimum each feature's weights sum to 0 over the classes, and steps keep that sum.
         table = loop.x.view(shape.width, -1)
         loop.x = (table - table.mean(1, keepdim=True)).view(-1)

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dist_strme.buffers import empty_like
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import Sketch
@@ -19,6 +20,8 @@ ROWS: Final = "rows"
 # Added to a unit diagonal, so that duplicate columns can be factored.
 _JITTER = {torch.float32: 1e-7, torch.float64: 1e-13}
 _ROWS_JITTER = 1e-18
+# The largest curvature of the loss, over l2, beside which the penalty still counts.
+_FELT = 1e6
 # A float32 pivot or variance below this share of its diagonal entry is mostly rounding error.
 _FLOAT32_FLOOR = 3e-5
 _FLOAT32_SMALLEST = 1e-30
@@ -134,12 +137,20 @@ class Metric(Stateful):
         elif self.kind != DIAGONAL:
             result = torch.cholesky_solve(table * self.scale, self.factor).mul_(self.scale)
         elif self.shape.intercept:
-            result = torch.addcmul(table, self.factor, table[-1], value=-1).mul_(self.scale)
+            result = torch.addcmul(table, self.factor, table[-1], value=-1, out=empty_like(table)).mul_(
+                self.scale
+            )
             result[-1] -= torch.linalg.vecdot(self.factor, result, dim=0)
         else:
-            result = table * self.scale
+            result = torch.mul(table, self.scale, out=empty_like(table))
         result = result.reshape(self.shape.width, -1)
-        return (result.sub_(result.mean(1, keepdim=True)) if self._has_gauge else result).reshape(-1)
+        if self._has_gauge:
+            # Where l2 is felt it corrects a drift of the weights' sums itself, and only the intercepts need
+            # this.
+            felt = self.kind == DIAGONAL and float(self.diagonal.max()) < _FELT * self.l2
+            free = result[self.shape.features :] if felt else result
+            free.sub_(free.mean(1, keepdim=True))
+        return result.reshape(-1)
 
     def _solve_rows(self, table: Tensor) -> Tensor:
         if (basis := self.basis) is None:
@@ -189,7 +200,7 @@ def _raise_to(diagonal: Tensor, lowest: Tensor | None) -> bool:
         return True
     lowest = lowest.view(len(diagonal), -1)
     lowest = lowest if lowest.shape == diagonal.shape else lowest.mean(1, keepdim=True)
-    if not bool((diagonal < lowest).any()):
+    if not (diagonal < lowest).any():
         return True
     diagonal.clamp_(min=lowest)
     return False

@@ -1,7 +1,7 @@
 """Chooses a linear model's penalty by cross-validation, along warm-started paths."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from dist_strme.errors import InputError
 from dist_strme.optimize.loop import Stagnation, TrustRegion
 from dist_strme.optimize.newton.convergence import LinearCurvature
+from dist_strme.optimize.newton.proximal import ProximalNewton
 from dist_strme.optimize.optimizer import Iteration, Notice, Optimizer, Stop
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import LinearShape
@@ -155,16 +156,8 @@ class Path(Optimizer):
         assert isinstance(curvature, LinearCurvature)
         if self.stage == _INTERCEPTS:
             self.penalties = [self._penalty(strength) for strength in self._strengths(curvature)]
-        elif self.stage == _ALL_ROWS:
-            places = self.x.nonzero()[:, 0]
-            self.points.append((places.int(), self.x[places]))
         else:
-            sums = self.oracle.ask(Validate(self._sample), self.x)
-            if not float(sums.rows) > 0:
-                raise InputError(
-                    f"Fold {self.stage + 1} of cv holds out no row that can be scored. Use fewer folds."
-                )
-            self.losses.append(float(sums.loss) / float(sums.rows))
+            self._keep([self.x, *self._jumps(curvature)])
         if self.stage != _INTERCEPTS and self.index + 1 < len(self.penalties):
             self.index += 1
             l1, l2 = self.penalties[self.index]
@@ -174,6 +167,27 @@ class Path(Optimizer):
         self.stage += 1
         self.index = self._best() if self.stage == self.plan.folds else 0
         self._begin(self._point(self.index) if self.points else self.x)
+
+    def _jumps(self, curvature: LinearCurvature) -> Iterator[Tensor]:
+        """The solutions further along that need no pass over the rows."""
+        for l1, l2 in self.penalties[self.index + 1 :]:
+            penalty = replace(self._given, l1=l1, l2=l2)
+            if not isinstance(curvature, ProximalNewton) or (x := curvature.jump(self.x, penalty)) is None:
+                return
+            self.x, self.index = x, self.index + 1
+            yield x
+
+    def _keep(self, solutions: list[Tensor]) -> None:
+        if self.stage == _ALL_ROWS:
+            self.points += [(places.int(), x[places]) for x in solutions for places in x.nonzero().T]
+            return
+        points = torch.stack(solutions).cpu().numpy() if len(solutions) > 1 else None
+        sums = self.oracle.ask(Validate(self._sample, points), self.x)
+        if not float(sums.rows) > 0:
+            raise InputError(
+                f"Fold {self.stage + 1} of cv holds out no row that can be scored. Use fewer folds."
+            )
+        self.losses += (sums.loss / sums.rows).reshape(-1).tolist()
 
     def _begin(self, x: Tensor) -> None:
         l1, l2 = (_NO_FEATURES, 0.0) if self.stage == _INTERCEPTS else self.penalties[self.index]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from dist_strme.optimize.curvature import Outcome, Step
 from dist_strme.optimize.newton.convergence import LinearCurvature
-from dist_strme.optimize.newton.costs import Costs, Upkeep
+from dist_strme.optimize.newton.costs import LARGEST_ORDER, Costs, Upkeep
 from dist_strme.optimize.newton.descent import Array, Columns, Gram, Solution, absolute_change
 from dist_strme.optimize.newton.metric import HESSIAN, ROWS, lowest_curvature
 from dist_strme.optimize.optimizer import Stop
@@ -29,6 +29,8 @@ _NARROW = 128
 # The features that may enter at once: as many as are in the support, and at least an eighth of the rows
 # within these.
 _ENTERING = (64, 1000)
+# Multiplies the rows of a least-squares Hessian on a path.
+_PATH_EFFORT = 16.0
 # The share of spare features, which lets a Hessian serve on when others enter.
 _SPARE = 0.25
 # ``Columns`` cannot be corrected, so it is renewed once the margins have moved this far.
@@ -51,13 +53,24 @@ class ProximalNewton(LinearCurvature):
     needs_pair = True
     saved = (*LinearCurvature.saved, "features", "exact", "needs_matrix", "contraction")
 
-    def __init__(self, oracle: Oracle, costs: Costs, tol: float) -> None:
+    def __init__(self, oracle: Oracle, costs: Costs, tol: float, path: bool = False) -> None:
+        """With ``path`` a Hessian will serve many fits, so that of least squares is worth taking whole."""
         super().__init__(oracle, Upkeep(costs, "float64", HESSIAN), tol)
         self.features = np.zeros(0, np.int32)
         self.hessian: Gram | Columns | None = None
         self.exact = self.needs_matrix = False
         self.contraction = 0.0
-        self._norm, self._solved = math.nan, False
+        affordable = (
+            costs.parameters <= LARGEST_ORDER
+            and costs.parameters <= costs.rows
+            and costs.prefers_matrix(1, False)
+        )
+        self._whole = (
+            path and self.shape.loss == "squared" and affordable and costs.metric(HESSIAN) < 100 * costs.sweep
+        )
+        if path and self.shape.loss == "squared":
+            self.upkeep.effort = _PATH_EFFORT
+        self._norm, self._solved, self._complete = math.nan, False, True
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"hessian": None if self.hessian is None else self.hessian.state()}
@@ -76,9 +89,12 @@ class ProximalNewton(LinearCurvature):
             if not math.isfinite(first.loss + float(first.gradient.sum())):
                 return first
         self._tables = g, point = self._table(self.slope), self._table(x)
-        needed, wanted, complete = self._working_set(g, point, everything=False)
+        needed, wanted, self._complete = self._working_set(g, point, everything=False)
+        # The shortfall fades as fast as the steps shrink.
+        self._stretch = 1 + self.shortfall * min(4 * self.contraction**2, 1.0) * self._complete
         estimate = self._prepare(x, sample, needed, wanted)
-        if not complete and self.convergence.is_within(self._norm, self.objective, self.tol):
+        if not self._complete and self.convergence.is_within(self._norm, self.objective, self.tol):
+            self._complete = True
             estimate = self._prepare(x, sample, *self._working_set(g, point, everything=True)[:2])
         return estimate
 
@@ -91,7 +107,7 @@ class ProximalNewton(LinearCurvature):
 
     def solve(self, gradient: Tensor, radius: float) -> Step:
         t = min(radius / self._norm, 1.0) if self._norm else 1.0
-        d, predicted = (self._d, 0.5 * self._norm**2) if t == 1 else self._minimise(t)[:2]
+        d, predicted = (self._d, self._predicted) if t == 1 else self._minimise(t)[:2]
         direction = np.zeros_like(self._tables[0])
         direction[self._lines()] = d
         return MeasuredStep(
@@ -103,6 +119,7 @@ class ProximalNewton(LinearCurvature):
         assert isinstance(step, MeasuredStep) and gradient is not None and self.hessian is not None
         self.contraction = outcome.gradient_norm / self.last_norm if accepted else 0.0
         self.upkeep.stepped(step.length if accepted else 0.0, 0)
+        self.note_shortfall(outcome, accepted)
         self.advance(outcome, accepted)
         if self.exact:
             return
@@ -114,6 +131,20 @@ class ProximalNewton(LinearCurvature):
             y[: len(self.features)] -= self.oracle.penalty.l2 * s[: len(self.features)]
             self.hessian.learn(s.ravel(), y.ravel())
 
+    def jump(self, x: Tensor, penalty: Penalty) -> Tensor | None:
+        """From a solution to that for another penalty, if the Hessian is the whole problem."""
+        if not (self.exact and isinstance(self.hessian, Gram) and len(self.features) == self.shape.features):
+            return None
+        self.retarget(x, penalty)
+        assert self.slope is not None
+        self._g, self._x = self._table(self.slope), self._table(x)
+        d, predicted, _ = self._minimise(1.0, final=True)
+        change = np.einsum("ij,j->i", self.hessian.matrix, d.ravel())
+        step = torch.from_numpy(d).view(-1).to(x)
+        self.slope = penalty.add_gradient(self.slope + torch.from_numpy(change).to(x), step)
+        self.objective -= predicted
+        return x + step
+
     def retarget(self, x: Tensor, penalty: Penalty) -> None:
         super().retarget(x, penalty)
         self.contraction = 0.0
@@ -121,7 +152,7 @@ class ProximalNewton(LinearCurvature):
     def _working_set(self, g: Array, x: Array, everything: bool) -> tuple[Any, NDArray[np.int32], bool]:
         """The features that must be in it, those with the spare ones, and whether no other would enter."""
         shape, l1 = self.shape, self.oracle.penalty.l1
-        if shape.width * shape.outputs <= _NARROW:
+        if shape.width * shape.outputs <= _NARROW or self._whole:
             return (all_ := np.arange(shape.features, dtype=np.int32)), all_, True
         scores = np.abs(g[: shape.features]).max(1)
         support = x[: shape.features].any(1)
@@ -146,8 +177,8 @@ class ProximalNewton(LinearCurvature):
         assert self.hessian is not None
         lines = self._lines()
         self._g, self._x = self._tables[0][lines], self._tables[1][lines]
-        self._d, predicted, self._solved = self._minimise(1.0)
-        self._norm = math.sqrt(2 * max(predicted, 0.0))
+        self._d, self._predicted, self._solved = self._minimise(self._stretch)
+        self._norm = math.sqrt(2 * max(self._predicted, 0.0) / self._stretch)
         diagonal = self.hessian.diagonal(self.shape.outputs)
         self.convergence.measure_floor(float((diagonal * self._x**2).sum()), x.dtype, self.upkeep.trace)
         if not self._solved and isinstance(self.hessian, Columns):
@@ -173,7 +204,7 @@ class ProximalNewton(LinearCurvature):
         per_feature = max(np.count_nonzero(self._tables[1]) / max(len(self.features), 1), 1)
         matrix = costs.prefers_matrix(per_feature, self.needs_matrix)
         rows = self.upkeep.effort * costs.working_rows(self.upkeep.costs.sweep, matrix)
-        everything = (
+        everything = self._whole or (
             rows >= (1 if self.shape.loss == "squared" else 30) * costs.rows or self.upkeep.trace < 1e-200
         )
         return replace(
@@ -204,7 +235,7 @@ class ProximalNewton(LinearCurvature):
             self.shape, scipy.sparse.csc_array(rows), parts["weights"] / size, parts.get("probabilities")
         )
 
-    def _minimise(self, t: float) -> tuple[Array, float, bool]:
+    def _minimise(self, t: float, final: bool = False) -> tuple[Array, float, bool]:
         """The step for the Hessian over t, its predicted decrease, and whether it is accurate."""
         assert self.hessian is not None
         g, x, penalty, count = self._g, self._x, self.oracle.penalty, len(self.features)
@@ -214,10 +245,13 @@ class ProximalNewton(LinearCurvature):
         finest = max(min(math.sqrt(self.tol), 0.1) * enough, 0.1 * self.convergence.floor) ** 2
 
         def target(first: float) -> float:
+            cheap = isinstance(self.hessian, Gram) and self._complete and len(g) < _NARROW
             forcing = (
-                1e-3 if isinstance(self.hessian, Gram) else min(0.1, (math.sqrt(first) / (scale or 1)) ** 0.5)
+                0.0
+                if cheap or (self.exact and self._complete)
+                else min(0.1, (math.sqrt(first) / (scale or 1)) ** 0.5)
             )
-            return finest if first <= enough**2 else max(max(forcing, 1e-3) ** 2 * first, finest)
+            return finest if final or first <= enough**2 else max(max(forcing, 1e-3) ** 2 * first, finest)
 
         damped = Penalty(penalty.l2, t * penalty.l1)
         solution: Solution = self.hessian.minimise(
@@ -225,7 +259,7 @@ class ProximalNewton(LinearCurvature):
         )
         linear = g * solution.d
         linear[:count] += penalty.l1 * absolute_change(x[:count], solution.d[:count])
-        return solution.d, -float(linear.sum()) - 0.5 * solution.quadratic, solution.solved
+        return solution.d, -float(linear.sum()) - 0.5 * solution.quadratic / max(t, 1), solution.solved
 
     def _lines(self) -> NDArray[Any]:
         return np.append(self.features, self.shape.features) if self.shape.intercept else self.features

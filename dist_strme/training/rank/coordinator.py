@@ -195,7 +195,7 @@ class Coordinator:
         self._save()
 
         solution = self._optimizer.solution()
-        if not bool(solution.isfinite().all()):
+        if not (math.isfinite(float(solution.sum())) or bool(solution.isfinite().all())):
             raise RunError(f"Training ended with weights that are not finite: {stop.message}.")
         solution, scores = self._best_or(solution, scores or self._scores())
         if not math.isfinite(scores.objective or 0) and stop.reason not in ("diverged", "interrupted"):
