@@ -42,7 +42,8 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
     """
 
     C: float
-    l1_ratio: float
+    # Also for an estimator that was pickled before there was one.
+    l1_ratio: float = 0.0
     class_weight: Any
 
     def __init__(

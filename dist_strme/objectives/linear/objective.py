@@ -46,7 +46,7 @@ _HOST_VALUES = 1 << 20
 _DEVICE_VALUES = 1 << 26
 _DENSE_SKETCH = 0.4
 # A margin has changed much if by this, and by this share of its size.
-_DRIFT, _DRIFT_SHARE = 2.0, 0.15
+_DRIFT, _DRIFT_SHARE = 2.0, 0.08
 
 
 @dataclass

@@ -16,6 +16,11 @@ from dist_strme.optimize.subproblems import MeasuredStep
 
 # Once the summed loss of all rows can fall by only this share of one row's, the margins have settled.
 _SETTLED = 1e-4
+# That is asked from this many times the tolerance on. A margin that runs away then has about nine steps to
+# go.
+_NEAR = 100.0
+# Of the first decrement: for an objective that itself falls to 0, and so never meets a relative tolerance.
+_VANISHED = 1e-12
 # Huge columns can fit the rows almost for free, and the relative gap of so small an objective may be beyond
 # float64. After this many iterations on all rows, the gap is therefore also measured against the first
 # objective.
@@ -141,9 +146,11 @@ class LinearCurvature(Curvature):
                 )
             return stop
         if self.anchor is None:
-            if estimate.sample.size * decrement**2 <= _SETTLED * self.first_scale**2:
+            near = self.convergence.is_within(decrement / _NEAR, estimate.loss, tol)
+            near = near or decrement < _NEAR * _VANISHED * self.first_scale
+            if near and estimate.sample.size * decrement**2 <= _SETTLED * self.first_scale**2:
                 self.anchor = estimate.point
-        elif (stop or decrement < 1e-12 * self.first_scale) and (
+        elif (stop or decrement < _VANISHED * self.first_scale) and (
             rows := round(float(self.oracle.ask(Drift(estimate.sample), self.anchor).rows))
         ):
             return Stop(

@@ -16,8 +16,8 @@ from dist_strme.optimize.requests import CurvatureKind, Gradient, Precision, Sam
 
 # A float64 matrix of this order takes 128 MB.
 LARGEST_ORDER = 4096
-# The values of a dense copy of sparse rows; likewise 128 MB.
-_DENSE_VALUES = 1 << 24
+# The values of a dense copy of sparse rows, which takes 256 MB.
+_DENSE_VALUES = 1 << 25
 _MULTIPLY_ADD = 0.02
 _REQUEST = 100_000.0
 # Before the chances are capped at 1. Rows of at least half the mean curvature are always kept.

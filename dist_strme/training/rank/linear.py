@@ -38,6 +38,8 @@ def linear_objective(
         raise InputError(
             "An offset adds the same to every class, and so changes nothing under cross-entropy."
         )
+    if job.drawing is not None and loaded.train.offsets is not None:
+        raise InputError("Offsets need a fixed data set, and not a function that draws rows.")
     if loss == "tweedie" and settings.power is None:
         raise InputError("The tweedie loss needs power, from 1 (Poisson) to 2 (gamma).")
     values = probe.row_values(loaded.train, features, group.gather)

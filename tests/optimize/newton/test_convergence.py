@@ -110,3 +110,10 @@ def test_a_baselines_default_budget_is_ten_thousand_batches(method):
     X = np.random.default_rng(5).standard_normal((30_000, 2))
     result = dist_strme.fit("linear", (X, X[:, 0] > 0), method=method, callbacks=lambda record: True)
     assert result.settings["passes"] == 10_000 * 3 / 30_000
+
+
+def test_small_counts_beside_huge_ones_are_not_taken_for_unbounded():
+    group = np.arange(500) < 5
+    y = np.random.default_rng(6).poisson(np.where(group, 1, 1e6 * np.exp(np.linspace(0, 3, 500))))
+    result = dist_strme.fit("linear", (np.c_[group, np.linspace(0, 3, 500)], y), loss="poisson", l2=0)
+    assert result.stop_reason == "converged" and 0 < y[:5].sum() < 20
