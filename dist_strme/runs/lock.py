@@ -56,7 +56,9 @@ class _Lease:
 
     @contextlib.contextmanager
     def held(self, wait: bool) -> Iterator[None]:
+        self._storage.guard = None
         self._take(wait)
+        # The guard stays when the lease is given up, since a late renewal must not write either.
         self._storage.guard = self._check
         done = threading.Event()
         renewing = threading.Thread(target=self._renew_until, args=(done,), daemon=True)
@@ -70,7 +72,6 @@ class _Lease:
             with contextlib.suppress(RunError):
                 if not renewing.is_alive():
                     self._storage.remove(LOCK)
-            self._storage.guard = None
 
     def _take(self, wait: bool) -> None:
         if not self._storage.create(LOCK, self._content()):

@@ -1,6 +1,7 @@
 """Carries what the user's code prints and warns of from the workers to the driver, which shows it once."""
 
 import builtins
+import os
 import sys
 import threading
 import warnings
@@ -42,6 +43,8 @@ class Capture:
     def install(self) -> None:
         sys.stdout, sys.stderr = (_Tee(self, name, getattr(sys, name)) for name in self._unfinished)
         warnings.showwarning = self._warned
+        # A DataLoader may fork while the actor's thread holds the lock.
+        os.register_at_fork(after_in_child=lambda: setattr(self, "_lock", threading.RLock()))
 
     def take(self, last: bool) -> list[Printed | Warned]:
         """The whole lines since the last call, and with ``last`` the unfinished ones too."""
