@@ -37,6 +37,7 @@ KINDS = (*ANYWHERE, *LOCAL, *REMOTE)
 ROUNDS_A_RUN = 3
 METHODS = ("auto", "strme-lsr1")
 DISK_FULL = 28
+READY = ", standby ready"
 
 
 def drive(pipe, folder, data, out, settings, standby_after):
@@ -94,7 +95,9 @@ class Run:
             waiting, last = dict(faults), None
             while (iteration := self.next_iteration()) is not None:
                 if last is not None:
-                    self.soak.seconds[last[0]].append(time.monotonic() - last[1])
+                    label, began, before = last
+                    self.soak.seconds[label].append(time.monotonic() - began)
+                    assert not label.endswith(READY) or self.worker(0) in before, "No standby took over"
                 last = self.inject(waiting.pop(iteration)) if iteration in waiting else self.pipe.send(None)
             assert (self.driver.exitcode, waiting) == (0, {})
         finally:
@@ -118,14 +121,17 @@ class Run:
         self.driver.join(PATIENCE)
         return None
 
+    def worker(self, rank):
+        return psutil.Process(int((self.folder / str(rank)).read_text()))
+
     def inject(self, kind):
-        """Returns what the time to the next iteration is to be listed as, and when it began."""
+        """Returns the fault's name in the table of times, when it began, and the workers at that time."""
         soak, draw = self.soak, self.soak.random
         rank = {"worker": 1, "coordinator": 0}.get(kind, draw.randrange(2))
-        victim = psutil.Process(int((self.folder / str(rank)).read_text()))
-        label = kind
+        victim, label = self.worker(rank), kind
         if kind in ("worker", "coordinator") and self.standbys:
-            label += ", standby ready" if (ready := draw.random() < 0.7) else ", standby starting"
+            ready = draw.random() < 0.7
+            label += READY if ready else ", standby starting"
             wait_until(lambda: not ready or soak.standbys_are_idle(), "the standbys are ready")
         began, workers = time.monotonic(), soak.workers()
         if kind in RESTARTING:
@@ -140,7 +146,7 @@ class Run:
             self.end_driver(kind)
             assert_all_end(workers)
             self.start(None)
-        return label, began
+        return label, began, workers
 
     def strike(self, kind, victim):
         if kind == "node":
@@ -219,9 +225,10 @@ class Soak:
     def standbys_are_idle(self):
         workers = self.workers()
         with suppress(psutil.NoSuchProcess):
-            before = sum(process.cpu_times().user for process in workers)
+            before = [process.cpu_times().user for process in workers]
             time.sleep(0.5)
-            return len(workers) == 4 and sum(process.cpu_times().user for process in workers) - before < 0.08
+            used = [process.cpu_times().user - then for process, then in zip(workers, before, strict=True)]
+            return len(workers) == 4 and max(used) < 0.1
         return False
 
     def replace_node_of(self, worker):

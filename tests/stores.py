@@ -8,6 +8,7 @@ import socket
 import socketserver
 import subprocess
 import threading
+import urllib.parse
 import urllib.request
 import uuid
 from contextlib import contextmanager, suppress
@@ -138,7 +139,7 @@ class Web(http.server.ThreadingHTTPServer):
 class _Files(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         server = self.server
-        path = server.folder / self.path.partition("?")[0].lstrip("/")
+        path = server.folder / urllib.parse.unquote(self.path.partition("?")[0]).lstrip("/")
         mishap = server.mishaps.pop(0) if server.mishaps else None
         if server.requires not in self.path + self.headers.get("Authorization", ""):
             mishap = 403

@@ -99,9 +99,9 @@ def test_a_missing_web_file(web, missing, message):
 
 
 def test_an_empty_web_file(web):
-    (web.folder / "a.csv").touch()
+    (web.folder / "é 表.csv").touch()
     with pytest.raises(InputError, match="is empty"):
-        read(f"{web.url}/a.csv")
+        read(f"{web.url}/é 表.csv")
 
 
 @pytest.mark.parametrize("lengths", [True, False])
