@@ -46,3 +46,4 @@ nav:
       - benchmarks/networks.md
       - benchmarks/scaling.md
       - benchmarks/reading.md
+      - benchmarks/loaders.md

@@ -8,11 +8,10 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
-from torch import Tensor
 
 from dist_strme.batches.online import Drawing
 from dist_strme.data import DataOptions, Encoding, Source, open_source
-from dist_strme.data.loaders import Batched, Stream, is_batched, open_batches
+from dist_strme.data.loaders import Batched, Stream, is_batched, lacks_labels, open_batches
 from dist_strme.errors import InputError, without_secrets
 from dist_strme.frameworks import TokenizedRows, has_training_step, is_causal
 from dist_strme.launch.launcher import is_driver, uses_ray, world_size
@@ -241,7 +240,7 @@ def _in_batches(model: Blueprint, data: Any, test: Any, settings: Settings) -> t
             return None
         return open_batches(rows, collate, prepare, always)
 
-    unlabelled = callable(settings.loss) and isinstance(data, Tensor)
+    unlabelled = callable(settings.loss) and lacks_labels(data)
     whole = settings.loss == "model" or collate is not None or unlabelled
     train = opened(data, whole or (is_causal(module) and settings.loss == "auto"))
     if train is None and collate is not None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 from torch import nn
+from torch.utils.data import Dataset
 
 from dist_strme.data import DataOptions, EncodedRows, Encoding, stream
 from dist_strme.data.loaders import Batched, inputs_and_targets, is_batched, open_batches
@@ -182,12 +183,8 @@ class Result:
         arrays = isinstance(data, tuple | Mapping) or hasattr(data, "__array__")
         if collate is None and not (arrays or hasattr(data, "collate_fn")):
             collate = self.collate
-        if (
-            collate is None
-            and not is_batched(data)
-            and self.encoding.task != "raw"
-            and self.encoding.input_shape
-        ):
+        encoded = self.encoding.task != "raw" and self.encoding.input_shape
+        if encoded and collate is None and not (is_batched(data) or isinstance(data, Dataset)):
             return None
         return open_batches(data, collate, TokenizedRows.of(self.model, collate))
 

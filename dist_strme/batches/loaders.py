@@ -4,9 +4,9 @@ A batch is made whole by one rank, under a seed of its own. So padding, augmenta
 a loss between rows are the same on any number of workers.
 """
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -117,7 +117,7 @@ class LoaderRows(WholeBatches):
         self.total, self.unit = len(loader), loader.batch_size or 1
         self._loader, self._maker = loader, _Maker(loader, dealing.seed, split)
         self._orders: dict[int | None, Indices] = {}
-        self._kept: tuple[Any, Made] = (None, [])
+        self._kept: tuple[Any, list[Any]] = (None, [])
         self._room = _KEPT_SHARE * psutil.virtual_memory().available / dealing.group.size
         self._ahead: Iterator[Made] | None = None
         self._upcoming: Span | None = None
@@ -128,18 +128,28 @@ class LoaderRows(WholeBatches):
         made = self._maker[self._task((0, rows), shuffled=False)]
         return self.placed(*max(made, key=lambda part: len(part[0])))
 
+    def specimen(self) -> list[Batch]:
+        """A batch of rows from all over the data set, by which a resumed run knows it."""
+        places = np.linspace(0, self.total - 1, min(self._loader.batch_size or HEAD_ROWS, self.total))
+        made = replace(self._maker, split=None)[0, self._order(None)[places.astype(np.int64)]]
+        return [self.placed(*part) for part in made]
+
     def batches(self, sample: Sample, limit: int) -> Iterator[Batch]:
         if self._kept[0] == (sample, limit):
-            yield from itertools.starmap(self.placed, self._kept[1])
+            yield from (each if isinstance(each, Batch) else self.placed(*each) for each in self._kept[1])
             return
         self._kept = (None, [])
         # A window over the end of a pass would have some rows twice, so all rows are those of one pass.
         start = sample.start - sample.start % self.total if sample.size == self.total else sample.start
-        kept, nbytes = [], 0
+        kept: list[Any] = []
+        nbytes = 0
         for made in self._sampled(start, start + sample.size, limit):
             nbytes += sum(tensor.nbytes for tensor in nested.tensors(made) if not tensor.is_sparse)
-            kept += made if nbytes <= self._room else []
-            yield from itertools.starmap(self.placed, made)
+            batches = [self.placed(*part) for part in made]
+            if nbytes <= self._room:
+                # A GPU's memory is too small to hold a sample, so there the host's copies are kept.
+                kept += batches if self.device.type == "cpu" else made
+            yield from batches
         if nbytes <= self._room:
             self._kept = ((sample, limit), kept)
 
@@ -226,8 +236,10 @@ class _Maker:
     def __getitem__(self, task: tuple[int, Indices]) -> Made:
         start, indices = task
         made = []
-        with generators_restored():
-            seed_generators(mix(self.seed, 4, start))
+        with ExitStack() as stack:
+            if not self.loader.is_tensors:
+                stack.enter_context(generators_restored())
+                seed_generators(mix(self.seed, 4, start))
             for rows in pieces(np.arange(len(indices)), self.split or len(indices)):
                 assert isinstance(rows, np.ndarray)
                 made += [(start + rows[places], batch) for places, batch in self.loader.read(indices[rows])]

@@ -106,6 +106,11 @@ class Loader(Batched):
         rows = len(next(each for each in (self.sampler, self.indices, self.dataset) if each is not None))
         return rows - rows % self.batch_size if self.drop_last and self.batch_size else rows
 
+    @property
+    def is_tensors(self) -> bool:
+        """Whether a batch is just some rows of tensors, so that none of the user's code has to run."""
+        return self.collate in (None, default_collate) and type(self.dataset) in (Columns, TensorDataset)
+
     def order(self, seed: int | None) -> Indices:
         """The indices of a pass. Without a seed they are not shuffled."""
         if self.sampler is not None:
@@ -120,10 +125,15 @@ class Loader(Batched):
     def read(self, indices: Indices, keep_order: bool = False) -> list[tuple[Indices, Any]]:
         """As ``collated``."""
         dataset = self.dataset
-        if self.collate in (None, default_collate) and type(dataset) in (Columns, TensorDataset):
+        if self.is_tensors:
             rows = torch.from_numpy(indices)
             columns = list(dataset.tensors) if type(dataset) is TensorDataset else dataset.columns
-            return [(np.arange(len(rows)), nested.mapped(lambda column: column[rows], columns))]
+            return [
+                (
+                    np.arange(len(rows)),
+                    nested.mapped(lambda column: column.index_select(0, rows.to(column.device)), columns),
+                )
+            ]
         if getattr(dataset, "__getitems__", None):
             return self.collated(dataset.__getitems__(indices.tolist()), keep_order)
         return self.collated([dataset[index] for index in indices.tolist()], keep_order)
@@ -226,6 +236,13 @@ def is_batched(data: Any) -> bool:
     return wraps_loader or _is_stream(data) or is_from(data, "datasets", "Dataset")
 
 
+def lacks_labels(data: Any) -> bool:
+    """Whether it is a tensor, or a map-style ``Dataset`` whose items are inputs alone."""
+    if not isinstance(data, torch_data.Dataset) or _is_stream(data) or not len(data):  # type: ignore[arg-type]
+        return isinstance(data, Tensor)
+    return inputs_and_targets(seeded_items(data, [0], [0])[0])[1] is None
+
+
 def open_batches(
     data: Any, collate: Collate | None, prepare: Collate | None = None, always: bool = False
 ) -> Batched | None:
@@ -272,9 +289,10 @@ def _of_loader(loader: Any, collate: Collate | None) -> Batched:
     elif kind in (torch_data.RandomSampler, torch_data.WeightedRandomSampler):
         found.sampler = sampler
     elif kind in (torch_data.SubsetRandomSampler, list, range, np.ndarray, Tensor):
-        found.indices = np.asarray(getattr(sampler, "indices", sampler) if kind is not Tensor else sampler)
+        found.indices = np.asarray(sampler.indices if kind is torch_data.SubsetRandomSampler else sampler)
         if found.indices.dtype.kind not in "iu" or found.indices.ndim != 1:
             return whole
+        found.indices = found.indices.astype(np.int64)
     else:
         # Only the loader itself knows what its sampler does.
         return whole
@@ -317,7 +335,8 @@ def _rows_of(data: Any, always: bool) -> Any:
     rows = data if isinstance(data, list) else seeded_items(data, probes, probes)
     listed = isinstance(data, list) and isinstance(rows[0], tuple) and len(rows[0]) == 2
     composite = isinstance(rows[0], Mapping) or (listed and isinstance(rows[0][0], Mapping | tuple | list))
-    return data if composite or _is_ragged(rows) else None
+    several = isinstance(rows[0], tuple) and len(rows[0]) > 2 and bool(getattr(rows[0][0], "shape", ()))
+    return data if composite or several or _is_ragged(rows) else None
 
 
 def _are_x_and_y(first: Any, second: Any) -> bool:

@@ -152,6 +152,21 @@ def test_built_in_models_take_loaders(model):
     assert result.test_accuracy == np.mean(result.predict(loader) == y.numpy()) > 0.95
 
 
+def test_several_inputs_come_before_the_label():
+    class Sum(nn.Linear):
+        def forward(self, first, second):
+            return super().forward(first + second)
+
+    rows = TensorDataset(X, X.flip(0), ((X + X.flip(0))[:, 0] > 0).long())
+    assert np.mean(fit(Sum(4, 2), rows, passes=10).predict(rows) == rows.tensors[2].numpy()) > 0.95
+
+
+@pytest.mark.parametrize("data", [X, TensorDataset(X)])
+def test_a_function_of_the_outputs_needs_no_labels(data):
+    result = fit(network(), data, loss=lambda outputs, _: (outputs - 1).square().mean(), passes=5)
+    assert (result.model(X) - 1).square().mean() < 0.05
+
+
 def test_a_holdout_is_not_trained_on():
     seen = rows_seen(DataLoader(NUMBERED, batch_size=10), holdout=0.25, passes=2, b0=10)
     assert Counter(Counter(row for batch in seen for row in batch).values()) == {2: 150}

@@ -53,9 +53,10 @@ class ProgressDisplay(Observer):
     def started(self, started: Started, history: list[Record]) -> None:
         for note in [] if self._announced else started.notes:
             self._console.print(note)
-        rows = "Drawn rows" if started.rows is None else f"{started.rows:,} rows"
+        rows = "A stream of rows" if started.rows is None else f"{started.rows:,} rows"
+        rows += f" of {started.encoding.features:,} features" if started.encoding.input_shape else ""
         self._console.print(
-            f"{rows} of {started.encoding.features:,} features, {started.parameters:,} parameters; "
+            f"{rows}, {started.parameters:,} parameters; "
             f"{started.settings.method} on {started.workers} × {started.device}"
             + (f", from iteration {started.iteration}." if started.iteration else ".")
         )

@@ -39,21 +39,18 @@ def load_batches(job: Job, group: Group) -> tuple[Loaded, Any]:
     loss = _loss(job, head)
     train.dealing = dealing = replace(dealing, whole=loss == "model")
 
-    digest = _digest(head)
-    if len(set(group.gather(digest))) > 1:
+    if len(set(group.gather(_digest([head])))) > 1:
         warnings.append(
             "The workers got different first batches from the data, so the result depends on their number. "
             "Every worker must be given all the rows, and randomness must come from the global generators."
         )
-    # A stream need not repeat, and neither need a batch whose randomness is out of our reach.
-    repeats = isinstance(train, LoaderRows) and digest == _digest(train.head())
-    fingerprint = f"{train.total or 'stream'}-{train.unit}-{digest if repeats else 'random'}"
     if isinstance(train, StreamRows):
         notes.append(f"The training objective is that of the stream's first {train.head_rows:,} rows.")
-    rows = [train, None if test is None else _rows(test, dealing, settings.micro_batch, training=False)]
-    shards: Any = [each and Shard(each, None, 0, each.total or each.head_rows) for each in rows]  # type: ignore[arg-type, attr-defined]
+    held = None if test is None else _shard(_rows(test, dealing, settings.micro_batch, training=False))
     encoding = job.encoding or _encoding(job, train, head, loss, group)
-    return Loaded(*shards, encoding, fingerprint, notes, warnings), loss
+    return Loaded(
+        _shard(train), held, encoding, _fingerprint(train) if job.durable else None, notes, warnings
+    ), loss
 
 
 def _rows(source: Any, dealing: Dealing, micro_batch: int | None, training: bool) -> WholeBatches:
@@ -65,9 +62,21 @@ def _rows(source: Any, dealing: Dealing, micro_batch: int | None, training: bool
     return StreamRows(source, dealing) if training else TestStream(source, dealing)
 
 
-def _digest(batch: Batch) -> str:
+def _shard(rows: Any) -> Shard:
+    return Shard(rows, None, 0, rows.head_rows if isinstance(rows, StreamRows) else rows.total)
+
+
+def _fingerprint(rows: WholeBatches) -> str:
+    """A stream need not repeat, and neither need a batch whose randomness is out of the seed's reach."""
+    if not isinstance(rows, LoaderRows):
+        return f"a stream in batches of {rows.unit}"
+    digests = {_digest(rows.specimen()) for _ in range(2)}
+    return f"{rows.total}-{rows.unit}-{digests.pop() if len(digests) == 1 else 'random'}"
+
+
+def _digest(batches: list[Batch]) -> str:
     digest = hashlib.sha256()
-    for tensor in nested.tensors(batch.collated):
+    for tensor in nested.tensors([batch.collated for batch in batches]):
         digest.update(tensor.to_dense().numpy(force=True).tobytes())
     return digest.hexdigest()[:16]
 

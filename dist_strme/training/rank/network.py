@@ -33,6 +33,9 @@ def network_objective(
     settings, layout = job.settings, Layout(group.device, getattr(torch, job.options.dtype), linear=False)
     classes = None if loaded.encoding.classes is None else len(loaded.encoding.classes)
 
+    if loss == "model" and loaded.train.weights is not None:
+        raise InputError("Row weights need a loss of the model's outputs, and not one of the whole batch.")
+
     def build() -> NetworkObjective:
         rows = train_and_test(job, loaded, layout, group)
         scorer = _scorer(job, module, loss, classes, rows[0], group)
