@@ -102,7 +102,7 @@ class Settings:
     offset: str | int | None = _setting(
         None, DATA, object, "Column that is added to a linear model's output, such as log exposure.")
     sheet: str | int | None = _setting(
-        None, DATA, object, "Of a workbook, by name or number from 1. Default: the first with cells.")
+        None, DATA, object, "Of a workbook, by name or number from 1. Default: the first with a table.")
     date_order: str | None = _setting(
         None, DATA, str, "Of day, month and year in dates such as 01/02/2024.", choices=("dmy", "mdy", "ymd"))
     format: str | None = _setting(None, DATA, str, "The file format, where it cannot be told.")

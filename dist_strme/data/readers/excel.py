@@ -121,15 +121,15 @@ def _opened(file: File, reading: Reading) -> Iterator[_Sheet]:
 
 
 def _chosen(file: File, sheets: list[Any], reading: Reading) -> Any:
-    """The one that --sheet names, else the first that is visible and not empty."""
+    """The one that --sheet names, else the first visible one that holds a table."""
     wanted, titles = reading.options.sheet, [sheet.title for sheet in sheets]
     for sheet in sheets:
         sheet.reset_dimensions()  # Many programs state wrong ones, and rows beyond them would be lost.
     if wanted is None:
         visible = (sheet for sheet in sheets if sheet.sheet_state == "visible")
-        filled = [
-            sheet for sheet in visible if any(map(any, itertools.islice(_values(file, sheet), SAMPLE_LINES)))
-        ]
+        wide = {sheet: _wide_rows(file, sheet) for sheet in visible}
+        filled = [sheet for sheet, rows in wide.items() if rows is not None]
+        filled.sort(key=lambda sheet: wide[sheet] != 2)  # A cover or a page of notes comes after the tables.
         if not filled:
             raise InputError(f"{file.path} is empty: no visible sheet has cells in its first rows.")
         if len(filled) > 1:
@@ -141,6 +141,17 @@ def _chosen(file: File, sheets: list[Any], reading: Reading) -> Any:
     if str(wanted).isdecimal() and 1 <= int(wanted) <= len(sheets):
         return sheets[int(wanted) - 1]
     raise unknown_name("sheet", str(wanted), titles)
+
+
+def _wide_rows(file: File, sheet: Any) -> int | None:
+    """How many of its first rows have several cells, counting up to two. None if they are all empty."""
+    wide = None
+    for values in itertools.islice(_values(file, sheet), SAMPLE_LINES):
+        if cells := len(values) - values.count(None):
+            wide = (wide or 0) + (cells > 1)
+        if wide == 2:
+            break
+    return wide
 
 
 def _values(file: File, sheet: Any) -> Iterator[Any]:

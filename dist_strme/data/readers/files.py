@@ -26,11 +26,12 @@ def _zstd(handle: IO[bytes]) -> Any:
     return pyarrow.CompressedInputStream(handle, "zstd")
 
 
+_ZSTD = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")
 _ARCHIVES: list[tuple[re.Pattern[bytes], Any]] = [
     (re.compile(rb"\x1f\x8b"), gzip.open),
     (re.compile(rb"BZh[1-9](1AY|\x17rE)"), bz2.open),
     (re.compile(rb"\xfd7zXZ\x00"), lzma.open),
-    (re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"), _zstd),
+    (_ZSTD, _zstd),
 ]
 _STEP = 2**20
 
@@ -55,14 +56,14 @@ class Stream:
             check_inflation(self._name, self._position, self._archive.tell())
         return data
 
-    def probe(self) -> None:
-        """Read on while the archive expands beyond the limit, so that it is refused before any is parsed."""
-        while (
-            self._archive is not None
-            and self.read(_STEP)
-            and self._position > limits.INFLATION * self._archive.tell()
-        ):
-            pass
+    def probe(self, ahead: int) -> None:
+        """Read on while the archive may expand beyond the limit, so that it is refused before any is parsed.
+
+        The decompressor takes up to ``ahead`` bytes of the archive before it needs them.
+        """
+        while self._archive is not None and self.read(_STEP // 4):
+            if self._position <= limits.INFLATION * (self._archive.tell() - ahead):
+                return
 
     def advance(self, position: int) -> None:
         """Go forward to ``position``."""
@@ -160,6 +161,12 @@ class File:
                 return
         with self.raw() as handle:
             yield handle
+
+    def check_expansion(self) -> None:
+        with self.raw() as handle:
+            ahead = _STEP if _ZSTD.match(handle.read(4)) else _STEP // 8
+        with self.open() as stream:
+            stream.probe(ahead)
 
     def head(self, count: int) -> bytes:
         with self.open() as stream:

@@ -149,8 +149,7 @@ def _open_files(found: list[File], options: DataOptions, folder: str) -> Source:
         found[0].remote.sequential = True
     if name == "zip":
         raise InputError(f"{found[0].path} is empty, or an archive within an archive. Unpack it.")
-    with found[0].open() as stream:
-        stream.probe()
+    found[0].check_expansion()
     if name in ("csv", "tsv", "parquet", "arrow", "jsonl", "xlsx"):
         return _table_reader(name)(found, folder)
     if name in ("npy", "npz"):

@@ -6,6 +6,7 @@ which names a bad line, takes columns of mixed types, and finds the types for th
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -126,10 +127,11 @@ class _Parser:
             return columns, range(lines.data.count(b"\n"))
         numbered = {at: line for at, line in enumerate(lines.data.split(b"\n")) if line.strip()}
         rows = [_row(line, lines, at) for at, line in numbered.items()]
-        # The fullest row shows the order of the columns.
-        fullest = list(max(rows, key=len)) if rows else []
-        others = {path: None for row in rows for path in row}
-        paths = [*fullest[:-1], *sorted(others.keys() - fullest), *fullest[-1:]]
+        # The fullest row shows the order of the columns, and most rows end with their label.
+        ends = Counter(next(reversed(row)) for row in rows if row)
+        last = [path for path, _ in ends.most_common(1)]
+        ordered = {path: None for row in sorted(rows, key=len, reverse=True) for path in row}
+        paths = [*(path for path in ordered if path not in last), *last]
         _check_width(len(paths), len(rows), lines)
         try:
             arrays = {path: as_column([row.get(path) for row in rows]) for path in paths}

@@ -128,7 +128,7 @@ def typed_chunks(
 
 
 def rows_at_once(values_in_a_row: int) -> int:
-    return max(2**16 // max(values_in_a_row, 1), 256)
+    return max(2**17 // max(values_in_a_row, 1), 256)
 
 
 def row_shares(

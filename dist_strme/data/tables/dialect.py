@@ -244,11 +244,10 @@ def _numbers_are_names(first: Row, body: list[Row]) -> str:
 
     Names rise or fall from left to right, and most are unlike the values below them.
     """
-    rows = body[: max(_SAMPLE_CELLS // len(first), 10)]
-    rows = [row for row in rows if row != first]
-    places = [at for at, cell in enumerate(first) if not math.isnan(_value(cell))]
+    rows = [row for row in body[:100] if row != first]
+    places = [at for at, cell in enumerate(first[:40]) if not math.isnan(_value(cell))]
     names = np.array([_value(first[at]) for at in places])
-    if len(places) < 2 or len(rows) < 5 or len(set(names)) < len(names):
+    if len(places) < 2 or len(rows) < max(5, 0.8 * len(body[:100])) or len(set(names)) < len(names):
         return "no"
     below = np.array([[_value(row[at]) if at < len(row) else math.nan for at in places] for row in rows])
     low, high = np.fmin.reduce(below), np.fmax.reduce(below)
@@ -264,7 +263,8 @@ def _numbers_are_names(first: Row, body: list[Row]) -> str:
         return "yes" if strange or (even and len(places) > 2) else "maybe" if even else "no"
     if strange and len(places) > 2 and (even or (ordered and far.all())):
         return "yes"
-    doubtful = (far.all() and len(places) > 2) or (even and (strange or len(places) > 3))
+    doubtful = (far.all() and len(places) > 2) or (even and len(places) > 3)
+    doubtful = doubtful or (strange and names.tolist() == [0, 1])
     return "maybe" if doubtful and len(rows) >= 20 else "no"
 
 

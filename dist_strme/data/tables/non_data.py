@@ -183,7 +183,7 @@ def _quantities(block: Block) -> list[NDArray[Any]]:
 
 
 def _sums(matrix: NDArray[Any]) -> NDArray[np.float64]:
-    sums = matrix.sum(axis=0, dtype=np.float64)
+    sums = np.einsum("ij->j", matrix, dtype=np.float64)
     return np.nansum(matrix, axis=0) if np.isnan(sums).any() else sums
 
 

@@ -60,15 +60,15 @@ def decimal_votes(cells: Iterable[str]) -> tuple[int, int, str | None]:
 
 def parse_numbers(cells: pa.Array, decimal: str) -> NDArray[np.float64]:
     """Strings as numbers, with NaN where they are missing. Raises ``BadNumber``."""
-    numbers = _cast(cells) if decimal == "." else None
+    numbers = plain_numbers(cells) if decimal == "." else None
     if numbers is None:
         cells = pc.utf8_trim_whitespace(cells)
         missing = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING_NUMBER))
         cells = pc.if_else(missing, None, cells)
         if decimal == ".":
-            numbers = _cast(cells)
+            numbers = plain_numbers(cells)
         elif not pc.any(pc.match_substring(cells, ".")).as_py():
-            numbers = _cast(pc.replace_substring(cells, ",", "."))
+            numbers = plain_numbers(pc.replace_substring(cells, ",", "."))
     if numbers is None:
         lower = pc.utf8_lower(cells)
         cells = pc.if_else(pc.equal(lower, "true"), "1", pc.if_else(pc.equal(lower, "false"), "0", cells))
@@ -104,7 +104,8 @@ def is_text_type(kind: pa.DataType) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
 
 
-def _cast(cells: pa.Array) -> NDArray[np.float64] | None:
+def plain_numbers(cells: pa.Array) -> NDArray[np.float64] | None:
+    """None unless every cell is a number as programs write them."""
     try:
         # A cast that fails is slow, as it goes on to the end; most fail within the first cells.
         cells[:64].cast(pa.float64())

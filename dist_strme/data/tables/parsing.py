@@ -140,19 +140,20 @@ class _Parser:
         written: dict[int, tuple[Column, int]] = {}
         for column, at, width in fields:
             values = chunk.columns[at]
+            kind = values.type
             if column.within:
                 numbers[:, into : into + width] = _lists(chunk, at, width)
             elif column.kind == "date":
                 numbers[:, into] = self._dates(chunk, column, at)
-            elif is_numeric_type(values.type) or pa.types.is_boolean(values.type):
+            elif is_numeric_type(kind) or pa.types.is_boolean(kind):
                 numbers[:, into], typed[into] = as_floats(values), (column, at)
-            elif pa.types.is_duration(values.type) and not self._reading.legacy:
+            elif pa.types.is_duration(kind) and not self._reading.legacy:
                 numbers[:, into] = dates.as_seconds(values)
             else:
                 written[into] = column, at
             into += width
-        if typed and (infinite := np.argwhere(np.isinf(numbers)).tolist()):
-            for row, into in infinite:
+        if typed and (infinite := np.isinf(numbers)).any():
+            for row, into in np.argwhere(infinite).tolist():
                 if into in typed:
                     raise _bad_cell(chunk, row, *typed[into])
         # One conversion for all columns of text, since a wide table has few rows in a chunk.

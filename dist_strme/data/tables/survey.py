@@ -14,7 +14,14 @@ from dist_strme.data.source import Reading
 from dist_strme.data.tables import dates, lists
 from dist_strme.data.tables.columns import listed
 from dist_strme.data.tables.heading import Chunks, Heading
-from dist_strme.data.tables.numerals import as_floats, is_missing, is_number, is_numeric_type, is_text_type
+from dist_strme.data.tables.numerals import (
+    as_floats,
+    is_missing,
+    is_number,
+    is_numeric_type,
+    is_text_type,
+    plain_numbers,
+)
 from dist_strme.errors import InputError
 
 Content: TypeAlias = str | int
@@ -154,6 +161,9 @@ def _votes(values: pa.Array, name: str, most: int) -> list[Content]:
     kind, dated = values.type, bool(_NAME_OF_A_DATE.search(name))
     if is_numeric_type(kind) and not dated:
         return ["number"] * min(int(np.count_nonzero(~np.isnan(as_floats(values)))), most)
+    numbers = plain_numbers(values[:most]) if is_text_type(kind) and not dated else None
+    if numbers is not None and np.isfinite(numbers).all():
+        return ["number"] * len(numbers)
     if is_numeric_type(kind) or is_text_type(kind):
         votes: list[Content] = []
         for start in range(0, len(values), 2 * _SURVEYED):

@@ -212,6 +212,11 @@ def test_json_with_nested_late_and_mixed_keys(write, small_blocks):
     np.testing.assert_array_equal(predicted(path, loaded.encoding)[0], loaded.train.features)
 
 
+def test_a_key_that_one_row_adds_is_not_the_label(write):
+    path = write('{"x": 1, "y": 0, "remark": "new"}\n{"x": 2, "y": 1}\n{"x": 3, "y": 1}\n', "a.jsonl")
+    assert read(path).train.targets.tolist() == [0, 1, 1]
+
+
 def workbook(**sheets):
     book, content = openpyxl.Workbook(), io.BytesIO()
     for title, rows in sheets.items():
@@ -224,12 +229,17 @@ def workbook(**sheets):
 
 def test_the_choice_of_a_sheet(write):
     path = write(
-        workbook(Old=[["x", "y"], [1, "a"], [2, "b"]], New=[["x", "y"], [1, "c"], [2, "d"]]), "a.xlsx"
+        workbook(
+            Cover=[["Sales"], ["By", "me"]],
+            Old=[["x", "y"], [1, "a"], [2, "b"]],
+            New=[["x", "y"], [1, "c"], [2, "d"]],
+        ),
+        "a.xlsx",
     )
     loaded = read(path)
     assert loaded.encoding.classes == ["a", "b"]
     assert "--sheet chooses 'New'" in loaded.warnings[0]
-    assert read(path, sheet="new").encoding.classes == read(path, sheet=3).encoding.classes == ["c", "d"]
+    assert read(path, sheet="new").encoding.classes == read(path, sheet=4).encoding.classes == ["c", "d"]
     with pytest.raises(InputError, match="Did you mean 'New'"):
         read(path, sheet="News")
 
@@ -308,5 +318,8 @@ def test_expansion_beyond_the_limit_is_refused(write, monkeypatch, form):
         content.write({"zstd": zstd(text), "zip": zipped({"a.csv": text}), "xlsx": workbook(A=wide)}[form])
     monkeypatch.setattr(limits, "INFLATED_BYTES", 2**20)
     monkeypatch.setattr(limits, "INFLATION", 100)
+    monkeypatch.setattr(
+        "dist_strme.data.tables.parsing._Parser.parse", lambda *_: pytest.fail("Rows were parsed.")
+    )
     with pytest.raises(InputError, match="expands to more than 100 times"):
         read(write(content.getvalue(), "data"))

@@ -77,6 +77,7 @@ def test_a_repeated_header_in_another_order_is_refused(write):
 
 def test_rows_that_equal_a_header_of_small_numbers_are_data(write):
     assert len(read(write("0,1\n" + "0,1\n1,0\n" * 20), header=True).train) == 40
+    assert len(read(write("0,1\n1,0\n" * 30)).train) == 60
     assert len(read(write("red,apple\nyellow,banana\n" * 20)).train) == 40
 
 
