@@ -122,7 +122,7 @@ def _new_store(rank: int, size: int) -> dist.Store:
             store.set(f"question/{rank}", name)
             name = store.get(f"answer/{name}").decode()
             store.set(f"{name}/heard/{rank}", "")
-        deadline = time.monotonic() + _store().timeout.total_seconds()
+        deadline = time.monotonic() + machine.MIN_COLLECTIVE_SECONDS
         for other in range(1, size) if rank == 0 else ():
             while not store.check([f"{name}/heard/{other}"]):
                 if time.monotonic() > deadline:

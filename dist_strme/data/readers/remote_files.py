@@ -31,7 +31,7 @@ class _Spool:
 
     @classmethod
     def shared(cls) -> "_Spool":
-        spool = cls._current and cls._current()
+        spool = None if cls._current is None else cls._current()
         if spool is None or spool._pid != os.getpid():
             spool = cls()
             cls._current = weakref.ref(spool)
