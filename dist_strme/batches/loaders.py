@@ -215,7 +215,7 @@ class LoaderRows(WholeBatches):
         return map(self._maker.__getitem__, tasks)
 
     def _in_processes(self, tasks: Iterable[tuple[int, Indices]]) -> Iterator[Made]:
-        options = self._loader.workers | {
+        options: dict[str, Any] = self._loader.workers | {
             "worker_init_fn": partial(_start_worker, self._loader.workers["worker_init_fn"]),
             "pin_memory": self._loader.workers["pin_memory"] and self.device.type == "cuda",
         }

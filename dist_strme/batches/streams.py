@@ -42,7 +42,7 @@ class StreamRows(WholeBatches):
         self.used_up = False
         self._stream = stream
         self._starts = [0]
-        self._reader, self._next = _units(stream, dealing.seed, 0), 0
+        self._open(0)
         self._kept: dict[int, list[Any]] = {}
         self._recent: deque[int] = deque(maxlen=_KEPT_SAMPLES)
         self._head: list[list[Any]] = []
@@ -55,7 +55,7 @@ class StreamRows(WholeBatches):
                 break
         else:
             self._starts.append(len(self._head))
-            self._reader = _units(stream, dealing.seed, 1)
+            self._open(1)
         if not self._head:
             raise InputError("The stream is empty: it has no rows.")
         self._next = len(self._head)
@@ -99,11 +99,10 @@ class StreamRows(WholeBatches):
 
     def restore(self, state: list[int]) -> None:
         if len(state) > len(self._starts):
-            # No pass is open now, so the next read opens the one that it needs.
-            self._starts, self._next = list(state), -1
+            self._starts = list(state)
 
     def close(self) -> None:
-        self._reader = iter(())
+        self._reader: Iterator[list[Any]] = iter(())
 
     def _unit(self, number: int) -> list[Any]:
         if number < len(self._head):
@@ -111,24 +110,28 @@ class StreamRows(WholeBatches):
         if number in self._kept:
             return self._kept[number]
         passes = bisect.bisect(self._starts, number) - 1
-        if not self._starts[passes] <= self._next <= number:
-            self._reader, self._next = _units(self._stream, self.dealing.seed, passes), self._starts[passes]
+        if passes != self._pass or self._next > number:
+            self._open(passes)
         while (unit := self._read()) and self._next <= number:
             pass
         self._kept[number] = unit
         return unit
 
+    def _open(self, passes: int) -> None:
+        self._reader = _units(self._stream, self.dealing.seed, passes)
+        self._pass, self._next = passes, self._starts[passes]
+
     def _read(self) -> list[Any]:
         """The next batch, from the next pass if this one has ended. Nothing if a pass has no batch."""
         if (unit := next(self._reader, None)) is None and self._next > self._starts[-1]:
             self._starts.append(self._next)
-            self._reader = _units(self._stream, self.dealing.seed, len(self._starts) - 1)
+            self._open(len(self._starts) - 1)
             unit = next(self._reader, None)
         self._next += unit is not None
         return unit or []
 
 
-class TestStream(WholeBatches):
+class EvaluationStream(WholeBatches):
     """A stream that is read to its end for every evaluation."""
 
     total: int

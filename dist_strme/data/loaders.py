@@ -358,7 +358,10 @@ def _columns(columns: Any) -> Any:
         columns = _with_tensors(columns)
         return Columns(columns) if isinstance(columns, Tensor) and columns.ndim else columns
     named = isinstance(columns, Mapping)
-    parts = {key: _columns(part) for key, part in (columns.items() if named else enumerate(columns))}
+    parts = {
+        key: _columns(part)
+        for key, part in (columns.items() if isinstance(columns, Mapping) else enumerate(columns))
+    }
     try:
         lengths = {key: len(part) for key, part in parts.items()}
     except TypeError as error:
@@ -389,7 +392,7 @@ def _with_tensors(value: Any) -> Any:
         return to_tensor(value)
     if isinstance(value, list) and value and not isinstance(value[0], int | float | list | np.generic):
         return [_with_tensors(item) for item in value]
-    if isinstance(value, list) or getattr(value, "ndim", 0):
+    if isinstance(value, list) or getattr(value, "ndim", 0) > 0:
         try:
             return torch.tensor(np.asarray(value))
         except (TypeError, ValueError):

@@ -28,7 +28,8 @@ class Metrics:
         self._batches: list[tuple[int, Any, Any]] = []
 
     def add(self, outputs: Any, batch: Any) -> None:
-        self._batches.append((int(batch.numbers[0]), *nested.mapped(_on_host, (outputs, batch.targets))))
+        outputs, targets = nested.mapped(_on_host, (outputs, batch.targets))
+        self._batches.append((int(batch.numbers[0]), outputs, targets))
 
     def finish(self) -> None:
         """On all ranks at once."""

@@ -8,6 +8,11 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 import dist_strme
 from dist_strme import InputError
+from dist_strme.batches.loaders import Dealing
+from dist_strme.batches.streams import StreamRows
+from dist_strme.data.loaders import open_batches
+from dist_strme.group import Group
+from dist_strme.optimize.requests import Sample
 from tests.pytorch_problems import blobs, fit, network, weights
 
 X, y = blobs(300)
@@ -42,6 +47,14 @@ def test_passes_count_whole_readings():
     assert result.stop_reason == "pass-budget" and 3 <= result.passes < 4
     assert stream.epochs == [0, 1, 2, 3] and result.history[0].passes is None
     assert result.test_rows == 300 and result.test_accuracy > 0.9
+
+
+def test_a_position_has_the_same_rows_in_whatever_order_it_is_asked_for():
+    def read(order):
+        rows = StreamRows(open_batches(Shuffled(), None), Dealing(Group(), torch.float32, 0))
+        return {at: next(rows.batches(Sample(32 * at, 32), 32)).inputs for at in order}
+
+    torch.testing.assert_close(read([34, 9, 10, 3, 19, 20, 21, 8, *range(35)]), read(range(35)))
 
 
 def test_an_endless_stream_takes_a_budget_in_rows():

@@ -185,7 +185,7 @@ class Custom(Loss):
         if batch.weights is None:
             total, count = self._total(outputs, batch.targets, len(batch))
             return total[None], count
-        both = _each_row(lambda *row: torch.stack(self._total(*row, 1)), outputs, batch.targets, len(batch))
+        both = _each_row(lambda z, y: torch.stack(self._total(z, y, 1)), outputs, batch.targets, len(batch))
         return both[:, 0] * batch.weights, both[:, 1].detach() @ batch.weights.to(both)
 
     def _total(self, outputs: Any, targets: Any, rows: int) -> tuple[Tensor, Tensor]:

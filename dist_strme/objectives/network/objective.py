@@ -297,7 +297,7 @@ class NetworkObjective(Objective):
         terms = (torch.cat([terms for terms, _ in parts]) if parts else self.start[:0]).double()
         if self._loss.per_row is None and not isinstance(self._train, WholeBatches):
             return _Losses(terms, None)
-        return _Losses(terms, sum((count for _, count in parts), scalar(0.0, terms.device)))
+        return _Losses(terms, scalar(0.0, terms.device) + sum(count for _, count in parts))
 
     def _slope(self, batch: Batch, sample: Sample) -> Tensor:
         """The batch's gradient, which can be differentiated again."""

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from dist_strme import frameworks, nested
 from dist_strme.batches.loaders import Dealing, LoaderRows, WholeBatches
 from dist_strme.batches.rows import Batch
-from dist_strme.batches.streams import StreamRows, TestStream
+from dist_strme.batches.streams import EvaluationStream, StreamRows
 from dist_strme.data import Encoding, Loaded, Shard
 from dist_strme.data.loaders import LABEL_KEYS, Batched, Loader, Stream
 from dist_strme.data.seeding import generators_restored
@@ -59,7 +59,7 @@ def _rows(source: Any, dealing: Dealing, micro_batch: int | None, training: bool
         return LoaderRows(source, dealing, micro_batch)
     assert isinstance(source, Stream)
     source = source if source.of_batches else replace(source, batch_size=micro_batch)
-    return StreamRows(source, dealing) if training else TestStream(source, dealing)
+    return StreamRows(source, dealing) if training else EvaluationStream(source, dealing)
 
 
 def _shard(rows: Any) -> Shard:
