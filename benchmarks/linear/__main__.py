@@ -86,7 +86,16 @@ def _times(table: str, keys: list[Key], rounds: int) -> dict[Key, Standings]:
     for key in keys:
         results[key] = found = race(key, solvers, rounds, table == "path")
         ratio = f"{found.ratio:.2f}" if found.ratio < math.inf else "–"
-        _row([_label(key), *(_milliseconds(found.seconds.get(solver)) for solver in solvers), ratio])
+        _row(
+            [
+                _label(key),
+                *(
+                    "failed" if name in found.failed else _milliseconds(found.seconds.get(name))
+                    for name in solvers
+                ),
+                ratio,
+            ]
+        )
     worst = [
         min(found.ratio for key, found in results.items() if key.name == name)
         for name in {k.name for k in keys}
@@ -103,7 +112,7 @@ def _busy(keys: list[Key]) -> None:
     """Ours at its default tolerance, alone and beside a spinning process for each core."""
     _heading(["Data", "ms alone", "ms on busy cores", "Slower by"])
     for key in keys:
-        runner, spinners, means = Runner(OURS, key), [], []
+        runner, spinners, means = Runner(OURS, problems.load(key)), [], []
         try:
             for count in (0, len(os.sched_getaffinity(0))):
                 spinners += [

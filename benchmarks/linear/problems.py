@@ -115,8 +115,11 @@ def _generated(name: str, shrink: int) -> Problem:
     if name == "zipf":
         return _documents(rng, 20_000 // shrink)
     if name.startswith("lasso"):
-        # Neighbouring columns have a correlation of 0.6, and one in fifty or ten matters.
-        rows, width, support = (500, 5000, 50) if name == "lasso-wide" else (20_000, 200, 20)
+        # Neighbouring columns have a correlation of 0.6, and few matter.
+        half = min(shrink, 2)
+        rows, width, support = (
+            (500 // half, 5000 // half, 50 // half) if name == "lasso-wide" else (20_000, 200, 20)
+        )
         X = rng.standard_normal((rows, width))
         for j in range(1, width):
             X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]

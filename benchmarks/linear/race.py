@@ -24,6 +24,7 @@ class Standings:
     shape: tuple[int, int]
     data_bytes: int
     seconds: dict[str, float] = field(default_factory=dict)
+    failed: set[str] = field(default_factory=set)
     default_seconds: float = 0.0
     peak_bytes: int = 0
 
@@ -39,13 +40,18 @@ class Standings:
 def race(key: problems.Key, solvers: tuple[str, ...], rounds: int, path: bool) -> Standings:
     """With ``path``, each solver cross-validates at the tolerance that it needs for the weakest penalty."""
     problem = problems.load(key)
-    runners = {name: Runner(name, key) for name in solvers if serves(name, problem, path)}
+    runners = {name: Runner(name, problem) for name in solvers if serves(name, problem)}
     standings = Standings(problem.X.shape, problem.nbytes)
     try:
         least = _minimum(runners[OURS], problem)
         tolerances = {}
         for name, runner in runners.items():
-            found = _loosest(runner, problem, least, _cut_off(standings.best_peer * (10 if path else 1)))
+            try:
+                found = _loosest(runner, problem, least, _cut_off(standings.best_peer * (10 if path else 1)))
+            except EOFError:
+                # Its process has printed the error.
+                standings.failed.add(name)
+                continue
             standings.seconds[name] = math.inf if found is None else found[1]
             print(f"{key[0]}: {name}: (tolerance, seconds) = {found}", file=sys.stderr)
             if found is not None:

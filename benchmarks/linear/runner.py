@@ -18,8 +18,8 @@ _BURST_SECONDS = 0.15
 
 
 class Runner:
-    def __init__(self, solver: str, key: problems.Key) -> None:
-        self._solver, self._key = solver, key
+    def __init__(self, solver: str, problem: problems.Problem) -> None:
+        self._solver, self._problem = solver, problem
         self._process: Any = None
 
     def fit(
@@ -44,7 +44,7 @@ class Runner:
             context.set_forkserver_preload(["benchmarks.linear.preload"])
             self._pipe, far_end = context.Pipe()
             self._process = context.Process(
-                target=_serve, args=(far_end, self._solver, self._key), daemon=True
+                target=_serve, args=(far_end, self._solver, self._problem), daemon=True
             )
             self._process.start()
             far_end.close()
@@ -56,9 +56,9 @@ class Runner:
         return None
 
 
-def _serve(pipe: Connection, name: str, key: problems.Key) -> None:
+def _serve(pipe: Connection, name: str, problem: problems.Problem) -> None:
     warnings.simplefilter("ignore")
-    problem, solver = problems.load(key), SOLVERS[name]
+    solver = SOLVERS[name]
     # Imports and compilation stay off the clock.
     rows = slice(None, None, max(len(problem.y) // 500, 1))
     solver(problems.Problem(problem.X[rows, :50], problem.y[rows], problem.l1), 0.1)

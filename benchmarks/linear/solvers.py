@@ -90,15 +90,21 @@ def _skglm(problem: Problem, tol: float) -> np.ndarray:
 
 
 def _celer(problem: Problem, tol: float, path: bool = False) -> np.ndarray:
-    import celer
+    """Through its path function, since its CV estimator does not work with this scikit-learn."""
+    from celer import celer_path
 
-    if problem.classes:
-        signs = 2.0 * problem.y - 1
-        return celer.celer_path(problem.X, signs, "logreg", alphas=[1 / problem.C], tol=tol, max_iter=1000)[
-            1
-        ][:, 0]
-    model = celer.LassoCV(alphas=problem.path, cv=KFold(FOLDS)) if path else celer.Lasso(problem.l1)
-    return _fitted(model.set_params(tol=tol), problem)
+    def solve(rows: Any, alphas: np.ndarray) -> np.ndarray:
+        X, y = problem.X if rows is None else problem.X[rows], problem.y if rows is None else problem.y[rows]
+        y, kind, scale = (2.0 * y - 1, "logreg", len(y)) if problem.classes else (y, "lasso", 1)
+        return celer_path(X, y, kind, alphas=alphas * scale, tol=tol, max_iter=1000)[1]
+
+    if not path:
+        return solve(None, np.array([problem.l1]))[:, 0]
+    losses = np.zeros(len(problem.path))
+    for train, held in KFold(FOLDS).split(problem.y):
+        margins, y = problem.X[held] @ solve(train, problem.path), problem.y[held, None]
+        losses += (np.logaddexp(0, (1 - 2 * y) * margins) if problem.classes else (margins - y) ** 2).mean(0)
+    return solve(None, problem.path[[losses.argmin()]])[:, 0]
 
 
 SOLVERS: dict[str, Solver] = {
@@ -129,13 +135,13 @@ SPARSE = (OURS, "LIBLINEAR", "liblinear", "Lasso", "celer", "skglm", "saga", "gl
 PATHS = (OURS, "liblinear", "Lasso", "celer", "glum")
 
 
-def serves(solver: str, problem: Problem, path: bool) -> bool:
+def serves(solver: str, problem: Problem) -> bool:
     """Few have softmax, some only one loss, and two form a d × d matrix."""
     if solver == OURS:
         return True
     if not problem.classes:
         return solver in ("Lasso", "celer", "skglm", "glum")
-    if solver == "Lasso" or (solver == "celer" and path):
+    if solver == "Lasso":
         return False
     if problem.classes > 2 and solver not in ("newton-cg", "lbfgs", "newton-cholesky", "saga"):
         return False

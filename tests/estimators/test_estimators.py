@@ -26,7 +26,7 @@ def expected_failures(estimator):
         STRMERegressor(loss="poisson"),
         STRMEClassifier(l1_ratio=0.5),
         dist_strme.STRMEElasticNet(0.1),
-        dist_strme.STRMEGLM(alpha=0.01),
+        dist_strme.STRMEGLM(),
         dist_strme.STRMEGLM("tweedie", alpha=0.01),
         dist_strme.STRMEClassifierCV([0.1, 10], cv=2),
         dist_strme.STRMEElasticNetCV(alphas=3, eps=0.01, cv=2),

@@ -22,6 +22,10 @@ _MAX_PRODUCTS = 250
 _FORCING = (0.02, 0.25)
 # A singular Hessian gives way to the rows themselves once it has served badly twice.
 _SINGULAR_EFFORT = 4
+# Nanoseconds: the cost of the ``rows`` metric on a few hundred rows.
+_CHEAP_ROWS = 6e5
+# Of the objective's scale. That metric magnifies the gradient's rounding error to about 1e-7 of it.
+_OUTSIDE_NOISE = 1e-4
 _PAIRS = 8
 _DAMPING_ROWS = 1.0
 # CG can overlook a flat direction. Unless the penalty alone bounds the decrement by this many times the
@@ -206,6 +210,8 @@ class Newton(LinearCurvature):
                 else torch.from_numpy(request.features).to(sketch.values.device)
             )
             self.metric.fit_rows(sketch, size, features)
+            if not self.metric.l2:
+                self.metric.confine(estimate.gradient, _OUTSIDE_NOISE * self.convergence.scale(estimate.loss))
             return None
         assert matrix is not None
         lowest = None
@@ -219,6 +225,9 @@ class Newton(LinearCurvature):
             upkeep.precision = "float64"
         elif not complete and request.rate is not None:
             upkeep.take_all_rows()
+        elif self.metric.singular and not self.metric.l2 and upkeep.costs.metric(ROWS) < _CHEAP_ROWS:
+            # There are many solutions, and the rows pick the same one whatever the rounding.
+            upkeep.kind = ROWS
         else:
             return None
         return self._renewal(estimate.sample)

@@ -20,6 +20,8 @@ ROWS: Final = "rows"
 # Added to a unit diagonal, so that duplicate columns can be factored.
 _JITTER = {torch.float32: 1e-7, torch.float64: 1e-13}
 _ROWS_JITTER = 1e-18
+# A singular value of the rows below this share of the largest is rounding error.
+_RANK = 1e-13
 # The largest curvature of the loss, over l2, beside which the penalty still counts.
 _FELT = 1e6
 # A float32 pivot or variance below this share of its diagonal entry is mostly rounding error.
@@ -41,10 +43,12 @@ class Metric(Stateful):
         diagonal: Of the Hessian, of shape (width, outputs) or (width, 1).
         basis: For ``rows``, orthonormal columns that span them, if they are fewer than the features.
         lines: For ``rows``, the features that they were asked on and the intercept; None for all.
+        flat: For ``rows``, whether the objective is constant outside ``basis``, so that no step is to go
+            there.
         singular: Whether the matrix had a pivot no larger than rounding error.
     """
 
-    saved = ("kind", "diagonal", "scale", "factor", "basis", "lines", "singular")
+    saved = ("kind", "diagonal", "scale", "factor", "basis", "lines", "singular", "flat")
 
     def __init__(self, shape: LinearShape, l2: float) -> None:
         self.shape, self.l2 = shape, l2
@@ -52,7 +56,7 @@ class Metric(Stateful):
         self.diagonal = self.scale = self.factor = torch.empty(0)
         self.basis: Tensor | None = None
         self.lines: Tensor | None = None
-        self.singular = False
+        self.singular = self.flat = False
 
     def fit(
         self, kind: str, sums: Tensor, rows: int, damping: Tensor | None, lowest: Tensor | None
@@ -121,11 +125,27 @@ class Metric(Stateful):
         ridge[: shape.features].clamp_(min=self.l2)
         self.kind, self.scale, self.basis = ROWS, ridge.masked_fill_(ridge == 0, 1).rsqrt_(), None
         matrix *= self.scale[lines].T
+        self.flat = False
+        if not self.l2:
+            _, sizes, directions = torch.linalg.svd(matrix, full_matrices=False)
+            kept = sizes > _RANK * sizes[0]
+            self.basis, self.factor = directions[kept].T, torch.diag(sizes[kept].square().add_(1).sqrt_())
+            return
         if len(matrix) < matrix.shape[1]:
             self.basis, triangle = torch.linalg.qr(matrix.T)
             matrix = triangle.T
         identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
         self.factor = torch.linalg.qr(torch.cat([matrix, identity]), mode="r").R.T
+
+    def confine(self, gradient: Tensor, noise: float) -> None:
+        """Without a penalty, steps outside the rows' span would be rounding error that nothing takes back.
+
+        They are left out, unless the gradient there is above ``noise``, as when a row's curvature underflows.
+        """
+        assert self.basis is not None
+        table = gradient.double().view(len(self.scale), -1) * self.scale
+        table = table if self.lines is None else table[self.lines]
+        self.flat = float(torch.linalg.vector_norm(table - self.basis @ (self.basis.T @ table))) <= noise
 
     def solve(self, vector: Tensor) -> Tensor:
         """M⁻¹·vector, in float64."""
@@ -156,6 +176,8 @@ class Metric(Stateful):
         if (basis := self.basis) is None:
             return torch.cholesky_solve(table, self.factor)
         inside = basis.T @ table
+        if self.flat:
+            return basis @ torch.cholesky_solve(inside, self.factor)
         outside = table - basis @ inside
         # Projected twice, since the first time leaves rounding errors that dwarf the solution inside.
         return outside.addmm_(basis, torch.cholesky_solve(inside, self.factor) - basis.T @ outside)
