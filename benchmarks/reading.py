@@ -47,7 +47,7 @@ def write_csv(path: Path, rows: int) -> None:
 
 def _table(path: Path, rows: int) -> pa.Table:
     """The CSV file's table."""
-    write_csv(path, min(rows, _TILE))
+    write_csv(path, _TILE)
     return pa.concat_tables([csv.read_csv(pa.BufferReader(path.read_bytes()))] * max(rows // _TILE, 1))[:rows]
 
 
