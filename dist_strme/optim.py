@@ -212,7 +212,7 @@ class _Run:
             replace(self._settings, b0=objective.rows, max_batch=objective.rows), problem
         )
         covered = penalised_ranges(self._model, settings.no_decay, warnings.warn)
-        oracle = Oracle(LocalShard(objective).ask, None, Penalty(settings.l2, covered=covered))
+        oracle = Oracle(LocalShard(objective).ask, None, Penalty(settings.l2 or 0.0, covered=covered))
         return methods.build(settings, problem, oracle, objective.start)
 
     def _shapes(self) -> list[list[int]]:

@@ -15,7 +15,7 @@ class Record(Mapping[str, Any]):
         passes: ``gradient_rows`` / N; None in the online setting.
         seconds: Of training, without loading, monitoring and callbacks.
         loss: The objective on the sample, before the step.
-        ratio: Actual over predicted decrease; None if the trial was not finite, or without a trust region.
+        ratio: Actual over predicted decrease; None if the step was not tested or its trial not finite.
         objective: On all rows, after the step. It and the accuracies are None unless monitored here.
         bytes: Passed to collectives by rank 0.
         metrics: The user's own on the test rows, by name. None unless there are any and it is monitored.

@@ -73,7 +73,10 @@ class Settings:
         "relu", MODEL, str, "Of mlp and cnn.", choices=("relu", "sigmoid", "tanh", "gelu", "silu"))
     loss: Any = _setting(
         "auto", MODEL, str, "auto picks by the labels; model is what forward returns.", choices=LOSSES)
-    l2: float = _setting(1e-4, MODEL, float, "The objective is mean loss + (l2 / 2)·‖x‖².", least=0)
+    l2: float | None = _setting(
+        None, MODEL, float,
+        "The objective is mean loss + (l2 / 2)·‖x‖². Default: 1e-4, but strme-kron takes less or none.",
+        least=0)
     no_decay: tuple[str, ...] = _setting(
         (), MODEL, str, "Parameters that l2 leaves alone: parts of names, as bias, or globs.", many=True)
     l1: float = _setting(0.0, MODEL, float, "Adds l1·‖x‖₁, which makes a linear model sparse.", least=0)

@@ -183,7 +183,7 @@ def test_parameters_of_the_loss_are_pointed_out():
 )
 def test_a_scale_that_a_network_cannot_learn_is_pointed_out(data, message):
     with pytest.warns(UserWarning, match=message):
-        fit("mlp", data, passes=1)
+        fit("mlp", data, l2=1e-4, passes=1)
 
 
 def test_resume_refuses_another_model_of_the_same_size(tmp_path):

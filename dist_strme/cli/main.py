@@ -210,6 +210,8 @@ def describe(summary: dict[str, Any]) -> str:
     from dist_strme.report.panels import PHASES
 
     scores = [f"objective {_number(summary['objective'], '.10g')}"]
+    if summary.get("l2") is not None:
+        scores[0] += f" with l2 = {summary['l2']:.3g}"
     for key in ("train_accuracy", "test_accuracy"):
         if summary[key] is not None:
             scores.append(f"{key.replace('_', ' ')} {summary[key]:.2%}")

@@ -62,13 +62,19 @@ class TrustRegion(Optimizer):
         if stop := self.watch.verdict(self.radius):
             return stop
         estimate, norm = self._estimate()
-        full = self.oracle.is_full(estimate.sample)
-        if stop := self._finished(estimate, norm, full):
+        if stop := self._finished(estimate, norm, self.oracle.is_full(estimate.sample)):
             return stop
 
         mu = self.control.mu
         radius = self._radius(mu, norm)
         step = _checked(self.curvature.solve(estimate.gradient, radius), self.x)
+        accepted, ratio = self._take(estimate, norm, radius, step)
+        self.k, self.radius, self.size = self.k + 1, radius, estimate.sample.size
+        return Iteration(self.size, estimate.loss, norm, accepted, radius, mu, ratio)
+
+    def _take(self, estimate: Estimate, norm: float, radius: float, step: Step) -> tuple[bool, float | None]:
+        """Test the step, move if it passes, and update μ. Returns whether it passed, and its ratio."""
+        full = self.oracle.is_full(estimate.sample)
         point = torch.add(self.x, step.direction.detach(), out=empty_like(self.x))
         before, after = (estimate.sample,) * 2 if full else self.sampler.for_losses(estimate.sample)
         trial = self.oracle.trial(point, before, after, gradient=self.curvature.needs_pair)
@@ -81,9 +87,7 @@ class TrustRegion(Optimizer):
         self.control.update(outcome, accepted)
         self.curvature.update(outcome, accepted)
         self.watch.update(outcome, accepted, rounding if full else None)
-
-        self.k, self.radius, self.size = self.k + 1, radius, estimate.sample.size
-        return Iteration(self.size, estimate.loss, norm, accepted, radius, mu, outcome.ratio)
+        return accepted, outcome.ratio
 
     def _estimate(self) -> tuple[Estimate, float]:
         wanted = self.size_rule(Progress(self.k, self.oracle.rows, self.radius, self.size))

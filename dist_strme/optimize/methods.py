@@ -84,6 +84,7 @@ def _sdlbfgs_defaults(problem: Problem, settings: Settings) -> Defaults:
 
 # A float64 Hessian of this order takes 128 MB, in every all-reduce.
 DENSE_HESSIAN_LIMIT = 4096
+_DEFAULT_L2 = 1e-4
 _METHOD_SETTINGS = ("tol", *(name for name, (_, spec) in SPECS.items() if spec.group == METHOD))
 
 
@@ -158,7 +159,7 @@ def complete(settings: Settings, problem: Problem) -> Settings:
         usual = AUTO_LINEAR if problem.linear else AUTO_NETWORK
         raise InputError(f"The method {name} cannot serve this model: {reason}. Use {usual} or strme-lsr1.")
     _check_linear_settings(settings, problem, name)
-    defaults = METHODS[name].defaults(problem, settings)
+    defaults = {"l2": _DEFAULT_L2} | METHODS[name].defaults(problem, settings)
     missing = {key: value for key, value in defaults.items() if getattr(settings, key) is None}
     if "mu0" in missing and settings.mu_max is not None:
         missing["mu0"] = min(missing["mu0"], settings.mu_max)

@@ -39,8 +39,14 @@ class FactorSums:
         like = parameters.flat
         self.rows = 0
         self.sums = Factors(
-            inputs={i: like.new_zeros(moment_shape(layer.width)) for i, layer in enumerate(shape.layers)},
-            outputs={i: like.new_zeros(moment_shape(layer.outputs)) for i, layer in enumerate(shape.layers)},
+            inputs={
+                i: like.new_zeros(moment_shape(layer.width, layer.rank))
+                for i, layer in enumerate(shape.layers)
+            },
+            outputs={
+                i: like.new_zeros(moment_shape(layer.outputs, layer.rank))
+                for i, layer in enumerate(shape.layers)
+            },
             traces=like.new_zeros(len(shape.layers), 2),
             positions=like.new_zeros(len(shape.layers)),
             output_squares=scalar(0.0, like.device),
@@ -78,12 +84,13 @@ class FactorSums:
 
     def _add(self, i: int, inputs: Tensor, gradients: Tensor, share: float) -> None:
         """Each of the vectors stands for ``share`` positions."""
+        inputs, gradients = inputs.to(self.sums.traces.dtype), gradients.to(self.sums.traces.dtype)
         if self._layers[i].bias is not None:
             inputs = torch.cat([inputs, inputs.new_ones(len(inputs), 1)], 1)
         for side, (moments, vectors) in enumerate(
             ((self.sums.inputs, inputs), (self.sums.outputs, gradients))
         ):
-            moments[i].add_(moment(vectors), alpha=share)
+            moments[i].add_(moment(vectors, self._layers[i].rank), alpha=share)
             self.sums.traces[i, side].add_(vectors.square().sum(), alpha=share)
         self.sums.positions[i].add_(share * len(inputs))
 

@@ -18,7 +18,9 @@ def nodes(root: Any) -> Iterator[Any]:
 
 
 def parameter(node: Any) -> Tensor | None:
-    """The leaf whose gradient this node collects."""
+    """The leaf whose gradient this node collects, perhaps through autocast's copy in a narrower type."""
+    if node is not None and node.name() == "ToCopyBackward0":
+        node = node.next_functions[0][0]
     return getattr(node, "variable", None)
 
 

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from dist_strme.objectives.network import graph
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.optimize.kron.layout import Layer, NetworkShape, Span
+from dist_strme.optimize.kron.layout import Layer, NetworkShape, Span, looks_trained
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _TABLES = (nn.Embedding, nn.EmbeddingBag)
@@ -28,14 +28,14 @@ def network_shape(module: nn.Module, parameters: FlatParameters) -> NetworkShape
                 continue
             start, bias = free.pop(id(weight)), own.get(name.replace("weight", "bias"))
             paired = bias is not None and bias.shape == weight.shape[:1]
-            inputs = weight.numel() // len(weight)
-            layers.append(Layer(start, free.pop(id(bias), None) if paired else None, len(weight), inputs))
+            matrix, bias_start = weight.detach().flatten(1), free.pop(id(bias), None) if paired else None
+            layers.append(Layer(start, bias_start, len(matrix), matrix.shape[1], looks_trained(matrix)))
     spans = [
         Span(free[id(p)], p.numel(), p.numel() // len(p) if p.ndim else 1)
         for p in parameters.parameters
         if id(p) in free
     ]
-    return NetworkShape(tuple(layers), tuple(spans))
+    return NetworkShape(tuple(layers), tuple(spans)).with_whole_body()
 
 
 def hidden_ties(module: nn.Module, loss: Tensor) -> list[str]:

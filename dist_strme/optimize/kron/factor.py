@@ -15,30 +15,30 @@ from torch import Tensor
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.permutation import uniform
 
-RANK = 64
 WHOLE_LIMIT = 192
 SKETCH_LIMIT = 16_384
 # Above float32's rounding, so that the sketch of a singular factor can be factored.
 _JITTER = 1e-6
 
 
-def moment_shape(width: int) -> tuple[int, ...]:
+def moment_shape(width: int, rank: int) -> tuple[int, ...]:
     if width > SKETCH_LIMIT:
         return (width,)
-    return width, width if width <= WHOLE_LIMIT else RANK
+    return width, width if width <= WHOLE_LIMIT else rank
 
 
-def moment(rows: Tensor) -> Tensor:
+def moment(rows: Tensor, rank: int) -> Tensor:
     """What is kept of rowsᵀ·rows. It is linear, so the moments of shards and of iterations can be added."""
     width = rows.shape[1]
     if width > SKETCH_LIMIT:
         return rows.square().sum(0)
-    return rows.T @ (rows if width <= WHOLE_LIMIT else rows @ _probes(width).to(rows))
+    return rows.T @ (rows if width <= WHOLE_LIMIT else rows @ _probes(width, rank, rows.dtype, rows.device))
 
 
-@lru_cache(maxsize=64)
-def _probes(width: int) -> Tensor:
-    return torch.from_numpy(uniform(np.arange(width * RANK), width) - 0.5).view(width, RANK).float()
+@lru_cache(maxsize=256)
+def _probes(width: int, rank: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    values = torch.from_numpy(uniform(np.arange(width * rank), width) - 0.5)
+    return values.view(width, rank).float().to(device, dtype)
 
 
 class Factor(Stateful):
@@ -50,10 +50,10 @@ class Factor(Stateful):
 
     saved = ("moment", "trace", "basis")
 
-    def __init__(self, width: int, like: Tensor) -> None:
-        self.width = width
+    def __init__(self, width: int, rank: int, like: Tensor) -> None:
+        self.rank = rank
         self.sketched = WHOLE_LIMIT < width <= SKETCH_LIMIT
-        self.moment = like.new_zeros(moment_shape(width))
+        self.moment = like.new_zeros(moment_shape(width, rank))
         self.trace = like.new_zeros(())
         self.basis: Tensor | None = None
 
@@ -77,7 +77,7 @@ class Factor(Stateful):
     def discount(self, values: Tensor, dim: int) -> None:
         """Subtract f(κ) from a function's other values, which lie along ``dim``."""
         if self.sketched:
-            values.narrow(dim, 0, RANK).sub_(values.narrow(dim, RANK, 1))
+            values.narrow(dim, 0, self.rank).sub_(values.narrow(dim, self.rank, 1))
 
     def apply(self, matrix: Tensor, dim: int, weigh: Callable[[Tensor, slice], Tensor]) -> Tensor:
         """A function of the factor times the matrix's columns (``dim`` 0) or rows (1).
@@ -90,17 +90,17 @@ class Factor(Stateful):
             return weigh(matrix, slice(None))
         along = weigh(matrix @ basis if dim else basis.T @ matrix, slice(basis.shape[1]))
         left, right = (along, basis.T) if dim else (basis, along)
-        return weigh(matrix, slice(RANK, None)).addmm_(left, right) if self.sketched else left @ right
+        return weigh(matrix, slice(self.rank, None)).addmm_(left, right) if self.sketched else left @ right
 
 
 def _nystrom(sketch: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and Q from Y = AΩ, for A of trace 1: A ≈ Y(ΩᵀY)⁻¹Yᵀ + κI."""
-    width = len(sketch)
-    values, vectors = torch.linalg.eigh(_probes(width).to(sketch).T @ sketch)
+    width, rank = sketch.shape
+    values, vectors = torch.linalg.eigh(_probes(width, rank, sketch.dtype, sketch.device).T @ sketch)
     root = sketch @ (vectors * (values.clamp_min(0) + _JITTER).rsqrt())
     values, vectors = torch.linalg.eigh(root.T @ root)
     values = values.clamp_min(_JITTER**2)
-    # What the sketch misses has eigenvalues of about its trace over RANK at most, and over the rest of the
+    # What the sketch misses has eigenvalues of about its trace over rank at most, and over the rest of the
     # width on average.
-    rest = (1 - values.sum()).clamp_min(0) / math.sqrt(RANK * (width - RANK))
+    rest = (1 - values.sum()).clamp_min(0) / math.sqrt(rank * (width - rank))
     return torch.cat([values + rest, rest[None]]), root @ (vectors * values.rsqrt())

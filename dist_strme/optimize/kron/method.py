@@ -1,11 +1,11 @@
 """The defaults of ``strme-kron``, and how it is put together."""
 
+import math
 from typing import Any
 
 from dist_strme.optimize.assembly import Parts, trust_region
-from dist_strme.optimize.kron.averaging import Averaged
-from dist_strme.optimize.kron.control import TargetRatio
 from dist_strme.optimize.kron.layout import NetworkShape
+from dist_strme.optimize.kron.loop import SpotChecked, TargetRatio
 from dist_strme.optimize.kron.metric import Metric
 from dist_strme.optimize.kron.step import Kron
 from dist_strme.optimize.optimizer import Optimizer
@@ -13,19 +13,29 @@ from dist_strme.optimize.problem import Problem
 from dist_strme.settings import Settings
 
 _FIRST_SAMPLE = 128
+_FINE_TUNING_SAMPLE = 32
+_FEWEST_ROWS = 8
+# The default penalty of a classifier, times the labels in its data, and the most that it comes to.
+_PRIOR_PRECISION = 0.1
+_LARGEST_L2 = 1e-4
+_SHALLOW = 4
 
 
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
+    # The labels of one row are far from independent, so it counts as the square root of their number.
+    worth = math.sqrt(problem.labels)
     # A small data set still needs several steps in a pass.
-    b0 = _FIRST_SAMPLE if problem.rows is None else min(_FIRST_SAMPLE, max(32, problem.rows // 8))
+    rows = _FIRST_SAMPLE if problem.rows is None else min(_FIRST_SAMPLE, max(32, problem.rows // 8))
+    b0 = max(round((_FINE_TUNING_SAMPLE if problem.structure.pretrained else rows) / worth), _FEWEST_ROWS)
     return {
+        "l2": _default_l2(problem, settings),
         "b0": b0,
         "growth": "linear",
-        "t0": b0 / _FIRST_SAMPLE,
+        "t0": b0 / _FIRST_SAMPLE / (8 if problem.structure.pretrained else worth),
         "growth_factor": 1.1,
         "radius_floor": False,
         "sharing": "all",
-        "mu0": 0.01,
+        "mu0": 0.125,
         "mu_max": 1e12,
         "gamma": 2.0,
         "eta1": 0.1,
@@ -38,13 +48,27 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
     }
 
 
+def _default_l2(problem: Problem, settings: Settings) -> float:
+    """A wide prior, which matters only on small data, and only where it cannot do harm.
+
+    It would wear down pretrained weights and rows of an embedding that the data never touch, drown the
+    small gradients of a deep network's first layers, and mean nothing beside a loss of unknown scale.
+    """
+    shape: NetworkShape = problem.structure
+    keeps = any(layer.trained for layer in shape.layers) or any(span.fan_in > 1 for span in shape.spans)
+    classifies = settings.loss in ("logistic", "cross-entropy")
+    if keeps or not classifies or problem.rows is None or len(shape.layers) > _SHALLOW:
+        return 0.0
+    return min(_PRIOR_PRECISION / (problem.rows * problem.labels), _LARGEST_L2)
+
+
 def build(parts: Parts) -> Optimizer:
     get = parts.get
     metric = Metric(parts.problem.structure, parts.x, parts.oracle.penalty.l2)
     control = TargetRatio(
         get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), target=get("target_ratio")
     )
-    return trust_region(parts, Kron(metric, parts.x), control=control, loop=Averaged)
+    return trust_region(parts, Kron(metric, parts.x), control=control, loop=SpotChecked)
 
 
 def refuses(problem: Problem) -> str | None:

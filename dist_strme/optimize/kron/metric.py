@@ -6,12 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.kron.blocks import Damping, DiagonalBlock, KroneckerBlock
+from dist_strme.optimize.kron.blocks import Damping, DiagonalBlock, KroneckerBlock, newest_weight
 from dist_strme.optimize.kron.layout import NetworkShape
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.optimize.oracle import Estimate
+from dist_strme.optimize.requests import Factors
 
 _UNIT_WEIGHT = 0.3
+_LENGTH_WEIGHT = 0.1
+# An l2 of this share of the first loss holds the weights in place by itself.
+_STRONG_PENALTY = 2e-5
 # A loss counts as piecewise linear where its curvature would make the unit more than 100 times the loss.
 _FLAT = 0.01
 
@@ -19,47 +23,66 @@ _FLAT = 0.01
 class Metric(Stateful):
     """P has the units of a Hessian, so multiplying the objective by a constant changes no step.
 
+    Each block is scaled so that its part of P⁻¹g is the shorter of two steps: Newton's, and one that changes
+    the weights by a small share of their size. So μ ≤ 1 is safe even where the ratio says nothing, as under a
+    head that has not learnt yet, and a layer whose gradient is tiny moves as far as the others.
+
     Attributes:
+        scaled: Whether the blocks are scaled so. A new network under a strong penalty keeps Newton's
+            proportions, in which it reaches the balance of loss and penalty sooner.
         unit: E‖∂ℓ/∂z‖² / E tr(∂²ℓ/∂z²) at the network's outputs z. It is 1 for a calibrated classifier and
             the residuals' variance for least squares. The gradients' second moment over it approximates
             the Gauss-Newton matrix, for any loss and with no second backward pass through the network.
     """
 
-    saved = ("rows", "output_moments", "unit")
+    saved = ("rows", "samples", "output_moments", "unit", "bounds", "lengths", "scaled")
 
     def __init__(self, shape: NetworkShape, like: Tensor, l2: float) -> None:
-        self.blocks = [KroneckerBlock(layer, like) for layer in shape.layers]
-        self.diagonal = DiagonalBlock(shape.spans, like) if shape.spans else None
+        self.blocks = [KroneckerBlock(layer, shape.pretrained, like) for layer in shape.layers]
+        self.diagonal = DiagonalBlock(shape.spans, shape.pretrained, like) if shape.spans else None
         self.l2 = l2
         self.rows = 0
+        self.samples = 0
         self.output_moments: list[float] = []
         self.unit = 1.0
+        self.bounds = like.new_ones(len(self.blocks), 2)
+        self.lengths = like.new_zeros(len(self.blocks))
+        self.scaled: bool | None = None
+        self._pretrained = any(layer.trained for layer in shape.layers)
 
-    def learn(self, estimate: Estimate) -> bool:
+    def learn(self, estimate: Estimate, stuck: bool) -> bool:
         """Take in an estimate. Returns whether it brought usable factors, from which P has been rebuilt."""
         size, factors = estimate.sample.size, estimate.sums.factors
         self.rows += size
+        if self.scaled is None:
+            self.scaled = self._pretrained or self.l2 <= _STRONG_PENALTY * abs(estimate.loss)
         renew = factors is not None and bool(factors.traces.isfinite().all())
-        if renew:
-            self._observe(estimate)
+        if renew and factors is not None:
+            self._observe(estimate, factors)
         for block in self._parts():
             block.infer(estimate.gradient, size)
-        if renew:
-            damping = Damping(self.l2, self.unit, self.rows)
-            for block in self._parts():
-                block.invert(estimate.point, damping)
+        if renew and self.blocks:
+            damping = Damping(self.l2, self.unit, self.rows, stuck)
+            self.bounds = torch.stack([block.invert(estimate.point, damping) for block in self.blocks])
+        if renew and self.diagonal is not None:
+            self.diagonal.measure(estimate.point)
         return renew
 
-    def solve(self, vector: Tensor, out: Tensor) -> None:
-        """Write P⁻¹·vector into ``out``."""
-        for block in self.blocks:
-            block.solve(vector, out)
-        self.solve_diagonal(vector, out)
-
-    def solve_diagonal(self, vector: Tensor, out: Tensor) -> None:
-        """Write the one part of P⁻¹·vector that changes between rebuilds into ``out``."""
+    def precondition(self, estimate: Estimate, out: Tensor) -> None:
+        """Write P⁻¹g into ``out``, after taking its length into the blocks' scales."""
+        gradient = estimate.gradient
         if self.diagonal is not None:
-            self.diagonal.solve(vector, out, self.unit)
+            damping = Damping(self.l2, self.unit, self.rows)
+            self.diagonal.solve(gradient, out, damping, estimate.sample.size if self.scaled else None)
+        if not self.blocks:
+            return
+        steps = [block.solve(gradient) for block in self.blocks]
+        scales = self._scales(steps) if self.scaled else torch.ones_like(self.lengths)
+        for block, step, scale in zip(self.blocks, steps, scales, strict=True):
+            layer = block.layer
+            torch.mul(step[:, : layer.inputs], scale, out=layer.weight_in(out))
+            if layer.bias is not None:
+                torch.mul(step[:, -1], scale, out=layer.bias_in(out))
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"parts": [part.state() for part in self._parts()]}
@@ -69,12 +92,18 @@ class Metric(Stateful):
         for part, saved in zip(self._parts(), state["parts"], strict=True):
             part.restore(saved)
 
+    def _scales(self, steps: list[Tensor]) -> Tensor:
+        self.samples += 1
+        lengths = torch.stack([step.norm() for step in steps]).square_()
+        self.lengths = torch.lerp(self.lengths, lengths, newest_weight(_LENGTH_WEIGHT, self.samples))
+        real, longest = self.bounds.unbind(1)
+        return real.addcdiv(self.lengths.sqrt(), longest).reciprocal_()
+
     def _parts(self) -> list[KroneckerBlock | DiagonalBlock]:
         return [*self.blocks, *filter(None, [self.diagonal])]
 
-    def _observe(self, estimate: Estimate) -> None:
-        size, sums = estimate.sample.size, estimate.sums.factors
-        assert sums is not None
+    def _observe(self, estimate: Estimate, sums: Factors) -> None:
+        size = estimate.sample.size
         for i, (block, positions) in enumerate(zip(self.blocks, sums.positions.tolist(), strict=True)):
             if positions:
                 traces = torch.stack([sums.traces[i, 0] / positions, sums.traces[i, 1] / size])

@@ -1,7 +1,7 @@
 """The step of ``strme-kron``: down the gradient in the metric P, bent by momentum, to the boundary."""
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,63 +12,71 @@ from dist_strme.optimize.oracle import Estimate, Oracle
 from dist_strme.optimize.requests import Sample
 
 # The range of κ, and the share of the objective that (1 + κ) predicted decreases may come to.
-_LEAST_MOMENTUM = 1.0
-_MOST_MOMENTUM = 6.0
-_HEAT = 0.8
-_RECENT_WEIGHT = 0.1
-# The newest gradient has the weight span / (k + delay) in m.
-_MOMENTUM_SPAN = 8
-_MOMENTUM_DELAY = 32
-# With ‖κm‖ ≤ 2‖g‖ and κ·gᵀP⁻¹m ≥ −½‖g‖², the cosine between the step and −P⁻¹g is at least ¼.
-_LONGEST_BEND = 2.0
+LEAST_MOMENTUM = 1.0
+MOST_MOMENTUM = 3.0
+MOST_UNSCALED_MOMENTUM = 6.0
+NOISE_SHARE = 0.8
+# The newest gradient has the weight span / (k + delay) in the momentum.
+MOMENTUM_SPAN = 8
+MOMENTUM_DELAY = 32
 # The factors are renewed after 1 + k / share iterations, and at least this often.
-_LONGEST_INTERVAL = 16
-_INTERVAL_SHARE = 4
-
-
-@dataclass(frozen=True)
-class BentStep(Step):
-    """``agreement`` is the cosine in P⁻¹ between this sample's gradient and the average of earlier ones."""
-
-    agreement: float
+LONGEST_RENEWAL = 32
+RENEWAL_SHARE = 4
+# The largest μ while the loss has not fallen and fresh gradients do not agree.
+PLATEAU_MU = 0.25
+# With ‖κu‖ ≤ 2‖g‖ and κ·gᵀu ≥ −½‖g‖², a step gives at least a quarter of the Cauchy decrease.
+_LONGEST_MOMENTUM = 2.0
+_RECENT_WEIGHT = 0.1
+# The loss has left its starting level once it is this share below its mean on the first few samples.
+_PLATEAU_FALL = 0.1
+_FIRST_SAMPLES = 3
+_PLATEAU_STEPS = 20
+_AGREEMENT_WEIGHT = 0.2
 
 
 class Kron(Curvature):
     """B = 0 in the region ‖d‖_P ≤ δ, so the gradient is measured in P⁻¹.
 
-    The direction is −P⁻¹(g + κm), where m averages the gradients of the last eighth or so of the run. κ is
-    cut until the step gives a quarter of the Cauchy decrease δ‖g‖, which the paper's analysis needs.
+    The direction is −(P⁻¹g + κu), where u averages P⁻¹g over the last eighth or so of the run. κ is cut until
+    the step gives a quarter of the Cauchy decrease δ‖g‖, which the paper's analysis needs. ‖u‖_P is carried
+    along by a recurrence that is exact while P stands still, which saves a product with P and a vector.
+
+    Attributes:
+        agreement, swing: Moving averages of the cosine between a fresh gradient and u, and of its size.
     """
 
-    saved = ("metric", "momentum", "solved_momentum", "k", "due", "recent_loss", "recent_decrease")
+    saved = (
+        *("metric", "momentum", "momentum_square", "k", "due"),
+        *("first_loss", "recent_loss", "recent_decrease", "agreement", "swing"),
+    )
 
     def __init__(self, metric: Metric, like: Tensor) -> None:
         self.metric = metric
         self.momentum = torch.zeros_like(like)
-        self.solved_momentum = torch.zeros_like(like)
+        self.momentum_square = 0.0
         self.k = 0
         self.due = 0
+        self.first_loss = 0.0
         self.recent_loss = 0.0
         self.recent_decrease = 0.0
+        self.agreement = 0.0
+        self.swing = 0.0
         self._solved = torch.zeros_like(like)
-        self._products = [math.nan] * 3
+        self._loss = math.nan
+        self._products = [math.nan] * 2
 
     def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
         estimate = oracle.gradient(x, sample, "factors" if self.k >= self.due else None)
         g = estimate.gradient
-        self._products = [math.nan] * 3
+        self._loss, self._products = estimate.loss, [math.nan] * 2
         if not math.isfinite(estimate.loss + float(g.sum())):
             return estimate
-        if self.metric.learn(estimate):
-            self.due = self.k + min(1 + self.k // _INTERVAL_SHARE, _LONGEST_INTERVAL)
-            self.metric.solve(self.momentum, self.solved_momentum)
+        if self.metric.learn(estimate, self.k >= _PLATEAU_STEPS and self.is_level()):
+            self.due = self.k + min(1 + self.k // RENEWAL_SHARE, LONGEST_RENEWAL)
         elif self.due == 0:
             return estimate
-        else:
-            self.metric.solve_diagonal(self.momentum, self.solved_momentum)
-        self.metric.solve(g, self._solved)
-        products = [g @ self._solved, g @ self.solved_momentum, self.momentum @ self.solved_momentum]
-        self._products = torch.stack(products).tolist()
+        self.metric.precondition(estimate, self._solved)
+        self._products = torch.stack([g @ self._solved, g @ self.momentum]).tolist()
         return estimate
 
     def norm(self, gradient: Tensor) -> float:
@@ -76,29 +84,68 @@ class Kron(Curvature):
         return math.sqrt(abs(self._products[0]))
 
     def solve(self, gradient: Tensor, radius: float) -> Step:
-        gg, gm, mm = self._products
+        """Once for each estimate. The direction is a buffer that the next estimate overwrites."""
+        gg, gu = abs(self._products[0]), self._products[1]
+        uu = max(self.momentum_square, gu * gu / gg)
         kappa = self._affordable_momentum()
-        if kappa * kappa * mm > _LONGEST_BEND**2 * gg:
-            kappa = _LONGEST_BEND * math.sqrt(abs(gg / mm))
-        if kappa * gm < -0.5 * gg:
-            kappa = -0.5 * gg / gm
-        length = radius / math.sqrt(abs(gg + kappa * (2 * gm + kappa * mm)))
-        direction = torch.add(self._solved, self.solved_momentum, alpha=kappa).mul_(-length)
-        agreement = gm / math.sqrt(gg * mm) if gg * mm > 0 else 0.0
-        return BentStep(direction, length * (gg + kappa * gm), agreement)
+        if kappa * kappa * uu > _LONGEST_MOMENTUM**2 * gg:
+            kappa = _LONGEST_MOMENTUM * math.sqrt(gg / uu)
+        if kappa * gu < -0.5 * gg:
+            kappa = -0.5 * gg / gu
+        length = radius / math.sqrt(gg + kappa * (2 * gu + kappa * uu))
+        predicted = length * (gg + kappa * gu)
+
+        new = MOMENTUM_SPAN / (self.k + MOMENTUM_DELAY)
+        self.momentum.lerp_(self._solved, new)
+        self.momentum_square = (1 - new) ** 2 * uu + 2 * new * (1 - new) * gu + new * new * gg
+        self._remember(gu / math.sqrt(gg) / math.sqrt(uu) if uu else 0.0, predicted)
+        # The same direction in terms of the new u, so that it can take the place of P⁻¹g.
+        share = kappa / (1 - new)
+        direction = self._solved.mul_(-length * (1 - share * new)).sub_(self.momentum, alpha=length * share)
+        return Step(direction, predicted)
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
-        if accepted:
-            self.recent_loss += _RECENT_WEIGHT * (abs(outcome.estimate.loss) - self.recent_loss)
-            self.recent_decrease += _RECENT_WEIGHT * (outcome.step.predicted - self.recent_decrease)
-            weight = _MOMENTUM_SPAN / (self.k + _MOMENTUM_DELAY)
-            self.momentum.lerp_(outcome.estimate.gradient, weight)
-            self.solved_momentum.lerp_(self._solved, weight)
-        else:
+        if not accepted:
             # The fault may lie with the momentum, or with factors that are out of date.
             self.momentum /= 2
-            self.due = self.k + 1
+            self.momentum_square /= 4
+            self.due = self.k
+
+    def steadiness(self) -> float:
+        """From 0 to 1: how reliably fresh gradients have pointed the way of earlier ones."""
+        return max(self.agreement, 0.0) / self.swing if self.swing else 0.0
+
+    def is_level(self, share: float = _PLATEAU_FALL) -> bool:
+        """Whether the losses of fresh samples have fallen by less than this share since the start."""
+        return self.recent_loss > self.first_loss - share * abs(self.first_loss)
+
+    def safe_mu(self) -> float:
+        """The ratio on a sample cannot tell noise from signal, so it alone must not raise μ above this.
+
+        On a plateau it stays near 1 while long steps fit noise, and widen the weights for good.
+        """
+        if not self.metric.scaled:
+            return math.inf
+        return min(PLATEAU_MU + self.steadiness() ** 2, 1.0) if self.is_level() else 1.0
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if "solved_momentum" not in state:
+            super().restore(state)
+            return
+        # Written by 0.1.0, whose μ is that of unscaled blocks. The factors are learnt afresh.
+        self.metric.scaled, self.metric.rows = False, state["metric"]["rows"]
+        self.k, self.momentum = state["k"], state["solved_momentum"]
+        self.momentum_square = abs(float(state["momentum"] @ self.momentum))
+        self.recent_loss, self.recent_decrease = state["recent_loss"], state["recent_decrease"]
+
+    def _remember(self, cosine: float, predicted: float) -> None:
+        self.agreement += _AGREEMENT_WEIGHT * (cosine - self.agreement)
+        self.swing += _AGREEMENT_WEIGHT * (abs(cosine) - self.swing)
         self.k += 1
+        weight = max(_RECENT_WEIGHT, 1 / self.k)
+        self.recent_loss += weight * (self._loss - self.recent_loss)
+        self.recent_decrease += weight * (predicted - self.recent_decrease)
+        self.first_loss = self.recent_loss if self.k <= _FIRST_SAMPLES else self.first_loss
 
     def _affordable_momentum(self) -> float:
         """Momentum repeats each gradient κ more times, on samples where no ratio tests it.
@@ -106,5 +153,6 @@ class Kron(Curvature):
         The noise that this adds to the objective goes with (1 + κ) times a step's predicted decrease, and is
         held to a share of the objective.
         """
-        room = _HEAT * self.recent_loss / self.recent_decrease if self.recent_decrease else 0.0
-        return min(max(room - 1, _LEAST_MOMENTUM), _MOST_MOMENTUM)
+        room = NOISE_SHARE * abs(self.recent_loss) / self.recent_decrease if self.recent_decrease else 0.0
+        most = MOST_MOMENTUM if self.metric.scaled else MOST_UNSCALED_MOMENTUM
+        return min(max(room - 1, LEAST_MOMENTUM), most)

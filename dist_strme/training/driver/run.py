@@ -238,6 +238,7 @@ def summarise(
         "method": settings.method,
         "model": job.model.name,
         "loss": CUSTOM if callable(job.settings.loss) else settings.loss,
+        "l2": settings.l2,
         "workers": started.workers,
         "device": started.device,
         "dtype": settings.dtype,

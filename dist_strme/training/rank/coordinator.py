@@ -14,6 +14,7 @@ from dist_strme.group import CommunicationError, Group
 from dist_strme.launch.contract import Channel
 from dist_strme.objectives.network.snapshot import Snapshot
 from dist_strme.optimize import methods
+from dist_strme.optimize.kron.loop import SpotChecked
 from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.newton.path import Path
 from dist_strme.optimize.optimizer import Iteration, Notice, Stop
@@ -135,7 +136,7 @@ class Coordinator:
         objective, problem = prepared.objective, prepared.problem
         self._ask_shards, ask, self._failed = ask, self._ask, False
         self._oracle = oracle = Oracle(
-            ask, problem.rows, Penalty(settings.l2, settings.l1, objective.penalised)
+            ask, problem.rows, Penalty(settings.l2 or 0.0, settings.l1, objective.penalised)
         )
         self._optimizer = methods.build(settings, problem, oracle, objective.start)
         rows = prepared.evaluated_rows, planned_rows(settings, problem)
@@ -187,6 +188,7 @@ class Coordinator:
             self._save_frozen()
         if self._job.checkpoint is None:
             self._save()
+        earlier = self.tally.iterations
         stop, scores = self._settled() or self._out_of_patience() or self._exhausted(), None
         while stop is None:
             stop, scores = self._iterate()
@@ -200,6 +202,8 @@ class Coordinator:
         solution, scores = self._best_or(solution, scores or self._scores())
         if not math.isfinite(scores.objective or 0) and stop.reason not in ("diverged", "interrupted"):
             stop = Stop("diverged", f"the objective on all rows is {scores.objective} when {stop.message}")
+        if self.tally.iterations > earlier and stop.reason != "interrupted":
+            self._warn_if_worse(solution)
         weights = self._prepared.objective.weights(solution)
         finished = self._finished(stop, scores, weights)
         if not self._defers_train_scores:
@@ -208,6 +212,20 @@ class Coordinator:
         return replace(
             finished, train_scores=self._monitor.train_scores_later(self._ask_shards, solution, model)
         )
+
+    def _warn_if_worse(self, solution: Tensor) -> None:
+        """A stream has no rows to spare for this."""
+        if not isinstance(self._optimizer, SpotChecked) or self._prepared.stream is not None:
+            return
+        with self._off_the_clock("monitoring"):
+            rise = self._optimizer.rise(self._prepared.objective.start, solution)
+        if rise > 0:
+            self._channel.send(
+                Notice(
+                    "The weights are worse than those that the run was given: on a sample of the training "
+                    f"rows, the objective is {rise:.3g} higher. Raise b0 or target_ratio, or train for longer."
+                )
+            )
 
     def _finished(self, stop: Stop, scores: Scores, weights: dict[str, Tensor]) -> Finished:
         tally = self.tally

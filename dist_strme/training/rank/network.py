@@ -97,7 +97,7 @@ def _scale_warnings(job: Job, loss: Any, shard: Shard) -> Iterator[str]:
     if job.model.name != "linear" and not job.model.is_users and (most := abs(rows).max()) > _LARGEST_INPUT:
         yield f"Features reach {most:.3g}, and a network needs inputs of about unit size. Standardise them."
     spread = float(shard.targets[:_INSPECTED_VALUES].std()) if loss == "squared" else math.inf
-    if 0 < spread**2 < 10 * job.settings.l2:
+    if 0 < spread**2 < 10 * (job.settings.l2 or 0):
         yield (
             f"The targets vary by only {spread:.2g}, so l2 = {job.settings.l2:g} outweighs the loss. "
             "Scale the targets up, or lower l2."

@@ -1,92 +1,30 @@
 import copy
 import math
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 import torch
 import torch.nn.functional as F
-from sklearn.datasets import load_digits
 from torch import nn
 
 from dist_strme.errors import InputError
+from dist_strme.optimize.kron.step import Kron
 from dist_strme.optimize.optimizer import Stop
-from dist_strme.optimize.requests import Evaluate, Sample
 from tests.objectives.network.shards import Ranks
-
-_DIGITS = load_digits()
-X, Y = torch.tensor(_DIGITS.data[:800] / 16), torch.tensor(_DIGITS.target[:800])
-
-
-def mlp():
-    return nn.Sequential(nn.Linear(64, 24), nn.ReLU(), nn.Linear(24, 10))
-
-
-def convolutional():
-    """The last layer's inputs are sketched, and the norm's parameters are diagonal."""
-    first = nn.Unflatten(1, (1, 8, 8)), nn.Conv2d(1, 4, 3, padding=1), nn.GroupNorm(2, 4)
-    return nn.Sequential(*first, nn.Tanh(), nn.Flatten(), nn.Linear(256, 10))
-
-
-class Recurrent(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.cell, self.head = nn.LSTM(8, 16, batch_first=True), nn.Linear(16, 10)
-
-    def forward(self, rows):
-        return self.head(self.cell(rows.view(-1, 8, 8))[0].mean(1))
-
-
-class Odd(nn.Module):
-    """Shared, frozen, unused, raw, scalar and zero parameters."""
-
-    def __init__(self):
-        super().__init__()
-        self.raw = nn.Parameter(torch.randn(64, 16) / 8)
-        self.frozen = nn.Linear(16, 16).requires_grad_(False)
-        self.twice, self.tied, self.unused = nn.Linear(16, 16), nn.Linear(16, 16), nn.Linear(3, 3)
-        self.tied.weight = self.twice.weight
-        self.gain = nn.Parameter(torch.tensor(1.0))
-        self.head = nn.Linear(16, 10, bias=False)
-        nn.init.zeros_(self.head.weight)
-
-    def forward(self, rows):
-        hidden = self.frozen(rows @ self.raw)
-        for layer in (self.twice, self.twice, self.tied):
-            hidden = hidden + layer(hidden).tanh()
-        return self.head(self.gain * hidden)
-
-
-class Bag(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.table = nn.Embedding(64 * 3, 10, sparse=True)
-
-    def forward(self, rows):
-        return self.table((2 * rows).round().long() + 3 * torch.arange(64)).sum(1) / 8
-
-
-def separable():
-    first = (
-        nn.Unflatten(1, (1, 8, 8)),
-        nn.ConvTranspose2d(1, 4, 2),
-        nn.ReLU(),
-        nn.Conv2d(4, 4, 3, 2, groups=4),
-    )
-    return nn.Sequential(*first, nn.Flatten(), nn.utils.parametrizations.weight_norm(nn.Linear(64, 10)))
-
-
-def ranks_of(network, loss="cross-entropy", dtype=torch.float64, targets=Y, **options):
-    torch.manual_seed(0)
-    classes = None if targets.is_floating_point() else 10
-    return Ranks(network().to(dtype), loss, X.to(dtype), targets, classes=classes, **options)
-
-
-def run(optimizer, iterations):
-    return [optimizer.step() for _ in range(iterations)]
-
-
-def mean_loss(ranks, x):
-    return float(ranks.ask(Evaluate(Sample(0, ranks.rows)), x).train.loss) / ranks.rows
+from tests.optimize.kron.networks import (
+    Bag,
+    Odd,
+    Recurrent,
+    X,
+    Y,
+    convolutional,
+    mean_loss,
+    mlp,
+    ranks_of,
+    run,
+    separable,
+)
 
 
 @pytest.mark.parametrize("network", [mlp, convolutional, Recurrent, Odd, Bag, separable])
@@ -135,7 +73,7 @@ def test_it_fits_a_regression(loss, scale):
     assert mean_loss(ranks, optimizer.solution()) < 0.1 * mean_loss(ranks, ranks.start)
 
 
-def test_steps_reach_the_boundary_with_a_quarter_of_the_cauchy_decrease():
+def test_steps_give_a_quarter_of_the_cauchy_decrease_within_a_radius_of_mu_times_the_norm():
     optimizer = ranks_of(
         lambda: nn.Sequential(nn.Linear(64, 2), nn.LayerNorm(2), nn.Linear(2, 10))
     ).optimizer()
@@ -143,29 +81,42 @@ def test_steps_reach_the_boundary_with_a_quarter_of_the_cauchy_decrease():
     solve = curvature.solve
 
     def checking(gradient, radius):
-        step = solve(gradient, radius)
-        inverse = torch.eye(len(gradient)).double()
-        for row in inverse:
-            curvature.metric.solve(row.clone(), row)
-        norm = math.sqrt(gradient @ inverse @ gradient)
+        norm, step = curvature.norm(gradient), solve(gradient, radius)
         assert radius == pytest.approx(optimizer.control.mu * norm)
-        assert math.sqrt(step.direction @ torch.linalg.solve(inverse, step.direction)) == pytest.approx(
-            radius
-        )
         assert step.predicted == pytest.approx(-float(gradient @ step.direction))
         checked.append(step.predicted / (radius * norm))
         return step
 
     curvature.solve = checking
     run(optimizer, 20)
-    assert 0.25 <= min(checked) < 0.99
+    assert 0.25 <= min(checked) < 0.99 and max(checked) <= 1 + 1e-12
 
 
-def test_an_iteration_is_two_requests_and_few_bring_factors():
+def test_steps_end_on_the_boundary_while_the_metric_stands_still():
+    generator = torch.Generator().manual_seed(0)
+    values = torch.rand(30, generator=generator, dtype=torch.float64) + 0.1
+    fixed = SimpleNamespace(
+        scaled=True,
+        learn=lambda estimate, stuck: True,
+        precondition=lambda estimate, out: out.copy_(estimate.gradient / values),
+    )
+    curvature = Kron(fixed, values)
+    for _ in range(20):
+        gradient = 0.3 + torch.randn(30, generator=generator, dtype=torch.float64)
+        oracle = SimpleNamespace(gradient=lambda *_, g=gradient: SimpleNamespace(loss=1.0, gradient=g))
+        curvature.estimate(oracle, values, None)
+        assert curvature.norm(gradient) == pytest.approx(math.sqrt(gradient @ (gradient / values)))
+        step = curvature.solve(gradient, 0.01).direction
+        assert math.sqrt(step @ (values * step)) == pytest.approx(0.01)
+
+
+def test_few_iterations_bring_a_trial_or_factors():
     ranks = ranks_of(mlp)
     steps = run(ranks.optimizer(), 150)
-    assert Counter(type(request).__name__ for request in ranks.requests) == {"Gradient": 150, "Trial": 150}
-    assert 10 < sum(getattr(request, "curvature", None) == "factors" for request in ranks.requests) < 50
+    requests = Counter(type(request).__name__ for request in ranks.requests)
+    assert requests == {"Gradient": 150, "Trial": sum(step.ratio is not None for step in steps)}
+    assert 20 < requests["Trial"] < 60
+    assert 10 < sum(getattr(request, "curvature", None) == "factors" for request in ranks.requests) < 40
     assert steps[-1].sample_size > steps[0].sample_size
 
 

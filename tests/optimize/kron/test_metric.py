@@ -3,9 +3,10 @@ import torch
 
 from dist_strme.optimize.kron import factor
 from dist_strme.optimize.kron.blocks import Damping, KroneckerBlock
-from dist_strme.optimize.kron.factor import RANK, Factor, moment
+from dist_strme.optimize.kron.factor import Factor, moment
 from dist_strme.optimize.kron.layout import Layer
 
+RANK = 64
 WIDE = factor.WHOLE_LIMIT + 8
 
 
@@ -14,14 +15,14 @@ def vectors(width, rank=12):
 
 
 def dense(part):
-    values, identity = part.decompose().clone(), torch.eye(part.width, dtype=torch.float64)
+    values, identity = part.decompose().clone(), torch.eye(len(part.moment), dtype=torch.float64)
     part.discount(values, 0)
     return part.apply(identity, 0, lambda coordinates, which: values[which, None] * coordinates)
 
 
 def factor_of(rows):
-    part = Factor(rows.shape[1], rows)
-    part.absorb(moment(rows), rows.square().sum(), 1.0)
+    part = Factor(rows.shape[1], RANK, rows)
+    part.absorb(moment(rows, RANK), rows.square().sum(), 1.0)
     return part
 
 
@@ -54,16 +55,13 @@ def test_a_block_inverts_the_damped_kronecker_product(outputs, inputs):
     layer = Layer(outputs, 0, outputs, inputs)
     x, vector = torch.randn(2, outputs * layer.width, dtype=torch.float64)
     a, g = vectors(layer.width, 100), vectors(outputs, 100)
-    block = KroneckerBlock(layer, x)
-    block.observe(moment(a), moment(g), torch.stack([a.square().sum(), g.square().sum()]))
+    block = KroneckerBlock(layer, False, x)
+    block.observe(moment(a, RANK), moment(g, RANK), torch.stack([a.square().sum(), g.square().sum()]))
     block.invert(x, Damping(l2=0.1, unit=2.0, rows=40))
-    solved = torch.full_like(x, torch.nan)
-    block.solve(vector, solved)
+    solved = block.solve(vector)
+    matrix = torch.cat([vector[outputs:].view(outputs, inputs), vector[:outputs, None]], 1)
 
-    def matrix(flat):
-        return torch.cat([flat[outputs:].view(outputs, inputs), flat[:outputs, None]], 1)
-
-    rest = matrix(vector) - dense(block.outputs) @ matrix(solved) @ dense(block.inputs) / 2.0
-    damping = (rest * matrix(solved)).sum() / solved.square().sum()
+    rest = matrix - dense(block.outputs) @ solved @ dense(block.inputs) / 2.0
+    damping = (rest * solved).sum() / solved.square().sum()
     assert damping > 0.1
-    assert (rest - damping * matrix(solved)).norm() < 1e-6 * vector.norm()
+    assert (rest - damping * solved).norm() < 1e-6 * vector.norm()

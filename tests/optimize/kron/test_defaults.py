@@ -1,0 +1,127 @@
+"""What the defaults of strme-kron promise: fine-tuning, plateaus, regularisation and awkward runs."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import dist_strme
+from dist_strme.optimize.kron.layout import looks_trained
+from tests.optimize.kron.networks import X, Y, mlp
+
+DIGITS = X.float(), Y
+
+
+def loss_of(model, rows=DIGITS):
+    with torch.no_grad():
+        return float(F.cross_entropy(model(rows[0]), rows[1]))
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (16, 27), (64, 500), (300, 40)])
+@pytest.mark.parametrize(
+    "start", [nn.init.normal_, nn.init.uniform_, nn.init.trunc_normal_, nn.init.orthogonal_, nn.init.zeros_]
+)
+def test_no_initialisation_looks_trained(shape, start):
+    torch.manual_seed(0)
+    assert not any(looks_trained(start(torch.empty(shape))) for _ in range(10))
+
+
+@pytest.fixture(scope="module")
+def body():
+    """Trained by Adam to tell the digits apart."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(64, 96), nn.Tanh(), nn.Linear(96, 96), nn.Tanh(), nn.Linear(96, 10))
+    adam = torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(100):
+        adam.zero_grad()
+        F.cross_entropy(model(DIGITS[0]), Y).backward()
+        adam.step()
+    return model[:-1]
+
+
+@pytest.mark.parametrize("b0", [None, 4, 128])
+def test_fine_tuning_from_a_zero_head_learns_and_keeps_the_body(body, b0):
+    model = nn.Sequential(copy.deepcopy(body), nn.Linear(96, 2))
+    nn.init.zeros_(model[1].weight)
+    result = dist_strme.fit(model, (DIGITS[0], Y % 2), b0=b0, max_iterations=100)
+
+    assert loss_of(model, (DIGITS[0], Y % 2)) < 0.15
+    assert result.settings["l2"] == 0
+    for i in (0, 2):
+        assert 0 < (model[0][i].weight - body[i].weight).norm() < 0.1 * body[i].weight.norm()
+
+
+def test_labels_with_nothing_to_learn_do_not_wreck_the_body(body):
+    model = nn.Sequential(copy.deepcopy(body), nn.Linear(96, 2))
+    noise = torch.randint(2, Y.shape, generator=torch.Generator().manual_seed(0))
+    with warnings.catch_warnings(action="ignore"):
+        dist_strme.fit(model, (DIGITS[0], noise), b0=16, max_iterations=100)
+    assert F.cosine_similarity(model[0](DIGITS[0]), body(DIGITS[0])).mean() > 0.98
+
+
+def test_six_sigmoid_layers_leave_their_plateau():
+    torch.manual_seed(0)
+    layers = [layer for _ in range(6) for layer in (nn.Linear(64, 64), nn.Sigmoid())]
+    model = nn.Sequential(*layers, nn.Linear(64, 10))
+    dist_strme.fit(model, DIGITS, max_iterations=250)
+    assert loss_of(model) < 1.5
+
+
+class Recall(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.table, self.head = nn.Embedding(20, 16), nn.Linear(32, 8)
+        self.cell = nn.LSTM(16, 32, batch_first=True)
+
+    def forward(self, tokens):
+        return self.head(self.cell(self.table(tokens))[0][:, -1])
+
+
+def test_an_lstm_learns_to_recall_its_first_token_and_unused_embeddings_stay():
+    torch.manual_seed(0)
+    model, tokens = Recall(), torch.randint(8, (5000, 12))
+    unused = model.table.weight[8:].detach().clone()
+    dist_strme.fit(model, (tokens[:4000], tokens[:4000, 0]), max_iterations=260)
+    assert loss_of(model, (tokens[4000:], tokens[4000:, 0])) < 0.5
+    assert torch.equal(model.table.weight[8:], unused)
+
+
+def test_the_first_sample_has_fewer_rows_where_a_row_has_many_labels():
+    def first_sample(labels):
+        model = nn.Sequential(nn.Embedding(5, 4), nn.Linear(4, 5))
+        tokens = torch.randint(5, (2000, labels))
+        return dist_strme.fit(model, (tokens, tokens), loss="cross-entropy", max_iterations=1).settings["b0"]
+
+    assert [first_sample(labels) for labels in (4, 64, 1024)] == [64, 16, 8]
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
+def test_twenty_iterations_on_200_rows_train_at_any_scale_of_the_loss(scale):
+    torch.manual_seed(0)
+    model, rows = mlp(), (DIGITS[0][:200], Y[:200])
+    dist_strme.fit(model, rows, loss=lambda z, y: scale * F.cross_entropy(z, y), max_iterations=20)
+    assert loss_of(model, rows) < 1.2
+
+
+@pytest.mark.parametrize("l2", [0.0, 1e-3])
+def test_a_given_l2_is_the_objective_s(l2):
+    result = dist_strme.fit(model := mlp(), DIGITS, l2=l2, max_iterations=10)
+    penalty = l2 / 2 * sum(float(p.detach().square().sum()) for p in model.parameters())
+    assert result.objective == pytest.approx(loss_of(model) + penalty, rel=1e-5)
+
+
+def test_a_run_that_ends_above_its_start_says_so():
+    torch.manual_seed(0)
+    targets = torch.randn(800)
+    design = torch.cat([DIGITS[0], torch.ones(800, 1)], 1)
+    exact = torch.linalg.pinv(design) @ targets
+    model = nn.Sequential(nn.Linear(64, 1))
+    model.load_state_dict({"0.weight": exact[None, :64], "0.bias": exact[64:]})
+    with pytest.warns(UserWarning, match="worse than those that the run was given"):
+        result = dist_strme.fit(
+            model, (DIGITS[0], targets), loss="squared", b0=32, target_ratio=0.2, max_iterations=15
+        )
+    assert result.objective > 1.02 * float((design @ exact - targets).square().mean() / 2)
