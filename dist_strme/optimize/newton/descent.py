@@ -100,7 +100,7 @@ class Gram:
         if self.shape.loss == "cross-entropy" and self.shape.intercept:
             # The loss is flat along a shift of all intercepts, so any curvature will do there.
             corner += diagonal[order:].mean() / outputs
-        inverse: Array = 1 / corner if len(corner) == 1 else np.linalg.inv(corner)
+        inverse: Any = 1 / corner if len(corner) == 1 else np.linalg.inv(corner)
         coupling: Array = inverse @ edge
         parts = map(torch.from_numpy, (self.matrix[:order, :order], edge.T, coupling))
         gram = torch.addmm(*parts, alpha=-1).contiguous().numpy()
