@@ -44,8 +44,10 @@ from dist_strme.optimize.requests import (
 )
 from dist_strme.permutation import mix
 
-# Enough to know a BatchNorm mean to 1% of its deviation.
-_NORMALISATION_ROWS = 10_000
+# BatchNorm is measured on this share of the rows, within limits. The fewest give a mean to 4% of its
+# deviation, as torch's running average over batches of 32 does, and the most to 1%.
+_NORMALISATION_SHARE = 1 / 16
+_NORMALISATION_ROWS = (600, 10_000)
 _HESSIAN_COLUMNS = 32
 # A loss of the whole batch may compare all its rows with each other.
 _OWN_LOSS_ROWS = 256
@@ -198,7 +200,8 @@ class NetworkObjective(Objective):
 
     def settle(self, ask: Ask, x: Tensor) -> None:
         if batch_norm.tracked(self._forward):
-            rows = min(self._train.total or _NORMALISATION_ROWS, _NORMALISATION_ROWS)
+            (fewest, most), total = _NORMALISATION_ROWS, self._train.total
+            rows = min(total, max(fewest, int(total * _NORMALISATION_SHARE)), most) if total else most
             ask(Normalise(Sample(0, rows)), x)
 
     def normalise(self, x: Tensor, request: Normalise) -> NormalisationSums:

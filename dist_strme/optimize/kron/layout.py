@@ -72,7 +72,7 @@ class NetworkShape:
         return sum(layer.size if layer.trained else -layer.size for layer in self.layers) > 0
 
     def with_whole_body(self) -> "NetworkShape":
-        """In a pretrained network only the layers after the last trained one are new, whatever their looks."""
+        """In a pretrained network only the layers after the last trained one count as new."""
         if not self.pretrained:
             return self
         last = max(i for i, layer in enumerate(self.layers) if layer.trained)

@@ -223,7 +223,7 @@ class Coordinator:
             self._channel.send(
                 Notice(
                     "The weights are worse than those that the run was given: on a sample of the training "
-                    f"rows, the objective is {rise:.3g} higher. Raise b0 or target_ratio, or train for longer."
+                    f"rows, the objective is {rise:.3g} higher. Raise b0 or target_ratio, or train longer."
                 )
             )
 

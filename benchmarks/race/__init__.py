@@ -1,0 +1,1 @@
+"""Races strme-kron against AdamW, Muon and SOAP on transformers, ResNets and fine-tuning."""

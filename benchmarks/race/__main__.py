@@ -1,0 +1,76 @@
+"""Prints the table of docs/benchmarks/race.md and draws its figure."""
+
+import argparse
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from benchmarks.race import results, tuning
+from benchmarks.race.ours import run_ours
+from benchmarks.race.peers import PEERS, run_peer
+from benchmarks.race.tasks import TASKS, Task
+
+KEPT = Path(__file__).parents[2] / "runs" / "benchmark" / "race"
+_QUICK_ROWS = 32
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time strme-kron to the test losses that its peers end at.")
+    parser.add_argument("tasks", nargs="*", default=list(TASKS), help=f"Default: all of {', '.join(TASKS)}.")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument(
+        "--tune", action="store_true", help="First tune the peers until no neighbour is better."
+    )
+    parser.add_argument("--show", action="store_true", help=f"Run nothing, and show the runs kept in {KEPT}.")
+    parser.add_argument(
+        "--quick", action="store_true", help="Few rows and one seed: it only shows that all runs."
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tasks) - set(TASKS):
+        parser.error(f"unknown task {min(unknown)}")
+    if "DIST_STRME_DATA" not in os.environ:
+        parser.error("set DIST_STRME_DATA to the folder of the real data sets")
+    torch.set_num_threads(arguments.threads)
+    folder = KEPT / "quick" if arguments.quick else KEPT
+
+    for title in [] if arguments.show else arguments.tasks:
+        task = TASKS[title]()
+        for name in set(arguments.peers) & set(tuning.TUNED) if arguments.tune else ():
+            tuning.tune(title, task, name)
+        # Keeps imports and the first use of each kernel off every contestant's clock.
+        _race(title, _shortened(task), arguments.peers, 1, KEPT / "quick")
+        if not arguments.quick:
+            _race(title, task, arguments.peers, arguments.seeds, folder)
+
+    races = {title: curves for title in arguments.tasks if (curves := results.kept(folder, title))}
+    print(results.table(races, {(t, name): tuning.described(t, name) for t in races for name in PEERS}))
+    results.draw(races, folder / "race.png")
+    print(f"\nThe curves are in {folder / 'race.png'}.")
+
+
+def _race(title: str, task: Task, peers: list[str], seeds: int, folder: Path) -> None:
+    """The contestants take turns within each seed, since the machine's speed drifts."""
+    scores = min(max(round(task.passes * len(task.train[1]) / len(task.test[1])), 1), 16)
+    for seed in range(seeds):
+        for name in (*peers[:1], results.OURS, *peers[1:]):
+            if name == results.OURS:
+                curve = run_ours(task, seed, scores)
+            else:
+                curve = run_peer(task, tuning.best(title, name), seed, max(scores // 3, 1))
+            print(f"{title}, {name}, seed {seed}: {curve[-1]}", file=sys.stderr, flush=True)
+            results.keep(folder, title, name, seed, curve)
+
+
+def _shortened(task: Task) -> Task:
+    (X, y), (test_X, test_y) = task.train, task.test
+    rows = slice(_QUICK_ROWS)
+    return replace(task, train=(X[rows], y[rows]), test=(test_X[rows], test_y[rows]), passes=1)
+
+
+if __name__ == "__main__":
+    main()

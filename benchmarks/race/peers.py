@@ -1,0 +1,142 @@
+"""The optimisers that a user would pick instead, each in its fastest form on a processor."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from benchmarks.race.tasks import Task, mean_loss
+
+PEERS = ("AdamW", "Muon", "SOAP", "Schedule-Free", "Prodigy")
+ADAMW, MUON, SOAP, SCHEDULE_FREE, PRODIGY = PEERS
+_WARM_UP = 0.05
+_OUTER_LAYERS = ("embed", "head", "fc.", "classifier")
+
+
+@dataclass(frozen=True)
+class Peer:
+    """``decay`` is decoupled weight decay, on matrices only."""
+
+    name: str
+    step: float
+    batch: int
+    decay: float = 0.0
+
+    def __str__(self) -> str:
+        return f"step {self.step:.2g}, batch {self.batch}, decay {self.decay:.2g}"
+
+
+@dataclass(frozen=True)
+class Point:
+    passes: float
+    seconds: float
+    loss: float
+
+
+class Muon(Optimizer):
+    """Jordan and others' Muon, scaled to AdamW's step as by Liu and others.
+
+    torch's own works in bfloat16, which is slow on most processors, and takes no convolutions.
+    """
+
+    def __init__(self, matrices: list[nn.Parameter], step: float, decay: float) -> None:
+        super().__init__(matrices, {"lr": step, "weight_decay": decay})
+        self.momenta = [torch.zeros_like(matrix) for matrix in matrices]
+
+    @torch.no_grad()
+    def step(self) -> None:
+        (group,) = self.param_groups
+        for weight, momentum in zip(group["params"], self.momenta, strict=True):
+            if weight.grad is None:
+                continue
+            momentum.lerp_(weight.grad, 0.05)
+            update = _orthogonalised(torch.lerp(weight.grad, momentum, 0.95).flatten(1))
+            if group["weight_decay"]:
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+            weight.sub_(update.reshape(weight.shape), alpha=0.2 * math.sqrt(max(update.shape)) * group["lr"])
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """Five steps of the quintic Newton-Schulz iteration."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    matrix = matrix / (matrix.norm() + 1e-7)
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        matrix = matrix.addmm(gram.addmm(gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
+    return matrix
+
+
+def _optimisers(peer: Peer, model: nn.Module) -> list[Optimizer]:
+    def groups(parameters: list[nn.Parameter]) -> list[dict]:
+        return [
+            {"params": [p for p in parameters if p.ndim > 1], "weight_decay": peer.decay},
+            {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
+        ]
+
+    def adamw(parameters: list[nn.Parameter]) -> Optimizer:
+        return torch.optim.AdamW(groups(parameters), peer.step, (0.9, 0.99), fused=True)
+
+    everything = list(model.parameters())
+    if peer.name == ADAMW:
+        return [adamw(everything)]
+    if peer.name == MUON:
+        named = model.named_parameters()
+        hidden = {p: None for name, p in named if p.ndim > 1 and not any(n in name for n in _OUTER_LAYERS)}
+        return [Muon(list(hidden), peer.step, peer.decay), adamw([p for p in everything if p not in hidden])]
+    if peer.name == SOAP:
+        import pytorch_optimizer
+
+        return [pytorch_optimizer.SOAP(groups(everything), peer.step, max_precondition_dim=1024)]
+    if peer.name == PRODIGY:
+        import prodigyopt
+
+        return [prodigyopt.Prodigy(everything, peer.step)]
+    import schedulefree
+
+    return [schedulefree.AdamWScheduleFree(everything, peer.step, warmup_steps=20)]
+
+
+def run_peer(task: Task, peer: Peer, seed: int, scores: int = 1) -> list[Point]:
+    """With a warm-up and a linear decay to zero, unless schedule-free. The clock stops for each score."""
+    model, (inputs, labels) = task.start(seed), task.train
+    started, seconds, curve = time.perf_counter(), 0.0, []
+    optimisers, free = _optimisers(peer, model), peer.name == SCHEDULE_FREE
+    order = torch.cat([torch.randperm(len(labels)) for _ in range(math.ceil(task.passes))])
+    batches = order[: round(task.passes * len(labels))].split(peer.batch)
+    marks = {math.ceil(len(batches) * (i + 1) / scores) for i in range(scores)}
+    for done, (rows, share) in enumerate(zip(batches, _schedule(len(batches)), strict=True), 1):
+        model.zero_grad()
+        if free:
+            optimisers[0].train()
+        mean_loss(model(inputs[rows]), labels[rows]).backward()
+        for optimiser in optimisers:
+            for group in [] if free else optimiser.param_groups:
+                group["lr"] = peer.step * share
+            optimiser.step()
+        if done in marks:
+            seconds += time.perf_counter() - started
+            if free:
+                optimisers[0].eval()
+                _renew_batch_norms(model, [inputs[rows] for rows in batches[:50]])
+            curve.append(Point(task.passes * done / len(batches), seconds, task.score(model)))
+            started = time.perf_counter()
+    return curve
+
+
+def _schedule(steps: int) -> Iterator[float]:
+    return (
+        min((k + 1) / (_WARM_UP * steps), (steps - k) / ((1 - _WARM_UP) * steps), 1) for k in range(steps)
+    )
+
+
+@torch.no_grad()
+def _renew_batch_norms(model: nn.Module, batches: list[Tensor]) -> None:
+    """Schedule-Free scores other weights than it trains, as its authors warn."""
+    if any(isinstance(layer, nn.BatchNorm2d) for layer in model.modules()):
+        for batch in batches:
+            model(batch)

@@ -1,0 +1,73 @@
+"""Keeps the finished runs, and shows them as a Markdown table and a figure."""
+
+import json
+from dataclasses import astuple
+from pathlib import Path
+from statistics import median
+
+from matplotlib.figure import Figure
+
+from benchmarks.race.peers import PEERS, Point
+
+OURS = "strme-kron"
+Curves = dict[str, dict[int, list[Point]]]
+"""Of one task, by contestant and seed."""
+
+
+def keep(folder: Path, task: str, name: str, seed: int, curve: list[Point]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{task} {name} {seed}.json").write_text(json.dumps([astuple(point) for point in curve]))
+
+
+def kept(folder: Path, task: str) -> Curves:
+    curves: Curves = {}
+    for file in sorted(folder.glob(f"{task} *.json")):
+        _, name, seed = file.stem.split()
+        curves.setdefault(name, {})[int(seed)] = [Point(*point) for point in json.loads(file.read_text())]
+    return curves
+
+
+def table(races: dict[str, Curves], settings: dict[tuple[str, str], str]) -> str:
+    """Medians over seeds. We reach a peer at our first score that is at most its last, on the same seed."""
+    lines = [
+        "| Task | Peer | Settings | Seeds | Its loss | Our loss | Our pass / its | Its time / ours |",
+        "|---|---|---|--:|--:|--:|--:|--:|",
+    ]
+    for task, curves in races.items():
+        for name in (name for name in PEERS if name in curves):
+            pairs = [(curves[OURS][s], curve[-1]) for s, curve in curves[name].items() if s in curves[OURS]]
+            losses = [
+                median(pair) for pair in zip(*((end.loss, our[-1].loss) for our, end in pairs), strict=True)
+            ]
+            cost = median(our[-1].seconds / our[-1].passes / (end.seconds / end.passes) for our, end in pairs)
+            lead = median(_lead(our, end) for our, end in pairs)
+            cells = [f"`{task}`", name, settings[task, name], len(pairs), *(f"{loss:.3f}" for loss in losses)]
+            cells += [f"{cost:.2f}", f"{lead:.2f}" if lead else "not reached"]
+            lines.append("| " + " | ".join(map(str, cells)) + " |")
+    return "\n".join(lines)
+
+
+def draw(races: dict[str, Curves], path: Path) -> None:
+    """The test loss against seconds on the first seed, a panel for each task."""
+    figure = Figure(figsize=(3.0 * len(races), 3.4), layout="constrained")
+    handles = {}
+    for axes, (task, curves) in zip(
+        figure.subplots(1, len(races), squeeze=False)[0], races.items(), strict=True
+    ):
+        for name, seeds in curves.items():
+            curve = seeds[min(seeds)]
+            style = {"color": "black", "linewidth": 2} if name == OURS else {"color": f"C{PEERS.index(name)}"}
+            (handles[name],) = axes.plot(
+                [p.seconds for p in curve], [p.loss for p in curve], marker=".", **style
+            )
+            if name != OURS:
+                axes.axhline(curve[-1].loss, linestyle=":", linewidth=1, **style)
+        axes.set(title=task, xlabel="seconds", xlim=0)
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("test loss")
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=len(handles))
+    figure.savefig(path, dpi=110)
+
+
+def _lead(ours: list[Point], end: Point) -> float:
+    return next((end.seconds / point.seconds for point in ours if point.loss <= end.loss), 0.0)
