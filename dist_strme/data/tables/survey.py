@@ -253,7 +253,13 @@ def _date_order(heading: Heading, at: int, known: str | None, chunks: Chunks, re
         return "dmy"  # No country that writes dots puts the month first.
     if known in possible:
         return known
-    raise InputError(
+    doubt = (
         f"{where}, {heading.describe(at)}: day and month are ambiguous in the date {cell!r}, and no other "
         f"date settles it. Pass {' or '.join(f'--date-order {order}' for order in sorted(possible))}."
     )
+    if reading.encoding is not None:
+        raise InputError(doubt)
+    # Training goes on, since a table that an earlier release trained on must still train.
+    order = "mdy" if "mdy" in possible else min(possible)
+    reading.warn(f"{doubt} It is read as {dates.ORDERS[order]}.")
+    return order

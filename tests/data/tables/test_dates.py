@@ -90,10 +90,12 @@ def test_a_late_date_settles_day_and_month(write, small_blocks):
         assert seconds(predicted(write(content), loaded.encoding)[0], loaded.encoding)[:1] == february
 
 
-def test_ambiguous_and_mixed_orders_are_refused(write):
+def test_an_ambiguous_order_is_pointed_out_and_mixed_ones_are_refused(write):
     path = write(table(["01/01/2024", "01/02/2024", "01/03/2024"]))
-    for error in read_on(1, path) + read_on(3, path):
-        assert "line 3, column 1 ('day'): day and month are ambiguous in the date '01/02/2024'" in str(error)
+    for loaded in (read_on(1, path)[0], read_on(3, path)[0]):
+        (warning,) = (text for text in loaded.warnings if "--date-order" in text)
+        assert "line 3, column 1 ('day'): day and month are ambiguous in the date '01/02/2024'" in warning
+        assert loaded.encoding.layout.columns[0].order == "mdy"
     loaded = read(path, date_order="mdy")
     assert np.diff(seconds(loaded.train.features, loaded.encoding)).tolist() == [86400, 86400]
     with pytest.raises(InputError, match="--date-order"):
