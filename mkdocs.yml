@@ -42,6 +42,7 @@ nav:
       - extending.md
       - paper.md
   - Benchmarks:
+      - benchmarks/race.md
       - benchmarks/linear.md
       - benchmarks/networks.md
       - benchmarks/scaling.md

@@ -1,6 +1,6 @@
 """The diagonal blocks of the metric P: a Kronecker product for each layer, and a diagonal for the rest.
 
-docs/benchmarks/networks.md says what each constant buys.
+docs/networks.md says what the constants buy.
 """
 
 from collections.abc import Sequence
