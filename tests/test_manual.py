@@ -19,6 +19,9 @@ def blocks(page, language):
 
 def test_the_readme_commands_run(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
+    rows = [(f"{18 + i % 50},{('basic', 'gold')[i % 2]}", ("no", "yes")[i % 50 > 24]) for i in range(200)]
+    Path("customers.csv").write_text("\n".join(["age,plan,churn", *map(",".join, rows)]))
+    Path("new-customers.csv").write_text("age,plan\n20,gold\n65,basic\n")
     lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("scripts/run ")]
     assert len(commands) >= 2
@@ -26,6 +29,7 @@ def test_the_readme_commands_run(tmp_path, monkeypatch, capfd):
     out, err = capfd.readouterr()
     assert "strme-kron on 2 × " in err
     assert float(re.search(r"test accuracy ([\d.]+)%", out)[1]) > 95
+    assert re.findall(r"^(no|yes)\b", Path("predictions.csv").read_text(), re.MULTILINE) == ["no", "yes"]
 
 
 @pytest.mark.parametrize(

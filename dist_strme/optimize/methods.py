@@ -139,6 +139,7 @@ METHODS: dict[str, Method] = {
 }
 AUTO_LINEAR = "strme-newton"
 AUTO_NETWORK = "strme-kron"
+BASELINES = ("adagrad", "sdlbfgs")
 
 
 def choose(settings: Settings, linear: bool) -> str:

@@ -172,6 +172,7 @@ class LinearObjective(Objective):
         return FoldSums(self._sum(weights), totals)
 
     def reduced(self, sums: Sums) -> None:
+        super().reduced(sums)
         if isinstance(sums, FoldSums) and self._fold is not None and (weight := float(sums.weight)) > 0:
             self._train.use(self._fold, (self._train.total or 0) / weight if self._fold.rescale else 1.0)
             self._present = sums.targets > 0 if self.structure.classifies else None

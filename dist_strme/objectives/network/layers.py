@@ -1,6 +1,7 @@
 """Which of a module's parameters are weight matrices."""
 
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from dist_strme.objectives.network import graph
 from dist_strme.objectives.network.parameters import FlatParameters
@@ -30,8 +31,9 @@ def network_shape(module: nn.Module, parameters: FlatParameters) -> NetworkShape
             paired = bias is not None and bias.shape == weight.shape[:1]
             matrix, bias_start = weight.detach().flatten(1), free.pop(id(bias), None) if paired else None
             layers.append(Layer(start, bias_start, len(matrix), matrix.shape[1], looks_trained(matrix)))
+    norms = {id(p) for part in module.modules() if isinstance(part, _BatchNorm) for p in part.parameters()}
     spans = [
-        Span(free[id(p)], p.numel(), p.numel() // len(p) if p.ndim else 1)
+        Span(free[id(p)], p.numel(), p.numel() // len(p) if p.ndim else 1, id(p) in norms)
         for p in parameters.parameters
         if id(p) in free
     ]

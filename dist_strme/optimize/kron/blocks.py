@@ -21,6 +21,8 @@ HEAD_REACH = 0.2
 # The same for an entry x of an embedding, a gain or a bias, as a share of √(1 + mean x²).
 SPAN_REACH = 0.012
 TRAINED_SPAN_REACH = 0.004
+# A trained BatchNorm's gains and biases are what adapts soonest to new data.
+TRAINED_BATCH_NORM_REACH = 0.06
 # The deviation of their prior, in the same terms.
 _SPAN_PRIOR = 0.2
 # The least variance that a matrix counts as having, times its longer side: weights may start at zero.
@@ -140,7 +142,7 @@ class DiagonalBlock(Stateful):
     step. The average includes the present gradient, so the first gradient of a rare row gives a bounded step.
     """
 
-    saved = ("squares", "sizes", "gradients", "reach")
+    saved = ("squares", "sizes", "longest", "gradients", "pretrained")
 
     def __init__(self, spans: Sequence[Span], pretrained: bool, like: Tensor) -> None:
         self.vectors = [span for span in spans if span.fan_in == 1]
@@ -151,7 +153,8 @@ class DiagonalBlock(Stateful):
         self.squares = like.new_zeros(sum(self._lengths))
         self.sizes = torch.ones_like(self.squares)
         self.gradients = 0
-        self.reach = TRAINED_SPAN_REACH if pretrained else SPAN_REACH
+        self.pretrained = pretrained
+        self.longest = torch.ones_like(self.squares)
 
     def infer(self, gradient: Tensor, rows: int) -> None:
         tables = (span.rows_in(gradient).norm(dim=1) / span.fan_in**0.5 for span in self.tables)
@@ -160,10 +163,14 @@ class DiagonalBlock(Stateful):
         self.squares = torch.lerp(self.squares, squares, newest_weight(GRADIENT_WEIGHT, self.gradients))
 
     def measure(self, x: Tensor) -> None:
-        """Renew the size that each parameter's steps are held against."""
-        parts = (span.rows_in(x) for span in (*self.vectors, *self.tables))
-        squares = torch.cat([(part.norm().square() / part.numel()).expand(len(part)) for part in parts])
-        self.sizes = (1 + squares).sqrt()
+        """Renew each parameter's size, and the longest step that goes with it."""
+        sizes, longest = [], []
+        for span in (*self.vectors, *self.tables):
+            part = span.rows_in(x)
+            sizes.append((1 + part.norm().square() / span.size).sqrt().expand(len(part)))
+            trained = TRAINED_BATCH_NORM_REACH if span.batch_norm else TRAINED_SPAN_REACH
+            longest.append(sizes[-1] * (trained if self.pretrained else SPAN_REACH))
+        self.sizes, self.longest = torch.cat(sizes), torch.cat(longest)
 
     def solve(self, vector: Tensor, out: Tensor, damping: Damping, rows: int | None) -> None:
         """Write this block's part of P⁻¹·vector into ``out``, for a gradient on so many rows.
@@ -175,7 +182,7 @@ class DiagonalBlock(Stateful):
             values = precisions.mul_(PRIOR * damping.unit / damping.rows)
             values.add_(self.squares.mean(), alpha=_RELATIVE_DIAGONAL / damping.unit)
         else:
-            values = (self.squares / rows).sqrt_().div_(self.sizes).div_(self.reach)
+            values = (self.squares / rows).sqrt_().div_(self.longest)
             values.add_(precisions, alpha=NEGLIGIBLE * damping.unit)
         values.add_(self.squares, alpha=1 / damping.unit).add_(damping.l2)
         entries, *tables = values.split(self._lengths)

@@ -54,6 +54,7 @@ class Span:
     start: int
     size: int
     fan_in: int
+    batch_norm: bool = False
 
     def rows_in(self, vector: Tensor) -> Tensor:
         return vector[self.start : self.start + self.size].view(-1, self.fan_in)

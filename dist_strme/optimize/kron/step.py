@@ -24,6 +24,8 @@ LONGEST_RENEWAL = 32
 RENEWAL_SHARE = 4
 # The largest μ while the loss has not fallen and fresh gradients do not agree.
 PLATEAU_MU = 0.25
+# What is added to that bound when each gradient is all signal, and so parallel to the earlier ones.
+_CLEAR_SIGNAL_MU = 16.0
 # With ‖κu‖ ≤ 2‖g‖ and κ·gᵀu ≥ −½‖g‖², a step gives at least a quarter of the Cauchy decrease.
 _LONGEST_MOMENTUM = 2.0
 _RECENT_WEIGHT = 0.1
@@ -126,7 +128,8 @@ class Kron(Curvature):
         """
         if not self.metric.scaled:
             return math.inf
-        return min(PLATEAU_MU + self.steadiness() ** 2, 1.0) if self.is_level() else 1.0
+        noisy = min(PLATEAU_MU + self.steadiness() ** 2, 1.0) if self.is_level() else 1.0
+        return noisy + _CLEAR_SIGNAL_MU * max(self.agreement, 0.0) ** 4
 
     def restore(self, state: dict[str, Any]) -> None:
         if "solved_momentum" not in state:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from dist_strme.batches.streams import StreamRows
 from dist_strme.errors import InputError
+from dist_strme.optimize.methods import BASELINES
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.problem import Problem
 from dist_strme.settings import Settings
@@ -29,7 +30,7 @@ def with_default_budget(
         return settings
     if any(limit is not None for limit in given):
         return settings
-    if problem.linear and settings.method in ("adagrad", "sdlbfgs"):
+    if problem.linear and settings.method in BASELINES:
         passes = min(BASELINE_BATCHES * (settings.b0 or 1) / (problem.rows or 1), NETWORK_PASSES[1])
         return replace(settings, passes=float(f"{passes:.2g}"))
     if problem.linear:

@@ -142,7 +142,9 @@ class Coordinator:
         rows = prepared.evaluated_rows, planned_rows(settings, problem)
         # A network's evaluation is dear, so it is made only for someone who reads it.
         unread = not (job.watched or problem.linear or settings.monitor_every or settings.metrics)
-        self._defers_train_scores = unread and not (job.durable or group.joined)
+        # Without a trust region, only the final scores show that the last step blew up.
+        guarded = settings.method not in methods.BASELINES
+        self._defers_train_scores = unread and guarded and not (job.durable or group.joined)
         self._monitor = Monitor(objective, ask, oracle, 0 if unread else settings.monitor_every, *rows)
         self.tally, self._best = Tally(), Best()
         self._skipped, self._warned = 0, False
@@ -273,7 +275,9 @@ class Coordinator:
 
     def _skips(self, stop: Stop) -> bool:
         """Whether to go on after a sample whose loss or gradient is not finite. No step was made from it."""
-        if self._prepared.problem.linear or self._skipped == _SKIPPED_SAMPLES:
+        # Without a trust region, the likelier cause is the step size.
+        guarded = self._settings.method not in methods.BASELINES and not self._prepared.problem.linear
+        if not guarded or self._skipped == _SKIPPED_SAMPLES:
             return False
         self._skipped += 1
         if not self._warned:
