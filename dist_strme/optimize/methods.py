@@ -160,7 +160,7 @@ def complete(settings: Settings, problem: Problem) -> Settings:
         usual = AUTO_LINEAR if problem.linear else AUTO_NETWORK
         raise InputError(f"The method {name} cannot serve this model: {reason}. Use {usual} or strme-lsr1.")
     _check_linear_settings(settings, problem, name)
-    defaults = {"l2": _DEFAULT_L2} | METHODS[name].defaults(problem, settings)
+    defaults: Defaults = {"l2": _DEFAULT_L2} | METHODS[name].defaults(problem, settings)
     missing = {key: value for key, value in defaults.items() if getattr(settings, key) is None}
     if "mu0" in missing and settings.mu_max is not None:
         missing["mu0"] = min(missing["mu0"], settings.mu_max)
