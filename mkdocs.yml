@@ -19,6 +19,9 @@ plugins:
             show_root_full_path: false
             show_source: false
             members_order: source
+            show_if_no_docstring: true
+            inherited_members: true
+            filters: ["!^_"]
             heading_level: 3
             merge_init_into_class: true
             separate_signature: true
@@ -32,6 +35,7 @@ nav:
       - networks.md
       - pytorch.md
       - optimizer.md
+      - examples.md
       - runs.md
       - clusters.md
       - object-stores.md
@@ -40,6 +44,7 @@ nav:
       - reference.md
       - methods.md
       - extending.md
+      - architecture.md
       - paper.md
   - Benchmarks:
       - benchmarks/race.md

@@ -17,3 +17,14 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("DIST_STRME_DATA does not name the folder of real data sets")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def pretrained():
+    """Downloads the small text encoder of the README and the examples."""
+    from transformers import AutoModel
+
+    try:
+        AutoModel.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
+    except OSError as error:
+        pytest.skip(f"the Hugging Face Hub cannot be reached: {error}")

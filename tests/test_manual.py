@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import dist_strme
 from dist_strme.cli.main import run
 from dist_strme.settings import SPECS
 
@@ -35,10 +36,12 @@ def test_the_readme_commands_run(tmp_path, monkeypatch, capfd):
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/linear.md", "docs/optimizer.md", "docs/runs.md", "docs/pytorch.md"]
 )
-def test_the_python_examples_run(tmp_path, monkeypatch, page):
+def test_the_python_examples_run(tmp_path, monkeypatch, request, page):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in blocks(page, "python"):
+        if "from_pretrained" in code:
+            request.getfixturevalue("pretrained")
         exec(code, names)
     assert names["accuracy"] > 0.9
 
@@ -52,3 +55,8 @@ def test_links_lead_to_files(page):
 def test_every_setting_is_in_the_manual():
     text = " ".join(page.read_text() for page in PAGES).replace("-", "_")
     assert [name for name in SPECS if not re.search(rf"`(__(no_)?)?{name}\b", text)] == []
+
+
+def test_every_public_name_is_in_the_reference():
+    shown = re.findall(r"^::: dist_strme\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    assert set(shown) == set(dist_strme.__all__) - {"__version__"}
