@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 
 from dist_strme.errors import InputError
 from dist_strme.group import Group
@@ -18,9 +18,10 @@ from dist_strme.optimize import methods
 from dist_strme.optimize.optimizer import Iteration, Optimizer, Stop
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import Penalty, Problem
+from dist_strme.optimize.requests import Answer, GradientSums, Request
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
-from dist_strme.transport import LocalShard
+from dist_strme.transport import all_reduce
 
 __all__ = ["STRME"]
 
@@ -132,19 +133,19 @@ class _Run:
                 return closure()
 
         # The method's own products stay in float32, even if the loop has autocast on.
-        with torch.no_grad(), torch.autocast(device, enabled=False), objective.evaluated(as_called) as result:
-            if not objective.is_finite():
-                self._warn("not-finite", "STRME skipped a batch whose loss or gradient is not finite.")
-                return result
+        with torch.no_grad(), torch.autocast(device, enabled=False), objective.serving(as_called):
             method = self._method = self._method or self._build(objective)
             try:
                 outcome = method.step()
             finally:
                 objective.load(method.x)
+            result = objective.result
         if isinstance(outcome, Iteration):
             self.last = outcome
         elif isinstance(outcome, Stop):
-            self._warn(outcome.reason, f"STRME made no step ({outcome.reason}): {outcome.message}.")
+            self._warn(outcome.reason, f"STRME made no step, since {outcome.message}.")
+            if result is None:
+                result = as_called()
         return result
 
     def load(self, average: bool) -> None:
@@ -164,7 +165,11 @@ class _Run:
     def state(self) -> bytes | None:
         if self._objective is None or self._method is None:
             return None
-        state = {"method": self._method.state(), "rows": self._objective.rows, "shapes": self._shapes()}
+        state = {
+            "method": self._method.state(),
+            "objective": self._objective.state(),
+            "shapes": self._shapes(),
+        }
         return checkpoint.encode(state, self._objective.start.device)
 
     def restore(self, content: bytes | None) -> None:
@@ -175,7 +180,7 @@ class _Run:
         state = checkpoint.decode(content, objective.start.device)
         if state["shapes"] != self._shapes():
             raise InputError("This optimizer's state is that of a model with other trainable parameters.")
-        objective.rows = state["rows"]
+        objective.restore(state["objective"])
         self._method = self._build(objective)
         self._method.restore(state["method"])
         objective.forget(self._method.x)
@@ -212,8 +217,15 @@ class _Run:
             replace(self._settings, b0=objective.rows, max_batch=objective.rows), problem
         )
         covered = penalised_ranges(self._model, settings.no_decay, warnings.warn)
-        oracle = Oracle(LocalShard(objective).ask, None, Penalty(settings.l2 or 0.0, covered=covered))
+        oracle = Oracle(self._ask, None, Penalty(settings.l2 or 0.0, covered=covered))
         return methods.build(settings, problem, oracle, objective.start)
+
+    def _ask(self, request: Request[Answer], vector: Tensor) -> Answer:
+        assert self._objective is not None
+        sums = request.put_to(self._objective, vector)
+        if isinstance(sums, GradientSums) and sums.factors is not None and (group := self._group()).joined:
+            all_reduce(sums.factors, group)
+        return sums
 
     def _shapes(self) -> list[list[int]]:
         assert self._objective is not None

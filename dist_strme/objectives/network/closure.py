@@ -1,14 +1,18 @@
 """An objective whose sample is the batch of the user's closure."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from dist_strme import nested
+from dist_strme.batches.rows import Batch
 from dist_strme.data.seeding import generators_of, generators_restored, saved_generators
 from dist_strme.errors import InputError
 from dist_strme.group import Group
@@ -17,21 +21,23 @@ from dist_strme.objectives.network.factors import FactorSums
 from dist_strme.objectives.network.forward import Buffers
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.optimize.requests import Gradient, GradientSums, Trial, TrialSums
+from dist_strme.optimize.kron.layout import Layer
+from dist_strme.optimize.requests import Factors, Gradient, GradientSums, Trial, TrialSums
+from dist_strme.permutation import mix
 
 Closure: TypeAlias = Callable[[], Any]
 """Computes the mean loss of one batch, calls its ``backward`` and returns it."""
 
 
 class ClosureObjective(Objective):
-    """Answers for the batch of ``evaluated``, whatever sample a request names.
+    """Answers for the batch of the closure in ``serving``, whatever sample a request names.
 
     The parameters keep their own storage and type, so DDP, saving and moving the model work as usual.
-    DDP has averaged the gradients over the group; the losses are averaged here.
+    DDP has averaged the gradients over the group, and the losses are averaged here. Factors are this rank's.
 
     Attributes:
         rows: Of the first batch, over all ranks. Every batch counts as this many.
-        loss: The mean over the ranks, at the point of ``evaluated``.
+        result: What the closure returned with the last gradient.
     """
 
     def __init__(self, module: nn.Module, group: Group) -> None:
@@ -43,7 +49,10 @@ class ClosureObjective(Objective):
         self._generators = generators_of(self.parameters.flat.device)
         self.start = self._loaded = self._written = self._read()
         self.structure = network_shape(module, self.parameters)
+        self.parameters.flat = self.start
         self.rows = 0
+        self.result: Any = None
+        self._sums: GradientSums | None = None
 
     def load(self, x: Tensor) -> None:
         """Write ``x`` into the model."""
@@ -77,37 +86,20 @@ class ClosureObjective(Objective):
         return all(torch.equal(part.to(p).view(p.shape), p) for p, part in parts)
 
     @contextmanager
-    def evaluated(self, closure: Closure) -> Iterator[Any]:
-        """Run the closure at the model's weights and give its result. Requests are answered in the block."""
-        self._closure, self._rewind = closure, saved_generators(self._generators)
-        self._buffers = {
-            name: buffer.detach().clone()
-            for name, buffer in self._module.named_buffers(remove_duplicate=False)
-        }
-        try:
-            with self._counting_rows(), self._refusing_accumulation():
-                result = closure()
-            self._gradients = [parameter.grad for parameter in self.parameters.parameters]
-            if all(gradient is None for gradient in self._gradients):
-                raise InputError("The closure left no gradient. It must call loss.backward().")
-            self._gradient = self.parameters.flatten(self._gradients).to(self._dtype)
-            self.loss = self._mean(result)
-            self.parameters.set_gradients([])
-            yield result
-        finally:
-            self._gradients, self._buffers = [], {}
-            self.parameters.set_gradients([])
-
-    def is_finite(self) -> bool:
-        return bool((self.loss + self._gradient.sum()).isfinite())
+    def serving(self, closure: Closure) -> Iterator[None]:
+        """Within the block, requests are answered by this closure."""
+        self._closure = closure
+        with ExitStack() as self._step:
+            self._step.callback(self._end_step)
+            if not self.rows:
+                # The method is made for a size of sample, so the first call comes before its first request.
+                self._sums = self._differentiate(0, factors=True)
+            yield
 
     def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
-        size = request.sample.size
-        sums = GradientSums(self.loss * size, self._gradient * size)
-        if request.curvature == "factors":
-            # Empty: the closure runs the backward pass itself, so the metric goes by past gradients.
-            sums.factors = FactorSums(self.structure, self.parameters, 0).sums
-        return sums
+        self.load(x)
+        sums, self._sums = self._sums, None
+        return sums or self._differentiate(request.sample.start, request.curvature == "factors")
 
     def trial(self, point: Tensor, request: Trial) -> TrialSums:
         """The closure again, with the same random numbers and buffers, and without its backward pass."""
@@ -120,9 +112,45 @@ class ClosureObjective(Objective):
                 stack.callback(buffers.release)
                 buffers.commit(self._buffers)
             # The closure may go on to read the gradients, so it is given those of its first call.
-            stack.enter_context(_WithoutBackward(lambda: self.parameters.set_gradients(self._gradients)))
+            stack.enter_context(_AtBackward(lambda *_: self.parameters.set_gradients(self._gradients)))
             result = self._closure()
-        return TrialSums((self.loss - self._mean(result)) * request.sample.size)
+        return TrialSums((self._loss - self._mean(result)) * request.sample.size)
+
+    def state(self) -> dict[str, Any]:
+        """The layers' description is kept, since it depends on the weights that the run began with."""
+        return {"rows": self.rows, "layers": [asdict(layer) for layer in self.structure.layers]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.rows = state["rows"]
+        self.structure = replace(self.structure, layers=tuple(Layer(**layer) for layer in state["layers"]))
+
+    def _differentiate(self, start: int, factors: bool) -> GradientSums:
+        self._rewind = saved_generators(self._generators)
+        buffers = self._module.named_buffers(remove_duplicate=False)
+        self._buffers = {name: buffer.detach().clone() for name, buffer in buffers}
+        watch = None
+        if factors:
+            watch = _Watch(FactorSums(self.structure, self.parameters, mix(0, start)), self._group.rank)
+            # A compiled graph hides its layers. The trial stays uncompiled too, for the same dropout masks.
+            self._step.enter_context(torch.compiler.set_stance("force_eager"))
+        with self._refusing_accumulation(), nullcontext() if watch is None else watch.of(self._module):
+            self.result = self._closure()
+        self._gradients = [parameter.grad for parameter in self.parameters.parameters]
+        if all(gradient is None for gradient in self._gradients):
+            raise InputError("The closure left no gradient. It must call loss.backward().")
+        self.parameters.set_gradients([])
+        self._loss = self._mean(self.result)
+        if watch is not None and not self.rows:
+            self.rows = sum(self._group.gather(watch.rows or 1))
+        gradient = self.parameters.flatten(self._gradients).to(self._dtype).mul_(self.rows)
+        sums = GradientSums(self._loss * self.rows, gradient)
+        sums.factors = None if watch is None else watch.factors(self.rows / self._group.size)
+        return sums
+
+    def _end_step(self) -> None:
+        self.parameters.set_gradients([])
+        self._sums, self._gradients, self._buffers, self.result = None, [], {}, None
+        del self._closure
 
     def _read(self) -> Tensor:
         return torch.cat([p.detach().reshape(-1) for p in self.parameters.parameters]).to(self._dtype)
@@ -139,25 +167,6 @@ class ClosureObjective(Objective):
         total = torch.as_tensor(loss, dtype=torch.float64).reshape(()).to(self.start.device, copy=True)
         self._group.all_reduce(total)
         return total / self._group.size
-
-    @contextmanager
-    def _counting_rows(self) -> Iterator[None]:
-        """Those given to the part of the model that is called first, which need not be the whole."""
-        if self.rows:
-            yield
-            return
-        seen: dict[nn.Module, int] = {}
-
-        def count(layer: nn.Module, args: Any, keywords: Any) -> None:
-            if sizes := [len(tensor) for tensor in nested.tensors((args, keywords)) if tensor.ndim]:
-                seen[layer] = seen.get(layer, 0) + sizes[0]
-
-        with ExitStack() as hooks:
-            for layer in self._module.modules():
-                if not isinstance(layer, torch.jit.ScriptModule):
-                    hooks.enter_context(layer.register_forward_pre_hook(count, with_kwargs=True))
-            yield
-        self.rows = sum(self._group.gather(next(iter(seen.values()), 0) or 1))
 
     @contextmanager
     def _refusing_accumulation(self) -> Iterator[None]:
@@ -178,14 +187,65 @@ class ClosureObjective(Objective):
             )
 
 
-class _WithoutBackward(TorchFunctionMode):
-    """Calls ``instead`` in place of each backward pass, which would triple the cost of a trial."""
+class _AtBackward(TorchFunctionMode):
+    """In place of each backward pass, calls ``instead`` with the loss and a function that makes the pass."""
 
-    def __init__(self, instead: Callable[[], None]) -> None:
+    def __init__(self, instead: Callable[[Tensor, Callable[[], None]], None]) -> None:
         super().__init__()
         self._instead = instead
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        call = partial(func, *args, **(kwargs or {}))
         if func is Tensor.backward or func is torch.autograd.backward:
-            return self._instead()
-        return func(*args, **(kwargs or {}))
+            return self._instead(nested.tensors(args[0])[0], call)
+        return call()
+
+
+class _Watch:
+    """Sums the Kronecker factors in the closure's own backward passes.
+
+    A closure need not call the model as a whole. So the rows are those given to the part that is called
+    first, and the outputs are those of the part that ends last.
+    """
+
+    def __init__(self, sums: FactorSums, rank: int) -> None:
+        self._sums, self._rank = sums, rank
+        self._rows: int | None = None
+        self._outputs: Any = None
+
+    @property
+    def rows(self) -> int:
+        return self._sums.rows
+
+    @contextmanager
+    def of(self, module: nn.Module) -> Iterator[None]:
+        with ExitStack() as hooks, _AtBackward(self._backward):
+            for part in module.modules():
+                if not isinstance(part, torch.jit.ScriptModule):
+                    hooks.enter_context(part.register_forward_pre_hook(self._see_inputs, with_kwargs=True))
+                    hooks.enter_context(part.register_forward_hook(self._see_outputs))
+            yield
+
+    def factors(self, rows: float) -> Factors:
+        """As if the backward pass had been that of the sum over ``rows`` rows, and not of their mean."""
+        factors = self._sums.sums
+        for squares in (*factors.outputs.values(), factors.traces[:, 1], factors.output_squares):
+            squares.mul_(rows * rows)
+        factors.output_curvature.mul_(rows)
+        return factors
+
+    def _see_inputs(self, part: nn.Module, args: Any, keywords: Any) -> None:
+        if self._rows is None:
+            self._rows = next((len(each) for each in nested.tensors((args, keywords)) if each.ndim), None)
+
+    def _see_outputs(self, part: nn.Module, args: Any, outputs: Any) -> None:
+        if any(each.ndim for each in nested.tensors(outputs)):
+            self._outputs = getattr(outputs, "logits", outputs)
+
+    def _backward(self, loss: Tensor, backward: Callable[[], None]) -> None:
+        rows = self._rows or 1
+        numbers = self.rows + self._rank * rows + np.arange(rows)
+        self._sums.watch(loss, self._outputs, Batch(None, None, None, numbers))
+        backward()
+        # Only now, since checkpointing calls layers again within the backward pass.
+        self._rows = self._outputs = None
