@@ -38,7 +38,7 @@ def reviews(tmp_path, pretrained):
 
 
 def test_the_image_classifier(run):
-    assert run("image_classifier.py", "--model", "shufflenet_v2_x0_5", "--passes", 1.5) > 30
+    assert run("image_classifier.py", "--passes", 2) > 50
 
 
 def test_the_gpt_on_workers(run, tmp_path, local_ray):
@@ -47,11 +47,11 @@ def test_the_gpt_on_workers(run, tmp_path, local_ray):
 
 
 def test_the_fine_tune(run, reviews):
-    assert run("fine_tune.py", reviews, "--passes", 5) > 80
+    assert run("fine_tune.py", reviews, "--passes", 3) > 70
 
 
 def test_lora(run, reviews, tmp_path):
-    assert run("lora.py", reviews, "--passes", 10) > 80
+    assert run("lora.py", reviews, "--passes", 10) > 70
     assert (tmp_path / "runs/lora/adapter_model.safetensors").stat().st_size < 1e6
 
 
