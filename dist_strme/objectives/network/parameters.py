@@ -54,8 +54,8 @@ class FlatParameters:
         if self._reentrant is None and value.grad_fn is not None:
             self._reentrant = any("CheckpointFunction" in node.name() for node in graph.nodes(value.grad_fn))
         if not self._reentrant:
-            options = {"allow_unused": True, "create_graph": create_graph}
-            return self.flatten(torch.autograd.grad(value, self.parameters, **options))
+            parts = torch.autograd.grad(value, self.parameters, allow_unused=True, create_graph=create_graph)
+            return self.flatten(parts)
         # Re-entrant checkpointing hides its layers from autograd.grad, which would give zeros for them.
         if create_graph:
             raise InputError("This method needs second derivatives. Checkpoint with use_reentrant=False.")

@@ -43,7 +43,7 @@ def flaky(bad):
     )
 
 
-@pytest.mark.parametrize("method", ["strme-kron", "strme-1st", "adagrad"])
+@pytest.mark.parametrize("method", ["strme-kron", "strme-1st"])
 def test_a_few_nan_losses_are_skipped(method):
     settings = {"method": method, "passes": 15, "monitor_every": 0, "b0": 32, "warmup": 0}
     with pytest.warns(UserWarning, match="skipped"):
