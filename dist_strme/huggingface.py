@@ -28,6 +28,8 @@ class STRMETrainer(Trainer):
         strme: Settings of [STRME][dist_strme.optim.STRME], such as ``{"l2": 1e-5}``.
     """
 
+    optimizer: Any
+
     def __init__(self, *args: Any, strme: dict[str, Any] | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.optimizer is not None or self.lr_scheduler is not None or self.optimizer_cls_and_kwargs:
