@@ -19,6 +19,7 @@ from dist_strme.launch import machine
 from dist_strme.launch.ray import serialization
 from dist_strme.objectives.linear import LinearObjective
 from dist_strme.objectives.network import NetworkObjective
+from dist_strme.objectives.network.losses import make_loss
 from dist_strme.optimize.methods import METHODS
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import Evaluate, Gradient, Product, Sample, Trial
@@ -105,6 +106,8 @@ def test_a_networks_forward_kernels_mix_no_devices(fake_cuda, loss):
     on = {"device": CUDA, "dtype": torch.float64}
     module = nn.Sequential(nn.Linear(FEATURES, 4, **on), nn.Tanh(), nn.Linear(4, outputs, **on))
     train, classes = rows(targets, False), {"logistic": 2, "cross-entropy": 3}.get(loss)
+    # As an object, since a loss by name has its labels' values checked, and fake tensors have none.
+    loss = make_loss(loss, classes)
     objective = NetworkObjective(module, loss, train, train, classes=classes, seed=0, micro_batch=16)
     sums = objective.evaluate(objective.start, Evaluate(Sample(0, ROWS)))
     assert {value.device for value in sums.tensors()} == {CUDA}

@@ -64,7 +64,7 @@ def check_model(
     found = nested.tensors(targets) or nested.tensors(inputs)
     if not found:
         raise InputError(f"A batch must hold tensors, not {type(inputs).__name__}.")
-    if loss == "logistic" and classes is None and not bool(((targets >= 0) & (targets <= 1)).all()):
+    if loss == "logistic" and (classes or 2) == 2 and not bool(((targets >= 0) & (targets <= 1)).all()):
         raise InputError(f"The logistic loss needs labels from 0 to 1, not {targets.unique()[:5].tolist()}.")
     batch = Batch(nested.mapped(torch.clone, inputs), targets, None, np.arange(len(found[0])))
     with modes_kept(module), generators_restored(), torch.enable_grad():

@@ -243,7 +243,7 @@ class Coordinator:
 
     def _iterate(self) -> tuple[Stop | None, Scores | None]:
         tally, before, x = self.tally, self._oracle.work.gradient_rows, self._optimizer.x
-        with self._on_the_clock():
+        with self._on_the_clock(), self._undone_on_error():
             outcome = self._optimizer.step()
         if isinstance(outcome, Stop):
             if outcome.reason == "diverged" and before == 0:
@@ -265,7 +265,13 @@ class Coordinator:
         due = stop is not None or self._monitor.is_due(
             before, tally.seconds, tally.other_seconds["monitoring"], self._pass_rows()
         )
-        scores = self._scores() if due else None
+        try:
+            scores = self._scores() if due else None
+        except Exception:
+            # The step stands and will be saved, so the history needs its record.
+            if self._failed:
+                self._channel.send(self._record(outcome, None))
+            raise
         if scores is not None:
             self._scored(scores)
         self._channel.send(self._record(outcome, scores))
@@ -380,6 +386,21 @@ class Coordinator:
             }
             self._channel.send(Checkpoint(checkpoint.encode(state, self._group.device)))
         self._saved_at = time.monotonic()
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """So that the checkpoint after an error in the user's code has not used up the step's rows."""
+        if not self._job.durable or isinstance(self._optimizer, Path):
+            yield
+            return
+        state, work = self._optimizer.state(), replace(self._oracle.work)
+        try:
+            yield
+        except Exception:
+            if self._failed:
+                self._optimizer.restore(state)
+                self._oracle.work = work
+            raise
 
     @contextmanager
     def _on_the_clock(self) -> Iterator[None]:

@@ -36,6 +36,19 @@ def test_an_exception_comes_after_the_progress_is_saved(local_ray, tmp_path, wor
     assert again.history[:-1] == kept.history and again.iterations == len(seen) + 1
 
 
+def test_an_exception_while_scoring_keeps_the_record_of_the_saved_step(tmp_path):
+    def fragile_loss(outputs, targets):
+        if len(seen) == 3 and not model.training:
+            raise KeyError("a bad row")
+        return F.cross_entropy(outputs, targets)
+
+    model, seen = network(), []
+    with pytest.raises(KeyError, match="a bad row"):
+        fit(model, (X, y), loss=fragile_loss, out=tmp_path, callbacks=seen.append, monitor_every=0.01)
+    kept = dist_strme.load(tmp_path, network())
+    assert kept.iterations == len(kept.history) == 4
+
+
 def flaky(bad):
     calls = itertools.count()
     return lambda outputs, targets: (
