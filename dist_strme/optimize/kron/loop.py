@@ -26,7 +26,7 @@ WIDEST_GAP = 0.7
 RECENCY = 12
 # After n steps without a failure the next test comes in 1 + n / share steps, and at least this often.
 LONGEST_UNTESTED = 8
-TEST_SHARE = 8
+TEST_SHARE = 12
 # The start and the result are compared on one in so many of the rows used, and at most on this many.
 _COMPARED_SHARE, _COMPARED = 16, 1024
 _CLEAR_FALL = 0.3
