@@ -19,7 +19,7 @@ TRAINED_REACH = 0.002
 # A new head on a pretrained body shares the body's small μ, and has far to go.
 HEAD_REACH = 0.2
 # The same for an entry x of an embedding, a gain or a bias, as a share of √(1 + mean x²).
-SPAN_REACH = 0.012
+SPAN_REACH = 0.006
 TRAINED_SPAN_REACH = 0.004
 # A trained BatchNorm's gains and biases are what adapts soonest to new data.
 TRAINED_BATCH_NORM_REACH = 0.06

@@ -13,9 +13,10 @@ from dist_strme.optimize.requests import Sample
 
 # The range of κ, and the share of the objective that (1 + κ) predicted decreases may come to.
 LEAST_MOMENTUM = 1.0
-MOST_MOMENTUM = 3.0
-MOST_UNSCALED_MOMENTUM = 6.0
+MOST_MOMENTUM = 6.0
 NOISE_SHARE = 0.8
+# With scaled blocks, the most is half of that at first, and all of it after so many steps.
+MOMENTUM_RISE = 600
 # The newest gradient has the weight span / (k + delay) in the momentum.
 MOMENTUM_SPAN = 8
 MOMENTUM_DELAY = 32
@@ -157,5 +158,5 @@ class Kron(Curvature):
         held to a share of the objective.
         """
         room = NOISE_SHARE * abs(self.recent_loss) / self.recent_decrease if self.recent_decrease else 0.0
-        most = MOST_MOMENTUM if self.metric.scaled else MOST_UNSCALED_MOMENTUM
+        most = MOST_MOMENTUM * (min(0.5 + 0.5 * self.k / MOMENTUM_RISE, 1) if self.metric.scaled else 1)
         return min(max(room - 1, LEAST_MOMENTUM), most)
