@@ -22,6 +22,8 @@ MIN_RESTART_WAIT_SECONDS = 120.0
 AUTOSCALER_SECONDS = 1800.0
 # Room that is free is granted sooner than this.
 GRANT_SECONDS = 3.0
+# The room of a group that has grown is free only once Ray has ended its actors.
+REGRANT_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Placement:
         self._resources, self._private, self._warn, self._check_stop = resources, private, warn, check_stop
         self._plan: Plan | None = None
         self._extras: list[PlacementGroup] = []
+        self._held = 0
 
     @contextmanager
     def reserved(self) -> Iterator[PlacementGroup]:
@@ -96,6 +99,7 @@ class Placement:
             if resources.min_workers and self._size < (resources.workers or 0):
                 self._warn(f"Going on with {self._size} of {resources.workers} workers until more have room.")
             self.can_grow()
+            self._held = 0
             yield group
 
     def can_grow(self) -> bool:
@@ -104,7 +108,9 @@ class Placement:
             return False
         while self._size + len(self._extras) < (self._plan.workers or self._plan.room()):
             self._extras.append(self._requests.enter_context(self._plan.requested(1)))
-        return any(map(_is_granted, self._extras))
+        granted = sum(map(_is_granted, self._extras))
+        self._held = self._size + granted if granted else 0
+        return granted > 0
 
     def _granted(self, fewest: int, first: bool) -> tuple[Plan, PlacementGroup]:
         timeout = max(self._resources.timeout, 10)
@@ -126,10 +132,11 @@ class Placement:
                     if _is_granted(group):
                         self._requests.push(asking.pop_all())
                         return plan, group
-                    if time.monotonic() - asked < GRANT_SECONDS:
+                    if time.monotonic() - asked < (REGRANT_SECONDS if size <= self._held else GRANT_SECONDS):
                         time.sleep(0.02)
                     elif size > fewest:
-                        free = min(size - 1, plan.room_in(ray.available_resources()))
+                        self._held = self._held if size > self._held else 0
+                        free = min(size - 1, max(plan.room_in(ray.available_resources()), self._held))
                     elif not wait.goes_on(plan.shortage(size), self._warn):
                         raise (InputError if first else RunError)(
                             f"The run needs {plan.shortage(size)}. It waited for {wait.seconds():.0f} s. "
