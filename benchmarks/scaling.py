@@ -10,7 +10,8 @@ from collections.abc import Iterable, Sequence
 import torch
 
 from benchmarks import scaling_rows, scaling_traffic, scaling_workers
-from dist_strme.launch import connection, machine
+from dist_strme.launch import machine
+from dist_strme.launch.ray import connection
 
 
 def show(title: str, caption: str, rows: Iterable[Sequence[object]]) -> None:

@@ -4,7 +4,8 @@ import os
 import re
 import tempfile
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -90,30 +91,44 @@ def table(quick: bool) -> Table:
     return caption, [["Data", "Rows", "Load", "A pass", "Shard", "Worker", "Driver", "Worker / shard"], *body]
 
 
-def _cost(path: Path, settings: dict[str, Any]) -> Cost:
-    earlier, peaks, done = _workers(), {}, threading.Event()
+@contextmanager
+def worker_peaks(count: int) -> Iterator[dict[int, int]]:
+    """Those of the first so many workers that start within the block, in bytes."""
+    earlier, done = _workers(), threading.Event()
+    peaks: dict[int, int] = {}
 
     def watch() -> None:
         # A peak only rises, so a look now and then is enough; more would take time from the workers.
         workers: set[int] = set()
         while not done.wait(0.05):
-            workers = workers if len(workers) == 2 else _workers() - earlier
+            workers = workers if len(workers) >= count else _workers() - earlier
             for pid in workers:
                 with suppress(OSError, IndexError):
-                    peaks[pid] = _peak(pid)
+                    peaks[pid] = peak(pid)
 
-    Path("/proc/self/clear_refs").write_text("5")
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
-        result = dist_strme.fit(
-            "linear", path, workers=2, threads=1, device="cpu", monitor_every=0, **settings
-        )
+        yield peaks
     finally:
         done.set()
         watcher.join()
+
+
+def forget_peak() -> int:
+    """Of this process. Returns its present size."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak(os.getpid())
+
+
+def _cost(path: Path, settings: dict[str, Any]) -> Cost:
+    forget_peak()
+    with worker_peaks(2) as peaks:
+        result = dist_strme.fit(
+            "linear", path, workers=2, threads=1, device="cpu", monitor_every=0, **settings
+        )
     return Cost(
-        result.load_seconds, result.train_seconds / result.passes, max(peaks.values()), _peak(os.getpid())
+        result.load_seconds, result.train_seconds / result.passes, max(peaks.values()), peak(os.getpid())
     )
 
 
@@ -126,5 +141,5 @@ def _workers() -> set[int]:
     return found
 
 
-def _peak(pid: int) -> int:
+def peak(pid: int) -> int:
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0])

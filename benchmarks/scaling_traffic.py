@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 
 import dist_strme
-from benchmarks.scaling_workers import WIDTHS, Table, network, on_workers, rows
+from benchmarks.scaling_workers import WIDTHS, Table, as_under_torchrun, network, on_workers, rows
 from dist_strme.group import Group
-from dist_strme.launch import machine
 from dist_strme.optimize.methods import AUTO_LINEAR, AUTO_NETWORK, METHODS
 
 LINEAR_FEATURES = 123
@@ -46,14 +45,12 @@ def measure(quick: bool) -> list[Traffic]:
 
 
 def _every_method(group: Group, iterations: int) -> list[Traffic]:
-    # With torchrun's variables, fit takes up the group that is there, which saves starting one a method.
-    place = {"RANK": group.rank, "WORLD_SIZE": group.size, "MASTER_ADDR": machine.LOOPBACK, "MASTER_PORT": 0}
     problems = {
         "linear": (lambda: "linear", rows(20_000, LINEAR_FEATURES, 2), 8),
         "network": (network, rows(4096), 4),
     }
     found = []
-    with machine.environment({name: str(value) for name, value in place.items()}):
+    with as_under_torchrun(group):
         for kind, (model, data, itemsize) in problems.items():
             for method in METHODS:
                 if _serves(method, kind):

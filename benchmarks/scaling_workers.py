@@ -4,6 +4,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -14,6 +15,7 @@ from torch import nn
 
 import dist_strme
 from dist_strme.group import Group
+from dist_strme.launch import machine
 from dist_strme.launch.contract import Channel, Program, Resources
 from dist_strme.launch.launcher import launch
 from dist_strme.optimize.methods import AUTO_NETWORK
@@ -61,8 +63,9 @@ def on_workers(workers: int, work: Callable[[Group], Any]) -> Any:
         def program(self, rank: int, size: int) -> Program:
             return program
 
-        def receive(self, event: Any) -> None:
+        def receive(self, event: Any) -> bool:
             answers.append(event)
+            return False
 
         def stop_request(self) -> None:
             return None
@@ -75,6 +78,12 @@ def on_workers(workers: int, work: Callable[[Group], Any]) -> Any:
 
     launch(Collector(), Resources(workers, device="cpu", threads=1))
     return answers[0]
+
+
+def as_under_torchrun(group: Group) -> AbstractContextManager[None]:
+    """Within the block ``fit`` takes up the group that is there, which saves starting one."""
+    place = {"RANK": group.rank, "WORLD_SIZE": group.size, "MASTER_ADDR": machine.LOOPBACK, "MASTER_PORT": 0}
+    return machine.environment({name: str(value) for name, value in place.items()})
 
 
 def measure(quick: bool) -> dict[str, Timing]:

@@ -187,7 +187,9 @@ def continue_run(
     if not is_driver(resources(settings)):
         return conduct(job, None, observer, _listed(callbacks), [], folder.storage.location)
     with locked(folder.storage, wait=is_scheduled()):
-        job = replace(job, checkpoint=folder.read_checkpoint(observer.warn), frozen=folder.read_frozen())
+        folder.storage.remove_leftovers()
+        newest, shards = folder.read_checkpoint(observer.warn)
+        job = replace(job, checkpoint=newest, shards=shards, frozen=folder.read_frozen())
         if (manifest.summary or {}).get("test_rows") and job.test is None and not settings.holdout:
             observer.warn("The run's test data was in memory. Without test=... there are no test scores.")
         if uses_ray(resources(settings)):

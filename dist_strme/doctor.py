@@ -102,8 +102,9 @@ class _Survey:
     def program(self, rank: int, size: int) -> Program:
         return _survey
 
-    def receive(self, event: Any) -> None:
+    def receive(self, event: Any) -> bool:
         self._findings |= event
+        return False
 
     def stop_request(self) -> str | None:
         return self._stop.name

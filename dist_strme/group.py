@@ -1,13 +1,20 @@
-"""The ranks of a run, and the three ways in which they talk."""
+"""The ranks of a run, and the ways in which they talk."""
 
-from collections.abc import Iterator
+import builtins
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+# Gloo's own reduce sends up to half as much again, so a few ranks send straight to the target.
+_MOST_SENDERS = 8
+
+Wait: TypeAlias = Callable[[], None]
+"""Returns once a collective that was started has ended."""
 
 
 class CommunicationError(RuntimeError):
@@ -39,12 +46,32 @@ class Group:
     collectives: int = 0
     bytes: int = 0
 
-    def broadcast(self, tensor: Tensor) -> None:
-        """Overwrite ``tensor`` with rank 0's."""
+    def broadcast(self, tensor: Tensor, source: int = 0) -> None:
+        """Overwrite ``tensor`` with that of the rank ``source``."""
         if self.joined:
-            self._count(tensor)
-            with communicating():
-                dist.broadcast(tensor, src=0)
+            self.start_broadcast(tensor, source)()
+
+    def start_broadcast(self, tensor: Tensor, source: int) -> Wait:
+        return self._start(dist.broadcast, tensor, source)
+
+    def start_reduce(self, tensor: Tensor, target: int) -> Wait:
+        """The sum over the ranks will be in the ``tensor`` of ``target``. The others' are spoilt."""
+        if self.device.type == "cuda" or self.size > _MOST_SENDERS:
+            return self._start(dist.reduce, tensor, target)
+        if self.rank != target:
+            return self._start(dist.isend, tensor, target)
+        self._count(tensor)
+        parts = {rank: torch.empty_like(tensor) for rank in range(self.size) if rank != target}
+        with communicating():
+            works: list[Any] = [dist.irecv(part, rank) for rank, part in parts.items()]
+
+        def wait() -> None:
+            for work, part in zip(works, parts.values(), strict=True):
+                with communicating():
+                    work.wait()
+                tensor.add_(part)
+
+        return wait
 
     def all_reduce(self, tensor: Tensor) -> None:
         """Overwrite ``tensor`` with its sum over the ranks."""
@@ -61,6 +88,39 @@ class Group:
         with communicating():
             dist.all_gather_object(values, value)
         return values
+
+    def pass_on(self, content: builtins.bytes, source: int, target: int | None = None) -> builtins.bytes:
+        """What ``source`` gives, on ``target`` or else on every rank. Only these ranks call it."""
+        if not self.joined or source == target:
+            return content
+
+        def move(tensor: Tensor) -> Tensor:
+            with communicating():
+                if target is None:
+                    dist.broadcast(tensor, source)
+                elif self.rank == source:
+                    dist.send(tensor, target)
+                else:
+                    dist.recv(tensor, source)
+            return tensor
+
+        if not (length := int(move(torch.tensor([len(content)], device=self.device)))):
+            return b""
+        if self.rank == source:
+            move(torch.frombuffer(bytearray(content), dtype=torch.uint8).to(self.device))
+            return content
+        return move(torch.empty(length, dtype=torch.uint8, device=self.device)).cpu().numpy().tobytes()
+
+    def _start(self, collective: Callable[..., Any], tensor: Tensor, rank: int) -> Wait:
+        self._count(tensor)
+        with communicating():
+            work = collective(tensor, rank, async_op=True)
+
+        def wait() -> None:
+            with communicating():
+                work.wait()
+
+        return wait
 
     def _count(self, tensor: Tensor) -> None:
         self.collectives += 1

@@ -15,13 +15,14 @@ from dist_strme.group import Group
 from dist_strme.objectives.network.closure import Closure, ClosureObjective
 from dist_strme.objectives.network.parameters import penalised_ranges
 from dist_strme.optimize import methods
-from dist_strme.optimize.optimizer import Iteration, Optimizer, Stop
+from dist_strme.optimize.kron.loop import SpotChecked
+from dist_strme.optimize.optimizer import Iteration, Stop
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import Penalty, Problem
-from dist_strme.optimize.requests import Answer, GradientSums, Request
+from dist_strme.optimize.requests import Answer, Request
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
-from dist_strme.transport import all_reduce
+from dist_strme.transport.replica import Replica
 
 __all__ = ["STRME"]
 
@@ -117,7 +118,7 @@ class _Run:
     def __init__(self, model: nn.Module, settings: Settings, distributed: bool | None) -> None:
         self._model, self._settings, self._distributed = model, settings, distributed
         self._objective: ClosureObjective | None = None
-        self._method: Optimizer | None = None
+        self._method: SpotChecked | None = None
         self._layout: list[tuple[int, bool, torch.dtype, torch.device]] = []
         self._warned: set[str] = set()
         self.last: Iteration | None = None
@@ -125,7 +126,7 @@ class _Run:
     def step(self, closure: Closure) -> Any:
         objective = self._current_objective()
         self.load(average=False)
-        device = objective.start.device.type
+        device = objective.point.device.type
         cast = {"dtype": torch.get_autocast_dtype(device), "enabled": torch.is_autocast_enabled(device)}
 
         def as_called() -> Any:
@@ -138,7 +139,7 @@ class _Run:
             try:
                 outcome = method.step()
             finally:
-                objective.load(method.x)
+                method.iterate()
             result = objective.result
         if isinstance(outcome, Iteration):
             self.last = outcome
@@ -155,35 +156,44 @@ class _Run:
             return
         changed = objective.changed()
         if method is None:
-            objective.start = objective.start if changed is None else changed
+            if changed is not None:
+                objective.point.copy_(changed)
             return
-        # A model that was saved with its average goes on from the iterate, as the run itself did.
-        if changed is not None and not objective.holds(method.solution()) and not objective.holds(method.x):
-            method.x = changed
-        objective.load(method.solution() if average else method.x)
+        if changed is not None:
+            # A model that was saved with its average goes on from the iterate, as the run itself did.
+            method.solution()
+            if not objective.rounds_to(changed):
+                method.iterate()
+                if not objective.rounds_to(changed):
+                    method.move_to(changed)
+            objective.write()
+        (method.solution if average else method.iterate)()
 
     def state(self) -> bytes | None:
         if self._objective is None or self._method is None:
             return None
         state = {
             "method": self._method.state(),
+            "owner": self._replica.owner.state(self._objective.point.nbytes),
             "objective": self._objective.state(),
             "shapes": self._shapes(),
         }
-        return checkpoint.encode(state, self._objective.start.device)
+        return checkpoint.encode(state, self._objective.point.device)
 
     def restore(self, content: bytes | None) -> None:
         self._objective = self._method = None
         if content is None:
             return
         objective = self._current_objective()
-        state = checkpoint.decode(content, objective.start.device)
+        state = checkpoint.decode(content, objective.point.device)
         if state["shapes"] != self._shapes():
             raise InputError("This optimizer's state is that of a model with other trainable parameters.")
         objective.restore(state["objective"])
         self._method = self._build(objective)
         self._method.restore(state["method"])
-        objective.forget(self._method.x)
+        self._replica.owner.restore(state["owner"])
+        # The model stays as it is. The next step compares its weights with the iterate.
+        objective.point.copy_(self._replica.owner.x)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"arguments": (self._model, self._settings, self._distributed), "state": self.state()}
@@ -211,21 +221,17 @@ class _Run:
             return Group()
         return Group(dist.get_rank(), dist.get_world_size(), joined=True)
 
-    def _build(self, objective: ClosureObjective) -> Optimizer:
-        problem = Problem(None, 0, len(objective.start), objective.structure)
+    def _build(self, objective: ClosureObjective) -> SpotChecked:
+        problem = Problem(None, 0, len(objective.point), objective.structure)
         settings = methods.complete(
             replace(self._settings, b0=objective.rows, max_batch=objective.rows), problem
         )
         covered = penalised_ranges(self._model, settings.no_decay, warnings.warn)
-        oracle = Oracle(self._ask, None, Penalty(settings.l2 or 0.0, covered=covered))
-        return methods.build(settings, problem, oracle, objective.start)
-
-    def _ask(self, request: Request[Answer], vector: Tensor) -> Answer:
-        assert self._objective is not None
-        sums = request.put_to(self._objective, vector)
-        if isinstance(sums, GradientSums) and sums.factors is not None and (group := self._group()).joined:
-            all_reduce(sums.factors, group)
-        return sums
+        oracle = Oracle(_unasked, None, Penalty(settings.l2 or 0.0, covered=covered))
+        self._replica = Replica(objective, self._group(), oracle.penalty)
+        method = methods.build(settings, problem, oracle, objective.point, self._replica.tell)
+        assert isinstance(method, SpotChecked)
+        return method
 
     def _shapes(self) -> list[list[int]]:
         assert self._objective is not None
@@ -235,3 +241,7 @@ class _Run:
         if kind not in self._warned:
             self._warned.add(kind)
             warnings.warn(message, stacklevel=5)
+
+
+def _unasked(request: Request[Answer], vector: Tensor) -> Answer:
+    raise RuntimeError(f"A closure is reached through its owner, and cannot answer {request}.")

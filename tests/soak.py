@@ -170,9 +170,14 @@ class Run:
             partial.symlink_to("/dev/full")
         limit = self.soak.random.randrange(1, newest.stat().st_size // 2)
         self.pipe.send(limit if kind == "write" else None)
-        assert self.next_iteration() is None
+        # The next checkpoint is written once the other worker's shards have come too.
+        while self.next_iteration() is not None:
+            self.pipe.send(None)
         assert self.driver.exitcode == (-signal.SIGXFSZ if kind == "write" else DISK_FULL)
-        assert partial.stat().st_size == limit if kind == "write" else not os.path.lexists(partial)
+        if kind == "write":
+            assert limit in [path.stat().st_size for path in Path(self.out).glob("*.partial")]
+        else:
+            assert not os.path.lexists(partial)
 
 
 class Soak:

@@ -29,15 +29,17 @@ class Resources:
     min_workers: int | None = None
 
 
-class RestartPoint:
-    """An event after which the driver's programs go on from there, so the group can be replaced for free."""
-
-
 class Channel(Protocol):
-    """Rank 0's line to the driver. Events arrive in the order sent. Other ranks do not use it."""
+    """A rank's line to the driver. Its events arrive in the order sent.
+
+    Under torchrun only rank 0 has one that leads to the run's driver.
+    """
 
     def send(self, event: Any) -> None:
         """Hand an event to ``Driver.receive`` without waiting for it."""
+
+    def make_room(self) -> None:
+        """Before large events: return once the earlier ones no longer take up memory."""
 
     def wait(self) -> None:
         """Return once the driver has received every event and ``stop_request`` is up to date."""
@@ -55,8 +57,8 @@ class Driver(Protocol):
     def program(self, rank: int, size: int) -> Program:
         """The work of one rank, with only that rank's data. Asked for anew after every restart."""
 
-    def receive(self, event: Any) -> None:
-        """Take an event from rank 0."""
+    def receive(self, event: Any) -> bool:
+        """Take an event. Returns whether new programs would now go on from a later point."""
 
     def stop_request(self) -> str | None:
         """Why the run should checkpoint and stop now, if it should."""
@@ -76,6 +78,9 @@ class DirectChannel:
 
     def send(self, event: Any) -> None:
         self._driver.receive(event)
+
+    def make_room(self) -> None:
+        """No event is kept."""
 
     def wait(self) -> None:
         """Every event was received as it was sent."""

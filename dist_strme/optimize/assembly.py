@@ -1,6 +1,7 @@
 """Builds an optimiser from settings, putting the user's own rules in place of the method's."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from dist_strme.errors import InputError
 from dist_strme.optimize.baselines import SGD, AdaGrad, SdLBFGS, WarmedUp
 from dist_strme.optimize.curvature import Curvature
+from dist_strme.optimize.kron.orders import Tell
 from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.oracle import Oracle
@@ -29,6 +31,7 @@ class Parts:
     problem: Problem
     oracle: Oracle
     x: Tensor
+    tell: Tell | None = None
 
     def get(self, name: str) -> Any:
         """A setting that the method's defaults cover, and so is not None."""
@@ -58,7 +61,7 @@ def trust_region(
     size_rule: SizeRule | None = None,
     control: Control | None = None,
     sampler: Sampler | None = None,
-    loop: type[TrustRegion] = TrustRegion,
+    loop: Callable[..., TrustRegion] = TrustRegion,
 ) -> TrustRegion:
     """The loop, with the paper's part wherever neither the method nor the user gives one."""
     settings, get = parts.settings, parts.get
@@ -95,7 +98,7 @@ def with_warm_up(parts: Parts, method: Optimizer) -> Optimizer:
         raise InputError("warmup counts passes, and a function that draws rows has none. Set warmup=0.")
     sgd = SGD(
         parts.oracle,
-        parts.x,
+        parts.x.clone(),
         Sampler(rows, rows, batch=parts.problem.batch),
         settings.warmup_batch,
         settings.warmup_step,

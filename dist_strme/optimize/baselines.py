@@ -128,7 +128,7 @@ class WarmedUp(Optimizer):
             )
         self.rows -= iteration.sample_size
         if self.rows <= 0:
-            self.method.x = self.sgd.x
+            self.method.move_to(self.sgd.x)
         return None
 
     def solution(self) -> Tensor:

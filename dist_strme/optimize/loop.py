@@ -12,6 +12,7 @@ from dist_strme.optimize.curvature import Curvature, Outcome, Step
 from dist_strme.optimize.optimizer import Iteration, Optimizer, Stateful, Stop
 from dist_strme.optimize.oracle import Estimate, Oracle, TrialEstimate
 from dist_strme.optimize.radius import Control, RadiusRule
+from dist_strme.optimize.requests import Sample
 from dist_strme.optimize.sampling import Progress, Sampler, SizeRule
 
 
@@ -57,6 +58,7 @@ class TrustRegion(Optimizer):
         self.k = 0
         self.radius: float | None = None
         self.size = 0
+        self._earlier: Tensor | None = None
 
     def step(self) -> Iteration | Stop:
         if stop := self.watch.verdict(self.radius):
@@ -67,26 +69,38 @@ class TrustRegion(Optimizer):
 
         mu = self.control.mu
         radius = self._radius(mu, norm)
-        step = _checked(self.curvature.solve(estimate.gradient, radius), self.x)
+        step = _checked(self.curvature.solve(estimate.gradient, radius), estimate.gradient)
         accepted, ratio = self._take(estimate, norm, radius, step)
         self.k, self.radius, self.size = self.k + 1, radius, estimate.sample.size
         return Iteration(self.size, estimate.loss, norm, accepted, radius, mu, ratio)
 
+    def retreat(self) -> None:
+        """Undo the last step that passed, since the samples after it are not finite."""
+        if self._earlier is not None:
+            self.x = self._earlier
+
     def _take(self, estimate: Estimate, norm: float, radius: float, step: Step) -> tuple[bool, float | None]:
         """Test the step, move if it passes, and update μ. Returns whether it passed, and its ratio."""
-        full = self.oracle.is_full(estimate.sample)
         point = torch.add(self.x, step.direction.detach(), out=empty_like(self.x))
-        before, after = (estimate.sample,) * 2 if full else self.sampler.for_losses(estimate.sample)
-        trial = self.oracle.trial(point, before, after, gradient=self.curvature.needs_pair)
+        trial = self.oracle.trial(point, *self._loss_samples(estimate), gradient=self.curvature.needs_pair)
+        accepted, ratio = self._judge(estimate, norm, radius, step, trial)
+        if accepted:
+            self._earlier, self.x = self.x, point
+        return accepted, ratio
 
+    def _loss_samples(self, estimate: Estimate) -> tuple[Sample, Sample]:
+        sample = estimate.sample
+        return (sample, sample) if self.oracle.is_full(sample) else self.sampler.for_losses(sample)
+
+    def _judge(
+        self, estimate: Estimate, norm: float, radius: float, step: Step, trial: TrialEstimate
+    ) -> tuple[bool, float | None]:
         rounding = self.curvature.rounding(estimate)
         outcome = Outcome(estimate, norm, radius, step, trial, _ratio(trial, step, rounding))
         accepted = self.control.accepts(outcome)
-        if accepted:
-            self.x = point
         self.control.update(outcome, accepted)
         self.curvature.update(outcome, accepted)
-        self.watch.update(outcome, accepted, rounding if full else None)
+        self.watch.update(outcome, accepted, rounding if self.oracle.is_full(estimate.sample) else None)
         return accepted, outcome.ratio
 
     def _estimate(self) -> tuple[Estimate, float]:
@@ -121,10 +135,10 @@ class TrustRegion(Optimizer):
         return float(radius)
 
 
-def _checked(step: object, x: Tensor) -> Step:
+def _checked(step: object, gradient: Tensor) -> Step:
     if not isinstance(step, Step) or not isinstance(step.direction, Tensor):
         raise InputError("A curvature's solve must return dist_strme.Step(direction tensor, predicted).")
-    found, wanted = ((tuple(v.shape), v.dtype, v.device) for v in (step.direction, x))
+    found, wanted = ((tuple(v.shape), v.dtype, v.device) for v in (step.direction, gradient))
     if found != wanted:
         raise InputError(f"A step's shape, type and device must be the gradient's, {wanted}, not {found}.")
     return step

@@ -14,6 +14,7 @@ from dist_strme.errors import InputError, unknown_name
 from dist_strme.optimize.assembly import Parts, adagrad, sdlbfgs, trust_region, with_warm_up
 from dist_strme.optimize.curvature import FirstOrder
 from dist_strme.optimize.kron import method as kron
+from dist_strme.optimize.kron.orders import Tell
 from dist_strme.optimize.newton import method as newton
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.oracle import Oracle
@@ -210,7 +211,14 @@ def cautions(settings: Settings, problem: Problem) -> list[str]:
     return found
 
 
-def build(settings: Settings, problem: Problem, oracle: Oracle, x: Tensor) -> Optimizer:
+def has_owners(settings: Settings) -> bool:
+    """Whether the method for a network keeps its vectors with owners, and so needs ``tell``."""
+    return choose(settings, linear=False) == AUTO_NETWORK and settings.curvature is None
+
+
+def build(
+    settings: Settings, problem: Problem, oracle: Oracle, x: Tensor, tell: Tell | None = None
+) -> Optimizer:
     """The optimiser for completed ``settings``, starting at ``x``."""
-    parts = Parts(settings, problem, oracle, x)
+    parts = Parts(settings, problem, oracle, x, tell)
     return with_warm_up(parts, METHODS[settings.method].build(parts))

@@ -62,7 +62,7 @@ class Iteration:
 
 
 class Optimizer(Stateful):
-    """Improves ``x`` one iteration at a time, replacing the tensor and never changing it in place."""
+    """Improves ``x`` one iteration at a time. Only ``strme-kron`` changes the tensor in place."""
 
     saved: ClassVar[tuple[str, ...]] = ("x",)
 
@@ -73,6 +73,10 @@ class Optimizer(Stateful):
     def step(self) -> Iteration | Stop | Notice | None:
         """Make one iteration, or say why no more can help. None is preparation, which is not recorded."""
         raise NotImplementedError
+
+    def move_to(self, x: Tensor) -> None:
+        """Go on from another point."""
+        self.x = x
 
     def solution(self) -> Tensor:
         """The parameters to return if the run ended now."""

@@ -52,6 +52,9 @@ class Work:
     curvature_rows: int = 0
     seconds: dict[str, float] = field(default_factory=dict)
 
+    def waited(self, name: str, since: float) -> None:
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - since
+
 
 class Oracle:
     """Estimates mean loss + penalty, and counts the work. Derivatives leave the L1 term out.
@@ -76,8 +79,7 @@ class Oracle:
         """The raw answer to any request. The time is counted under the request's name in lower case."""
         started = time.perf_counter()
         sums = self._ask(request, vector)
-        seconds, name = self.work.seconds, type(request).__name__.lower()
-        seconds[name] = seconds.get(name, 0.0) + time.perf_counter() - started
+        self.work.waited(type(request).__name__.lower(), started)
         return sums
 
     def gradient(self, x: Tensor, sample: Sample, curvature: CurvatureKind | None = None) -> Estimate:

@@ -1,6 +1,6 @@
 """What a method may know of a problem before it starts, and the penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,6 +18,12 @@ class Penalty:
     l2: float = 0.0
     l1: float = 0.0
     covered: tuple[slice, ...] = (slice(None),)
+
+    def within(self, share: slice) -> "Penalty":
+        """The same penalty for ``x[share]``."""
+        ends = ((part.start or 0, share.stop if part.stop is None else part.stop) for part in self.covered)
+        cut = ((max(start, share.start), min(stop, share.stop)) for start, stop in ends)
+        return replace(self, covered=tuple(slice(a - share.start, b - share.start) for a, b in cut if a < b))
 
     def value(self, x: Tensor) -> float:
         parts = self._parts(x)
@@ -97,6 +103,7 @@ class Problem:
         labels: The mean number of labels that count in a row: 64 for rows of 64 tokens, 1 for a classifier.
             It is judged on the first few rows, and is the same on any number of workers.
         batch: The rows of a loader's batch, of which a sample has a whole number; 1 without a loader.
+        workers, on_gpus: Where the run begins. A default that depends on them is stored with the run.
     """
 
     rows: int | None
@@ -105,6 +112,8 @@ class Problem:
     structure: Any
     labels: float = 1.0
     batch: int = 1
+    workers: int = 1
+    on_gpus: bool = False
 
     @property
     def linear(self) -> bool:

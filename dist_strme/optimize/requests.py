@@ -88,13 +88,12 @@ class Factors(Sums):
 
     Attributes:
         inputs, outputs: For layer i, the second moments of its inputs and of the gradients at its outputs.
-        traces: ``traces[i]`` are their two traces, summed over ``positions[i]`` vectors.
+        positions: For each layer, the vectors that these are summed over.
         output_squares, output_curvature: The loss's squared gradient and Hessian trace at the last outputs.
     """
 
     inputs: dict[int, Tensor]
     outputs: dict[int, Tensor]
-    traces: Tensor
     positions: Tensor
     output_squares: Tensor
     output_curvature: Tensor
@@ -174,6 +173,14 @@ class Gradient(Request[GradientSums]):
 
     def put_to(self, shard: "Operations", vector: Tensor) -> GradientSums:
         return shard.gradient(vector, self)
+
+
+@dataclass(frozen=True)
+class Value(Request[GradientSums]):
+    """A network's loss at x, without a gradient. The base point stays."""
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> GradientSums:
+        return shard.value(vector, self)
 
 
 @dataclass
@@ -318,6 +325,9 @@ class Operations:
     """What a shard computes for each request."""
 
     def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
+        raise NotImplementedError
+
+    def value(self, x: Tensor, request: Value) -> GradientSums:
         raise NotImplementedError
 
     def trial(self, point: Tensor, request: Trial) -> TrialSums:

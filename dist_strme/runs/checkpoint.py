@@ -1,8 +1,12 @@
-"""A nested state as one safetensors file with a checksum."""
+"""A nested state as one safetensors file with a checksum, which may list further files: its shards.
+
+``torch.distributed.checkpoint`` is not used, since it needs storage that all ranks reach, and pickles.
+"""
 
 import hashlib
 import json
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import safetensors
@@ -12,61 +16,46 @@ from torch import Tensor
 
 from dist_strme.errors import InputError
 
+StoredShard: TypeAlias = bytes | Callable[[], bytes]
+"""A shard's content, or a function that reads it, so that not all shards need be in memory at once."""
+
 
 class DamagedCheckpoint(ValueError):
     """The bytes are not those that were written."""
 
 
-def encode(state: dict[str, Any], device: torch.device) -> bytes:
-    """``state`` may nest tensors, arrays, JSON scalars, lists, tuples and dicts."""
+def encode(state: dict[Any, Any], device: torch.device, summed: bool = True) -> bytes:
+    """``state`` may nest tensors, arrays, JSON scalars, lists, tuples and dicts.
+
+    A shard is not ``summed``: the checkpoint that lists it has its checksum. Its tensors must not overlap.
+    """
     tensors: dict[str, Tensor] = {}
-
-    def store(value: Tensor) -> dict[str, Any]:
-        # The layout is kept, since BLAS rounds differently on a transposed copy.
-        axes = sorted(range(value.dim()), key=lambda axis: -value.stride()[axis])
-        name = str(len(tensors))
-        tensors[name] = value.detach().permute(axes).to("cpu", copy=True).contiguous()
-        return {"name": name, "axes": axes}
-
-    def flatten(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return {"tensor" if value.device.type == device.type else "host": store(value)}
-        if isinstance(value, np.ndarray):
-            return {"array": store(torch.from_numpy(value.copy(order="K")))}
-        if isinstance(value, dict):
-            return {"dict": [[flatten(key), flatten(item)] for key, item in value.items()]}
-        if isinstance(value, list | tuple):
-            return {"list" if isinstance(value, list) else "tuple": [flatten(item) for item in value]}
-        if value is None or isinstance(value, str | int | float | np.generic):
-            return value.item() if isinstance(value, np.generic) else value
-        raise InputError(f"A checkpoint cannot hold a {type(value).__name__}. Check the names in `saved`.")
-
-    tensors["state"] = _from_bytes(json.dumps(flatten(state)).encode())
-    tensors["sha256"] = _from_bytes(checksum(tensors))
-    return safetensors.torch.save(tensors)
+    tensors["state"] = _from_bytes(json.dumps(_flatten(state, tensors, device)).encode())
+    if not summed:
+        return safetensors.torch.save(tensors)
+    # Copies, because safetensors refuses a tensor that is there twice.
+    return _with_checksum({name: tensor.clone() for name, tensor in tensors.items()})
 
 
-def decode(content: bytes, device: torch.device) -> dict[str, Any]:
+def listing(content: bytes, shards: dict[str, str]) -> bytes:
+    """The checkpoint ``content`` with the names and SHA-256 sums of its shards."""
+    tensors = safetensors.torch.load(content)
+    del tensors["sha256"]
+    return _with_checksum(tensors | {"shards": _from_bytes(json.dumps(shards).encode())})
+
+
+def content_of(shard: StoredShard) -> bytes:
+    return shard if isinstance(shard, bytes) else shard()
+
+
+def decode(content: bytes, device: torch.device) -> dict[Any, Any]:
     """Of bytes that ``encode`` has just made, or that ``verify`` has passed."""
     tensors = safetensors.torch.load(content)
-
-    def rebuild(value: Any) -> Any:
-        if not isinstance(value, dict):
-            return value
-        ((kind, body),) = value.items()
-        if kind == "dict":
-            return {rebuild(key): rebuild(item) for key, item in body}
-        if kind in ("list", "tuple"):
-            return (list if kind == "list" else tuple)(rebuild(item) for item in body)
-        tensor = tensors[body["name"]].to(device if kind == "tensor" else "cpu", copy=True)
-        tensor = tensor.permute(np.argsort(body["axes"]).tolist())
-        return tensor.numpy() if kind == "array" else tensor
-
-    return rebuild(json.loads(tensors["state"].numpy().tobytes()))
+    return _rebuild(json.loads(tensors["state"].numpy().tobytes()), tensors, device)
 
 
-def verify(content: bytes) -> None:
-    """Raise ``DamagedCheckpoint`` unless these are the bytes that ``encode`` made."""
+def verify(content: bytes) -> dict[str, str]:
+    """The shards that a checkpoint lists. Raises ``DamagedCheckpoint`` unless it is as it was written."""
     try:
         tensors = safetensors.torch.load(content)
     except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
@@ -74,6 +63,7 @@ def verify(content: bytes) -> None:
     digest = tensors.pop("sha256", None)
     if digest is None or _as_bytes(digest).tobytes() != checksum(tensors):
         raise DamagedCheckpoint("its checksum does not match")
+    return json.loads(tensors["shards"].numpy().tobytes()) if "shards" in tensors else {}
 
 
 def checksum(tensors: dict[str, Tensor]) -> bytes:
@@ -82,6 +72,48 @@ def checksum(tensors: dict[str, Tensor]) -> bytes:
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
         digest.update(_as_bytes(tensor).data)
     return digest.digest()
+
+
+# These two are no closures, whose reference cycles would keep the copies until the next garbage collection.
+def _flatten(value: Any, tensors: dict[str, Tensor], device: torch.device) -> Any:
+    """As JSON, with its tensors added to ``tensors``."""
+    if isinstance(value, Tensor):
+        return {"tensor" if value.device.type == device.type else "host": _store(value, tensors)}
+    if isinstance(value, np.ndarray):
+        return {"array": _store(torch.from_numpy(value.copy(order="K")), tensors)}
+    if isinstance(value, dict):
+        return {"dict": [[_flatten(each, tensors, device) for each in pair] for pair in value.items()]}
+    if isinstance(value, list | tuple):
+        items = [_flatten(item, tensors, device) for item in value]
+        return {"list" if isinstance(value, list) else "tuple": items}
+    if value is None or isinstance(value, str | int | float | np.generic):
+        return value.item() if isinstance(value, np.generic) else value
+    raise InputError(f"A checkpoint cannot hold a {type(value).__name__}. Check the names in `saved`.")
+
+
+def _rebuild(value: Any, tensors: dict[str, Tensor], device: torch.device) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((kind, body),) = value.items()
+    if kind == "dict":
+        return {_rebuild(key, tensors, device): _rebuild(item, tensors, device) for key, item in body}
+    if kind in ("list", "tuple"):
+        return (list if kind == "list" else tuple)(_rebuild(item, tensors, device) for item in body)
+    tensor = tensors[body["name"]].to(device if kind == "tensor" else "cpu", copy=True)
+    tensor = tensor.permute(np.argsort(body["axes"]).tolist())
+    return tensor.numpy() if kind == "array" else tensor
+
+
+def _store(value: Tensor, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    # The layout is kept, since BLAS rounds differently on a transposed copy.
+    axes = sorted(range(value.dim()), key=lambda axis: -value.stride()[axis])
+    name = str(len(tensors))
+    tensors[name] = value.detach().permute(axes).cpu().contiguous()
+    return {"name": name, "axes": axes}
+
+
+def _with_checksum(tensors: dict[str, Tensor]) -> bytes:
+    return safetensors.torch.save(tensors | {"sha256": _from_bytes(checksum(tensors))})
 
 
 def _as_bytes(tensor: Tensor) -> np.ndarray:

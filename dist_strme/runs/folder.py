@@ -1,10 +1,12 @@
 """The checkpoints and the weights in a run folder, and the right to write there."""
 
 import contextlib
+import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 import safetensors
 import safetensors.torch
@@ -12,6 +14,7 @@ from torch import Tensor
 
 from dist_strme.errors import InputError
 from dist_strme.runs import checkpoint
+from dist_strme.runs.checkpoint import DamagedCheckpoint, StoredShard
 from dist_strme.runs.lock import LOCK, locked
 from dist_strme.runs.metadata import HISTORY, MANIFEST, WEIGHTS
 from dist_strme.runs.storage import Storage
@@ -19,6 +22,7 @@ from dist_strme.runs.storage import Storage
 FROZEN = "frozen.safetensors"
 REPORT = "report.html"
 _CHECKPOINT = re.compile(r"checkpoint-(\d+)\.safetensors")
+_SHARD = re.compile(r"shard-(\d+)-\d+\.safetensors")
 _KEPT = 2
 
 
@@ -40,7 +44,8 @@ class RunFolder:
                     yield
                 except InputError:
                     refused = self._is_before_first_step()
-                    for name in [*self._checkpoints().values(), FROZEN, HISTORY, MANIFEST] if refused else []:
+                    written = *self._checkpoints().values(), *self._shards(), FROZEN, HISTORY, MANIFEST
+                    for name in written if refused else ():
                         self.storage.remove(name)
                     raise
         finally:
@@ -49,31 +54,41 @@ class RunFolder:
             if refused and not existed:
                 self.storage.remove_if_empty()
 
-    def write_checkpoint(self, content: bytes) -> None:
-        """Add the newest, and only then drop the oldest."""
+    def write_checkpoint(self, content: bytes, staged: Sequence[Path] = ()) -> None:
+        """Add the newest, and only then drop the oldest. It counts once its own file, the last, is there."""
         old = self._checkpoints()
-        self.storage.write(f"checkpoint-{max(old, default=-1) + 1:06d}.safetensors", content)
-        for number in sorted(old)[: 1 - _KEPT]:
-            self.storage.remove(old[number])
+        number, shards = max(old, default=-1) + 1, {}
+        for index, path in enumerate(staged):
+            name = f"shard-{number:06d}-{index:04d}.safetensors"
+            with self.storage.writing(name), open(path, "rb") as file:
+                shards[name] = hashlib.file_digest(file, "sha256").hexdigest()
+            self.storage.publish(name, path)
+        content = checkpoint.listing(content, shards) if shards else content
+        self.storage.write(f"checkpoint-{number:06d}.safetensors", content)
+        for dropped in sorted(old)[: 1 - _KEPT]:
+            self.storage.remove(old.pop(dropped))
+        for name, of in self._shards().items() if shards else ():
+            if of not in old and name not in shards:
+                self.storage.remove(name)
 
-    def read_checkpoint(self, warn: Callable[[str], None]) -> bytes | None:
-        """The newest one that is whole; None if the run never wrote any."""
+    def read_checkpoint(self, warn: Callable[[str], None]) -> tuple[bytes | None, list[StoredShard]]:
+        """The newest one that is whole, and its shards; None if the run never wrote any."""
         damaged: dict[str, str] = {}
         for _, name in sorted(self._checkpoints().items(), reverse=True):
             content = self.storage.read(name) or b""
             try:
-                checkpoint.verify(content)
-            except checkpoint.DamagedCheckpoint as error:
+                shards = [self._verified(*listed) for listed in checkpoint.verify(content).items()]
+            except DamagedCheckpoint as error:
                 damaged[name] = f"{self.storage.path(name)} is damaged ({error})"
                 continue
             for bad, why in damaged.items():
                 warn(f"{why}; going on from {name}.")
                 # Left in place it would count as the previous checkpoint, and push out the good one.
                 self.storage.remove(bad)
-            return content
+            return content, shards
         if damaged:
             raise InputError(f"No checkpoint can be read: {'; '.join(damaged.values())}.")
-        return None
+        return None, []
 
     def read_frozen(self) -> bytes | None:
         """A safetensors file with the frozen parameters, if the run has stored any."""
@@ -109,6 +124,21 @@ class RunFolder:
         matches = (_CHECKPOINT.fullmatch(name) for name in self.storage.names())
         return {int(match[1]): match[0] for match in matches if match}
 
+    def _shards(self) -> dict[str, int]:
+        """Each one's name, and the number of its checkpoint."""
+        return {match[0]: int(match[1]) for match in map(_SHARD.fullmatch, self.storage.names()) if match}
+
+    def _verified(self, name: str, digest: str) -> StoredShard:
+        def read() -> bytes:
+            content = self.storage.read(name) if _SHARD.fullmatch(name) else None
+            if content is None:
+                raise DamagedCheckpoint(f"its shard {name} is missing")
+            return content
+
+        if hashlib.sha256(content := read()).hexdigest() != digest:
+            raise DamagedCheckpoint(f"the checksum of its shard {name} does not match")
+        return content if self.storage.local is None else read
+
     def _is_before_first_step(self) -> bool:
         return max(self._checkpoints(), default=0) == 0 and not self.storage.read(HISTORY)
 
@@ -118,5 +148,6 @@ class RunFolder:
             raise InputError(
                 f"{self.storage.location} already holds a run. Choose another --out, or resume that run."
             )
-        if taken := sorted(names & {HISTORY, FROZEN, WEIGHTS, REPORT, *self._checkpoints().values()}):
+        ours = {HISTORY, FROZEN, WEIGHTS, REPORT, *self._checkpoints().values(), *self._shards()}
+        if taken := sorted(names & ours):
             raise InputError(f"{self.storage.path(taken[0])} would be overwritten. Choose another --out.")

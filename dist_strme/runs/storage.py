@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -101,6 +103,34 @@ class Storage:
                 self.remove(name + _PARTIAL)
                 raise
 
+    def stage(self, content: bytes) -> Path:
+        """Put content into a local file for ``publish``. That is quick, as nothing waits for the disk."""
+        name = f"shard-{uuid.uuid4().hex}{_PARTIAL}"
+        path = (self.local or Path(tempfile.gettempdir())) / name
+        with self.writing(name, path):
+            try:
+                with open(path, "xb") as file:
+                    file.write(content)
+            except OSError:
+                path.unlink(missing_ok=True)
+                raise
+        return path
+
+    def publish(self, name: str, staged: Path) -> None:
+        """``write`` for a file from ``stage``."""
+        if self.local is None:
+            self.write(name, staged.read_bytes())
+            return
+        with self.writing(name), open(staged, "rb") as file:
+            os.fsync(file.fileno())
+            os.replace(staged, self.local / name)
+
+    def remove_leftovers(self) -> None:
+        """Of writes during which a run was killed. Only for the holder of the lock."""
+        for path in () if self.local is None else self.local.glob(f"*{_PARTIAL}"):
+            if path.name.startswith(("shard-", "checkpoint-")):
+                self.remove(path.name)
+
     def create(self, name: str, content: bytes) -> bool:
         """Write a remote file unless it exists, and say whether. Of two that try at once, one fails."""
         path = f"{self._root}/{name}"
@@ -127,13 +157,13 @@ class Storage:
                 self._store.system.rmdir(self._root)
 
     @contextlib.contextmanager
-    def writing(self, name: str) -> Iterator[None]:
+    def writing(self, name: str, place: Path | None = None) -> Iterator[None]:
         try:
             yield
         except OSError as error:
             raise RunError(
-                f"Cannot write {self.path(name)}: {_cause(error)}. Checkpoints written so far are intact; "
-                "mend this and resume the run."
+                f"Cannot write {place or self.path(name)}: {_cause(error)}. "
+                "Checkpoints written so far are intact; mend this and resume the run."
             ) from error
 
     def _change(self, request: Callable[[], None], name: str) -> None:

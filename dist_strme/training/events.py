@@ -1,4 +1,4 @@
-"""What rank 0 tells the driver, besides a ``Record`` for each iteration."""
+"""What the ranks tell the driver, besides a ``Record`` for each iteration. All but shards are rank 0's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from dist_strme.data import Encoding
-from dist_strme.launch.contract import RestartPoint
 from dist_strme.optimize.newton.path import CrossValidation
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Work
@@ -43,8 +42,27 @@ class Started:
 
 
 @dataclass(frozen=True)
-class Checkpoint(RestartPoint):
+class Checkpoint:
+    """The coordinator's state. The checkpoint is whole once so many shards with its ``serial`` have come."""
+
     content: bytes
+    serial: int
+    shards: int
+
+
+@dataclass(frozen=True)
+class StateShard:
+    """A part of an owner's state. It may come before or after its ``Checkpoint``."""
+
+    content: bytes
+    serial: int
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A part of a large model's final weights, which ``Finished`` then lacks."""
+
+    weights: dict[str, Tensor]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from dist_strme.group import Group
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.models.builtin import Linear
 from dist_strme.optimize import methods
+from dist_strme.runs.checkpoint import StoredShard, content_of
 from dist_strme.settings import READING, Settings
 
 _TASKS = {
@@ -42,6 +43,7 @@ class Job:
         synchronous: Whether each iteration waits for the driver's callbacks.
         watched: Whether anything reads the scores during the run, such as a callback or the display.
         encoding: Of the run that this one goes on from; likewise ``fingerprint`` and ``outputs``.
+        shards: Of the checkpoint. The rank that is given them uses the list up.
         frozen: A safetensors file with the frozen parameters, which the checkpoint lacks.
     """
 
@@ -58,23 +60,32 @@ class Job:
     fingerprint: str | None = None
     outputs: int | None = None
     checkpoint: bytes | None = None
+    shards: list[StoredShard] = field(default_factory=list)
     frozen: bytes | None = None
+
+    @property
+    def remote(self) -> bool:
+        """Whether the ranks are Ray's workers."""
+        return self.settings.workers is not None or self.settings.address is not None
 
     @property
     def trains_copy(self) -> bool:
         """Whether the weights in training are elsewhere than in the user's own module."""
-        remote = self.settings.workers is not None or self.settings.address is not None
-        return remote or self.model.is_linear(self.settings)
+        return self.remote or self.model.is_linear(self.settings)
 
     def part(self, rank: int, size: int) -> "Job":
         """What one rank is sent."""
+        shards = self.shards
+        if self.remote:
+            shards = [content_of(shard) for shard in shards[rank::size]]
         if size == 1:
-            return self
+            return replace(self, shards=shards)
         return replace(
             self,
             source=self.source.part(rank, size),
             test=None if self.test is None else self.test.part(rank, size),
             checkpoint=self.checkpoint if rank == 0 else None,
+            shards=shards,
             frozen=self.frozen if rank == 0 else None,
         )
 

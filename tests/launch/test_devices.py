@@ -23,7 +23,7 @@ from dist_strme.objectives.network.losses import make_loss
 from dist_strme.optimize.methods import METHODS
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import Evaluate, Gradient, Product, Sample, Trial
-from dist_strme.transport import all_reduce
+from dist_strme.transport.sums import all_reduce
 from tests.launch import problem
 from tests.launch.pretend_cuda import CUDA, PretendCuda
 
@@ -188,7 +188,7 @@ def test_whole_runs_mix_no_devices(pretend_cuda, model, data, settings, tmp_path
         ("linear", "strme-newton", 20, 1),
         ("linear", "strme-lsr1", 14, 0),
         ("mlp", "strme-1st", 8, 0),
-        ("mlp", "strme-kron", 20, 0),
+        ("mlp", "strme-kron", 2, 0),
     ],
 )
 def test_the_host_waits_for_the_device_a_few_times_an_iteration(

@@ -13,7 +13,7 @@ from dist_strme.models.blueprint import Blueprint
 from dist_strme.optimize.methods import METHODS
 from dist_strme.settings import PathPlan, Settings
 from dist_strme.training.events import Finished, Started
-from dist_strme.training.rank.coordinator import RankProgram
+from dist_strme.training.rank.program import RankProgram
 from tests.problems import classes, flat, write_libsvm
 
 OPTIMA = {

@@ -1,4 +1,4 @@
-"""Follows a running group: passes on rank 0's events, and notices errors, deaths and hangs."""
+"""Follows a running group: passes on its events, and notices errors, deaths and hangs."""
 
 import pickle
 import threading
@@ -15,7 +15,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dist_strme.errors import InputError, RunError
 from dist_strme.group import CommunicationError
-from dist_strme.launch.contract import Driver, RestartPoint
+from dist_strme.launch.contract import Driver
 from dist_strme.launch.ray.output import Display, Printed, Warned
 from dist_strme.launch.ray.ranks import Assignment
 
@@ -153,9 +153,8 @@ class HealthMonitor:
         if report.active:
             self._last_activity = self._now
         self._display.show(rank, report.output)
-        for message in report.events if rank == 0 else ():
-            self._driver.receive(event := pickle.loads(message))
-            if isinstance(event, RestartPoint) and self._goes_on(report) and self._can_grow():
+        for message in report.events:
+            if self._driver.receive(pickle.loads(message)) and self._goes_on(report) and self._can_grow():
                 raise GroupOutgrown
         if report.failure is not None:
             self._failures[rank] = report.failure
@@ -165,7 +164,9 @@ class HealthMonitor:
             self._finished = True
 
     def _goes_on(self, report: Report) -> bool:
-        return not (report.last or self._deaths or self._failures or self._driver.stop_request())
+        return not (
+            report.last or self._finished or self._deaths or self._failures or self._driver.stop_request()
+        )
 
     def _look_for_hangs(self) -> None:
         if not self._asked:

@@ -5,6 +5,7 @@ import os
 import socket
 import sys
 import threading
+from collections import deque
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any
@@ -28,8 +29,8 @@ PRELOADED = ("dist_strme", "torch", "torchvision", "numpy", "scipy", "pyarrow", 
 STORE_TIMEOUT = timedelta(minutes=5)
 # On the CPU the driver sees every kind of hang, so a collective may wait for as long as a peer works.
 GLOO_SECONDS = 30 * 24 * 3600.0
-# Checkpoints are events, so a slow disk must hold rank 0 back before they fill its memory.
-OUTBOX_BYTES = 64 * 2**20
+# The events of one fetch, which Ray copies twice, stop at this size.
+FETCH_BYTES = 4 * 2**20
 
 
 class Worker:
@@ -111,6 +112,7 @@ class Worker:
         machine.join_group(
             self._store, self._assignment.rank, size, device, timeout if on_gpu else GLOO_SECONDS
         )
+        self._outbox.eager = self._assignment.rank > 0
         self._group = Group(self._assignment.rank, size, device, joined=True)
 
     def take_piece(self, part: int, part_bytes: int, offset: int, piece: serialization.Part) -> None:
@@ -146,33 +148,38 @@ class Worker:
 
 
 class Outbox:
-    """The ``Channel`` of a program's thread. The actor's own thread calls ``fetch``."""
+    """The ``Channel`` of a program's thread. The actor's own thread calls ``fetch``.
+
+    Attributes:
+        eager: Whether each event ends a fetch at once. Otherwise small ones are gathered.
+    """
 
     def __init__(self) -> None:
+        self.eager = False
         self._changed = threading.Condition()
-        self._events: list[bytes] = []
+        self._events: deque[bytes] = deque()
         self._bytes = 0
-        self._urgent = False
         self._closed = False
-        self._started = self._ended = 0
+        self._sent = self._awaited = self._fetched = self._received = 0
         self._stop: str | None = None
 
     def send(self, event: Any) -> None:
         # Pickled at once, because the program goes on to change its tensors.
         message = cloudpickle.dumps(event)
         with self._changed:
-            if self._bytes >= OUTBOX_BYTES:
-                self._wake_fetch()
-                self._changed.wait_for(lambda: self._bytes < OUTBOX_BYTES)
             self._events.append(message)
-            self._bytes += len(message)
+            self._bytes, self._sent = self._bytes + len(message), self._sent + 1
+            if self.eager or self._bytes >= FETCH_BYTES:
+                self._hurry()
+
+    def make_room(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._bytes < FETCH_BYTES)
 
     def wait(self) -> None:
         with self._changed:
-            self._wake_fetch()
-            # The next fetch to end takes the events, and the driver starts another once it has them.
-            taking = self._ended + 1
-            self._changed.wait_for(lambda: self._started > taking)
+            self._hurry()
+            self._changed.wait_for(lambda: self._received == self._sent)
 
     def stop_request(self) -> str | None:
         return self._stop
@@ -184,21 +191,22 @@ class Outbox:
             self._changed.notify_all()
 
     def fetch(self, stop: str | None, seconds: float) -> tuple[list[bytes], bool]:
-        """The events of the next ``seconds``, sooner if the program waits, and whether they are the last.
+        """The events of the next ``seconds``, sooner if they are urgent, and whether they are the last.
 
         Calling it says that the events of the last call were received.
         """
         with self._changed:
-            self._stop = stop
-            self._started += 1
+            self._stop, self._received = stop, self._fetched
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._urgent or self._closed, seconds)
-            events, self._events, self._bytes = self._events, [], 0
-            self._urgent = False
-            self._ended += 1
+            self._changed.wait_for(lambda: self._awaited > self._fetched or self._closed, seconds)
+            events, size = [], 0
+            while self._events and size < FETCH_BYTES:
+                events.append(self._events.popleft())
+                size += len(events[-1])
+            self._bytes, self._fetched = self._bytes - size, self._fetched + len(events)
             self._changed.notify_all()
-            return events, self._closed
+            return events, self._closed and not self._events
 
-    def _wake_fetch(self) -> None:
-        self._urgent = True
+    def _hurry(self) -> None:
+        self._awaited = self._sent
         self._changed.notify_all()

@@ -1,8 +1,7 @@
-"""An objective whose sample is the batch of the user's closure."""
+"""A network whose sample is the batch of the user's closure."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -16,12 +15,10 @@ from dist_strme.batches.rows import Batch
 from dist_strme.data.seeding import generators_of, generators_restored, saved_generators
 from dist_strme.errors import InputError
 from dist_strme.group import Group
-from dist_strme.objectives.base import Objective
-from dist_strme.objectives.network.factors import FactorSums
+from dist_strme.objectives.network.factors import FactorSums, seen_layers
 from dist_strme.objectives.network.forward import Buffers
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.optimize.kron.layout import Layer
 from dist_strme.optimize.requests import Factors, Gradient, GradientSums, Trial, TrialSums
 from dist_strme.permutation import mix
 
@@ -29,13 +26,14 @@ Closure: TypeAlias = Callable[[], Any]
 """Computes the mean loss of one batch, calls its ``backward`` and returns it."""
 
 
-class ClosureObjective(Objective):
+class ClosureObjective:
     """Answers for the batch of the closure in ``serving``, whatever sample a request names.
 
     The parameters keep their own storage and type, so DDP, saving and moving the model work as usual.
     DDP has averaged the gradients over the group, and the losses are averaged here. Factors are this rank's.
 
     Attributes:
+        point: The weights in float32 or wider. ``write`` puts them into the model.
         rows: Of the first batch, over all ranks. Every batch counts as this many.
         result: What the closure returned with the last gradient.
     """
@@ -44,46 +42,37 @@ class ClosureObjective(Objective):
         self._module, self._group = module, group
         self.parameters = FlatParameters(module)
         self.parameters.release()
-        self._dtype = torch.promote_types(self.parameters.flat.dtype, torch.float32)
-        self._exact = all(parameter.dtype == self._dtype for parameter in self.parameters.parameters)
-        self._generators = generators_of(self.parameters.flat.device)
-        self.start = self._loaded = self._written = self._read()
+        flat = self.parameters.flat
+        self.point = self.parameters.flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
+        self._views = self.parameters.views_of(self.point)
+        self._generators = generators_of(flat.device)
         self.structure = network_shape(module, self.parameters)
-        self.parameters.flat = self.start
         self.rows = 0
         self.result: Any = None
         self._sums: GradientSums | None = None
 
-    def load(self, x: Tensor) -> None:
-        """Write ``x`` into the model."""
-        if x is self._loaded:
-            return
+    def write(self) -> None:
         with torch.no_grad():
-            parameters = self.parameters.parameters
-            for parameter, part in zip(parameters, x.split([p.numel() for p in parameters]), strict=True):
-                parameter.copy_(part.view(parameter.shape))
+            torch._foreach_copy_(list(self.parameters.parameters), self._views)
         # Within one autocast block, torch would go on using its casts of the old weights.
         torch.clear_autocast_cache()
-        self._loaded, self._written = x, x if self._exact else self._read()
 
     def changed(self) -> Tensor | None:
-        """The model's weights, if they are no longer those of the last ``load``."""
-        found = self._read().to(self._written.device)
-        if torch.equal(found, self._written):
+        """The model's weights, if they are no longer the point."""
+        pairs = list(zip(self.parameters.parameters, self._views, strict=True))
+        if all(p.device == view.device and torch.equal(view.to(p.dtype), p) for p, view in pairs):
             return None
         # An untouched weight keeps the digits that a narrow parameter cannot hold.
-        self._loaded, self._written = torch.where(found == self._written, self._loaded, found), found
-        return self._loaded
+        found = [p.detach().to(view.device) for p, view in pairs]
+        merged = (
+            torch.where(view.to(p.dtype) == p, view, p) for p, view in zip(found, self._views, strict=True)
+        )
+        return torch.cat([part.reshape(-1) for part in merged])
 
-    def forget(self, x: Tensor) -> None:
-        """Take the model to have had ``x``, so that ``changed`` reports any other weights."""
-        self._loaded = self._written = x
-
-    def holds(self, x: Tensor) -> bool:
-        """Whether the model has the weights ``x``, as far as its type allows."""
-        parameters = self.parameters.parameters
-        parts = zip(parameters, x.split([p.numel() for p in parameters]), strict=True)
-        return all(torch.equal(part.to(p).view(p.shape), p) for p, part in parts)
+    def rounds_to(self, x: Tensor) -> bool:
+        """Whether the point is ``x``, as far as the parameters' types allow."""
+        triples = zip(self.parameters.parameters, self._views, self.parameters.views_of(x), strict=True)
+        return all(torch.equal(view.to(p.dtype), part.to(p.dtype)) for p, view, part in triples)
 
     @contextmanager
     def serving(self, closure: Closure) -> Iterator[None]:
@@ -96,14 +85,15 @@ class ClosureObjective(Objective):
                 self._sums = self._differentiate(0, factors=True)
             yield
 
-    def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
-        self.load(x)
+    def gradient(self, request: Gradient, out: Tensor) -> GradientSums:
+        """The gradient goes into ``out``."""
         sums, self._sums = self._sums, None
-        return sums or self._differentiate(request.sample.start, request.curvature == "factors")
+        sums = sums or self._differentiate(request.sample.start, request.curvature == "factors")
+        self.parameters.flatten(self._gradients, out).mul_(self.rows)
+        return sums
 
-    def trial(self, point: Tensor, request: Trial) -> TrialSums:
+    def trial(self, request: Trial) -> TrialSums:
         """The closure again, with the same random numbers and buffers, and without its backward pass."""
-        self.load(point)
         with ExitStack() as stack:
             stack.enter_context(generators_restored(self._generators))
             self._rewind()
@@ -117,12 +107,16 @@ class ClosureObjective(Objective):
         return TrialSums((self._loss - self._mean(result)) * request.sample.size)
 
     def state(self) -> dict[str, Any]:
-        """The layers' description is kept, since it depends on the weights that the run began with."""
-        return {"rows": self.rows, "layers": [asdict(layer) for layer in self.structure.layers]}
+        return {"rows": self.rows, "layers": self.structure.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.rows = state["rows"]
-        self.structure = replace(self.structure, layers=tuple(Layer(**layer) for layer in state["layers"]))
+        self.rows, self.structure = state["rows"], self.structure.restored(state["layers"])
+
+    def _factor_sums(self, start: int, loss: Tensor) -> FactorSums:
+        if not self.rows:
+            seen = self._group.gather(seen_layers(self.structure, self.parameters, loss))
+            self.structure = self.structure.with_seen(set().union(*seen))
+        return FactorSums(self.structure, self.parameters, mix(0, start))
 
     def _differentiate(self, start: int, factors: bool) -> GradientSums:
         self._rewind = saved_generators(self._generators)
@@ -130,7 +124,7 @@ class ClosureObjective(Objective):
         self._buffers = {name: buffer.detach().clone() for name, buffer in buffers}
         watch = None
         if factors:
-            watch = _Watch(FactorSums(self.structure, self.parameters, mix(0, start)), self._group.rank)
+            watch = _Watch(partial(self._factor_sums, start), self._group.rank)
             # A compiled graph hides its layers. The trial stays uncompiled too, for the same dropout masks.
             self._step.enter_context(torch.compiler.set_stance("force_eager"))
         with self._refusing_accumulation(), nullcontext() if watch is None else watch.of(self._module):
@@ -140,10 +134,11 @@ class ClosureObjective(Objective):
             raise InputError("The closure left no gradient. It must call loss.backward().")
         self.parameters.set_gradients([])
         self._loss = self._mean(self.result)
+        if watch is not None:
+            watch.begin(self._loss)
         if watch is not None and not self.rows:
             self.rows = sum(self._group.gather(watch.rows or 1))
-        gradient = self.parameters.flatten(self._gradients).to(self._dtype).mul_(self.rows)
-        sums = GradientSums(self._loss * self.rows, gradient)
+        sums = GradientSums(self._loss * self.rows)
         sums.factors = None if watch is None else watch.factors(self.rows / self._group.size)
         return sums
 
@@ -151,9 +146,6 @@ class ClosureObjective(Objective):
         self.parameters.set_gradients([])
         self._sums, self._gradients, self._buffers, self.result = None, [], {}, None
         del self._closure
-
-    def _read(self) -> Tensor:
-        return torch.cat([p.detach().reshape(-1) for p in self.parameters.parameters]).to(self._dtype)
 
     def _mean(self, result: Any) -> Tensor:
         loss = result.detach() if isinstance(result, Tensor) else result
@@ -164,7 +156,7 @@ class ClosureObjective(Objective):
                 f"The closure's loss is in {loss.dtype}, whose digits are too few to test a step. "
                 "Compute it from outputs.float()."
             )
-        total = torch.as_tensor(loss, dtype=torch.float64).reshape(()).to(self.start.device, copy=True)
+        total = torch.as_tensor(loss, dtype=torch.float64).reshape(()).to(self.point.device, copy=True)
         self._group.all_reduce(total)
         return total / self._group.size
 
@@ -208,14 +200,19 @@ class _Watch:
     first, and the outputs are those of the part that ends last.
     """
 
-    def __init__(self, sums: FactorSums, rank: int) -> None:
-        self._sums, self._rank = sums, rank
+    def __init__(self, new_sums: Callable[[Tensor], FactorSums], rank: int) -> None:
+        self._new_sums, self._rank = new_sums, rank
         self._rows: int | None = None
         self._outputs: Any = None
 
     @property
     def rows(self) -> int:
         return self._sums.rows
+
+    def begin(self, loss: Tensor) -> None:
+        """The first loss shows what the layers multiply. Later calls do nothing."""
+        if not hasattr(self, "_sums"):
+            self._sums = self._new_sums(loss)
 
     @contextmanager
     def of(self, module: nn.Module) -> Iterator[None]:
@@ -229,7 +226,7 @@ class _Watch:
     def factors(self, rows: float) -> Factors:
         """As if the backward pass had been that of the sum over ``rows`` rows, and not of their mean."""
         factors = self._sums.sums
-        for squares in (*factors.outputs.values(), factors.traces[:, 1], factors.output_squares):
+        for squares in (*factors.outputs.values(), factors.output_squares):
             squares.mul_(rows * rows)
         factors.output_curvature.mul_(rows)
         return factors
@@ -243,6 +240,7 @@ class _Watch:
             self._outputs = getattr(outputs, "logits", outputs)
 
     def _backward(self, loss: Tensor, backward: Callable[[], None]) -> None:
+        self.begin(loss)
         rows = self._rows or 1
         numbers = self.rows + self._rank * rows + np.arange(rows)
         self._sums.watch(loss, self._outputs, Batch(None, None, None, numbers))

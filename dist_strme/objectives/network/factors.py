@@ -5,8 +5,9 @@ calls and weights that are used several times are all seen, and in-place activat
 """
 
 import math
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from dist_strme.batches.rows import Batch
 from dist_strme.objectives.base import scalar
 from dist_strme.objectives.network import graph
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.optimize.kron.factor import moment, moment_shape
+from dist_strme.optimize.kron.factor import moment
 from dist_strme.optimize.kron.layout import NetworkShape
 from dist_strme.optimize.requests import Factors
 from dist_strme.permutation import mix, uniform
@@ -26,28 +27,39 @@ from dist_strme.permutation import mix, uniform
 # Of a convolution's output, in each row.
 _POSITIONS = 8
 _SIGNS = 4096
+_CONVOLUTION = "ConvolutionBackward0"
+
+Sizes: TypeAlias = tuple[int, ...]
+
+
+def seen_layers(shape: NetworkShape, parameters: FlatParameters, loss: Tensor) -> set[int]:
+    """The numbers of those whose products show on the way to ``loss``."""
+    return {i for i, _ in _products(shape, parameters, loss)}
+
+
+def _products(shape: NetworkShape, parameters: FlatParameters, loss: Tensor) -> Iterator[tuple[int, Any]]:
+    """The nodes of the graph that multiply by a layer's matrix, with the layer's number."""
+    by_offset = {layer.weight: i for i, layer in enumerate(shape.layers)}
+    for node in () if loss.grad_fn is None else graph.nodes(loss.grad_fn):
+        if node.name() != _CONVOLUTION:
+            weight = graph.linear_weight(node)
+        else:
+            plain = node._saved_groups == 1 and not node._saved_transposed
+            weight = graph.parameter(node.next_functions[1][0]) if plain else None
+        if (i := by_offset.get(parameters.offsets.get(id(weight), -1))) is not None:
+            yield i, node
 
 
 class FactorSums:
-    """``sums`` are over the ``rows`` rows that have been watched."""
+    """``sums`` are over the ``rows`` rows that have been watched. They cover the layers that are ``seen``."""
 
     def __init__(self, shape: NetworkShape, parameters: FlatParameters, seed: int) -> None:
-        self._layers = shape.layers
-        by_offset = {layer.weight: i for i, layer in enumerate(shape.layers)}
-        self._numbers = {key: by_offset[at] for key, at in parameters.offsets.items() if at in by_offset}
-        self._seed = seed
-        like = parameters.flat
+        self._shape, self._parameters, self._seed = shape, parameters, seed
+        like, seen = parameters.flat, {i: layer for i, layer in enumerate(shape.layers) if layer.seen}
         self.rows = 0
         self.sums = Factors(
-            inputs={
-                i: like.new_zeros(moment_shape(layer.width, layer.rank))
-                for i, layer in enumerate(shape.layers)
-            },
-            outputs={
-                i: like.new_zeros(moment_shape(layer.outputs, layer.rank))
-                for i, layer in enumerate(shape.layers)
-            },
-            traces=like.new_zeros(len(shape.layers), 2),
+            inputs={i: like.new_zeros(layer.factor_shape(layer.width)) for i, layer in seen.items()},
+            outputs={i: like.new_zeros(layer.factor_shape(layer.outputs)) for i, layer in seen.items()},
             positions=like.new_zeros(len(shape.layers)),
             output_squares=scalar(0.0, like.device),
             output_curvature=scalar(0.0, like.device),
@@ -59,14 +71,13 @@ class FactorSums:
         if loss.grad_fn is None:
             return
         self._measure_loss(loss, outputs, batch)
-        for node in graph.nodes(loss.grad_fn):
-            kind = node.name()
-            if kind == "ConvolutionBackward0":
-                i = self._numbers.get(id(graph.parameter(node.next_functions[1][0])))
-                if i is not None and node._saved_groups == 1 and not node._saved_transposed:
-                    node.register_prehook(partial(self._add_convolution, i, _Convolution(node)))
-            elif (i := self._numbers.get(id(graph.linear_weight(node)))) is not None:
-                inputs = node._saved_self if kind == "MmBackward0" else node._saved_mat1
+        for i, node in _products(self._shape, self._parameters, loss):
+            if i not in self.sums.inputs:
+                continue
+            if node.name() == _CONVOLUTION:
+                node.register_prehook(partial(self._add_convolution, i, _Convolution(node)))
+            else:
+                inputs = node._saved_self if node.name() == "MmBackward0" else node._saved_mat1
                 node.register_prehook(partial(self._add_product, i, inputs.detach()))
 
     def _add_product(self, i: int, inputs: Tensor, gradients: tuple[Tensor | None, ...]) -> None:
@@ -76,23 +87,18 @@ class FactorSums:
     def _add_convolution(self, i: int, layer: "_Convolution", gradients: tuple[Tensor | None, ...]) -> None:
         if (gradient := gradients[0]) is None:
             return
-        grid = gradient.shape[2:]
-        count = math.prod(grid)
-        chosen = np.argsort(uniform(np.arange(count), mix(self._seed, i)))[:_POSITIONS]
-        picked = gradient.flatten(2)[:, :, torch.from_numpy(chosen).to(gradient.device)]
-        self._add(i, layer.patches(chosen, grid), picked.transpose(1, 2).flatten(0, 1), count / len(chosen))
+        patches, picked = layer.sample(gradient, mix(self._seed, i))
+        self._add(i, patches, picked, gradient.numel() / picked.numel())
 
     def _add(self, i: int, inputs: Tensor, gradients: Tensor, share: float) -> None:
         """Each of the vectors stands for ``share`` positions."""
-        inputs, gradients = inputs.to(self.sums.traces.dtype), gradients.to(self.sums.traces.dtype)
-        if self._layers[i].bias is not None:
-            inputs = torch.cat([inputs, inputs.new_ones(len(inputs), 1)], 1)
-        for side, (moments, vectors) in enumerate(
-            ((self.sums.inputs, inputs), (self.sums.outputs, gradients))
-        ):
-            moments[i].add_(moment(vectors, self._layers[i].rank), alpha=share)
-            self.sums.traces[i, side].add_(vectors.square().sum(), alpha=share)
-        self.sums.positions[i].add_(share * len(inputs))
+        sums = self.sums
+        inputs, gradients = inputs.to(sums.positions.dtype), gradients.to(sums.positions.dtype)
+        if self._shape.layers[i].bias is not None:
+            inputs = torch.nn.functional.pad(inputs, (0, 1), value=1.0)
+        for total, vectors in ((sums.inputs[i], inputs), (sums.outputs[i], gradients)):
+            total.add_(moment(vectors, total.shape[1]), alpha=share)
+        sums.positions[i].add_(share * len(inputs))
 
     def _measure_loss(self, loss: Tensor, outputs: Any, batch: Batch) -> None:
         """The trace is Hutchinson's estimate, from a second derivative of the loss alone."""
@@ -128,22 +134,42 @@ class _Convolution:
 
     def __init__(self, node: Any) -> None:
         self._inputs: Tensor = node._saved_input.detach()
-        self._kernel = node._saved_weight.shape[2:]
-        self._geometry = [
-            np.array(v) for v in (node._saved_stride, node._saved_dilation, node._saved_padding)
-        ]
+        self._geometry = (
+            node._saved_weight.shape[2:],
+            node._saved_stride,
+            node._saved_dilation,
+            node._saved_padding,
+        )
 
-    def patches(self, positions: np.ndarray, grid: torch.Size) -> Tensor:
-        """(rows × positions, channels × kernel): the inputs under the kernel at these output positions."""
-        stride, dilation, padding = self._geometry
-        extent = self._inputs.shape[2:]
-        corners = np.stack(np.unravel_index(positions, grid), 1) * stride - padding
-        taps = np.indices(self._kernel).reshape(len(extent), -1).T * dilation
-        places = corners[:, None] + taps
-        inside = ((places >= 0) & (places < extent)).all(2)
-        index = np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), extent, mode="clip")
-        values = self._inputs.flatten(2)[:, :, torch.from_numpy(index).to(self._inputs.device)]
-        return (values * torch.from_numpy(inside).to(values)).transpose(1, 2).flatten(2).flatten(0, 1)
+    def sample(self, gradient: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+        """For a few positions of each row: the inputs under the kernel, and the gradients at the outputs."""
+        tables = _positions(self._inputs.shape[2:], gradient.shape[2:], *self._geometry, gradient.device)
+        count = math.prod(gradient.shape[2:])
+        chosen, index, inside = (table.narrow(0, seed % count, min(count, _POSITIONS)) for table in tables)
+        patches = (self._inputs.flatten(2)[:, :, index] * inside).transpose(1, 2)
+        return patches.flatten(2).flatten(0, 1), gradient.flatten(2)[:, :, chosen].transpose(1, 2).flatten(
+            0, 1
+        )
+
+
+@lru_cache(maxsize=64)
+def _positions(
+    extent: Sizes,
+    grid: Sizes,
+    kernel: Sizes,
+    stride: Sizes,
+    dilation: Sizes,
+    padding: Sizes,
+    device: torch.device,
+) -> tuple[Tensor, ...]:
+    """The output's positions in a random cycle, the inputs under each, and whether those are no padding."""
+    order = np.argsort(uniform(np.arange(math.prod(grid)), 0))
+    order = np.concatenate([order, order[:_POSITIONS]])
+    corners = np.stack(np.unravel_index(order, grid), 1) * stride - padding
+    places = corners[:, None] + np.indices(kernel).reshape(len(extent), -1).T * dilation
+    inside = ((places >= 0) & (places < extent)).all(2)
+    index = np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), extent, mode="clip").astype(np.int32)
+    return tuple(torch.from_numpy(table).to(device) for table in (order, index, inside))
 
 
 def _logits(outputs: Tensor) -> GradientEdge:

@@ -1,10 +1,11 @@
 """Sums of a network's losses and their derivatives over one shard."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import chain, pairwise
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +20,7 @@ from dist_strme.frameworks import IGNORED
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.network import batch_norm
 from dist_strme.objectives.network.checks import check_model, check_own_loss, first_rows, micro_batch_size
-from dist_strme.objectives.network.factors import FactorSums
+from dist_strme.objectives.network.factors import FactorSums, seen_layers
 from dist_strme.objectives.network.forward import Forward, call
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
@@ -41,6 +42,7 @@ from dist_strme.optimize.requests import (
     Sums,
     Trial,
     TrialSums,
+    Value,
 )
 from dist_strme.permutation import mix
 
@@ -51,6 +53,9 @@ _NORMALISATION_ROWS = (600, 10_000)
 _HESSIAN_COLUMNS = 32
 # A loss of the whole batch may compare all its rows with each other.
 _OWN_LOSS_ROWS = 256
+
+Backward: TypeAlias = Callable[[Tensor, bool], None]
+"""Takes the gradient of a batch's loss, and is told whether that batch is the sample's last."""
 
 
 @dataclass(frozen=True)
@@ -113,14 +118,15 @@ class NetworkObjective(Objective):
             raise InputError("torch.compile cannot train a loss that takes derivatives. Leave out compile.")
         self._arithmetic = Arithmetic(self._loss.call, train.device, precision, compile)
         self._train, self._test = train, test
-        self._parameters = FlatParameters(module)
+        self.parameters = FlatParameters(module)
         self._forward = Forward(module, train.device, seed, self._loss)
         self._base: _Base | None = None
+        self._before = _Losses(self.parameters.flat.new_zeros(0, dtype=torch.float64), None)
         self._abandoned = self._trials_are_fast = False
         self._trained = [(name, p, p.requires_grad) for name, p in module.named_parameters()]
         self._last_point: Tensor | None = None
-        self.start = self._parameters.flat.clone()
-        self.structure = network_shape(module, self._parameters)
+        self.start = self.parameters.flat.clone()
+        self.structure = network_shape(module, self.parameters)
         self._seed = seed
         self.micro_batch = micro_batch or micro_batch_size(self._forward, first, train.device)
         if micro_batch is None and isinstance(loss, OwnLoss):
@@ -138,21 +144,48 @@ class NetworkObjective(Objective):
         per_row, self.labels = next(each for each in gather(found) if each is not None)
         self._loss.calibrate(per_row)
 
-    def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
+    def find_layers(self, gather: Gather) -> None:
+        """On all ranks: take rank 0's layers, and see which of them the first rows of the data show."""
+        seen = None
+        if (head := self._train.head()) is not None:
+            head = batch_norm.at_least_two(head) if self._forward.batch_norms else head
+            with torch.enable_grad():
+                loss = self._measure(head, Sample(0, len(head)))[0].sum()
+            seen = seen_layers(self.structure, self.parameters, loss)
+        found = gather((self.structure, seen))
+        self.structure = found[0][0].with_seen(next(each for _, each in found if each is not None))
+
+    def train_in_place(self) -> Tensor:
+        """The tensor that the module's parameters are views of, for a method that changes it itself.
+
+        It takes the place of ``start``. Such a method calls ``advance`` after each step that stands.
+        """
+        self.start = self.parameters.flat
+        return self.start
+
+    def advance(self) -> None:
+        """Keep what the last gradient's forward pass did to the buffers."""
+        buffers = self._forward.buffers
+        buffers.commit(buffers.pending)
+        buffers.pending = {}
+
+    def gradient(self, x: Tensor, request: Gradient, backward: Backward | None = None) -> GradientSums:
+        """With ``backward`` the gradient goes there, and is not in the answer."""
         if not self._abandoned:
             self._refuse_unfreezing()
         sample, buffers = request.sample, self._forward.buffers
         if buffers.pending and self._last_point is not None and not torch.equal(x, self._last_point):
-            buffers.commit(buffers.pending)
+            self.advance()
         factors = None
         if request.curvature == "factors":
-            factors = FactorSums(self.structure, self._parameters, mix(self._seed, sample.start))
+            factors = FactorSums(self.structure, self.parameters, mix(self._seed, sample.start))
         # The factors are read from the plain graph.
-        losses, gradient = self._differentiate(x, sample, factors, fast=factors is None)
+        losses, gradient = self._differentiate(x, sample, factors, factors is None, backward)
         rounded = factors is None and self._arithmetic.rounds
         self._trials_are_fast = rounded and self._arithmetic.drew_own_masks()
         buffers.pending = self._forward.changed
-        self._base, self._last_point = _Base(x, sample, losses, rounded and not self._trials_are_fast), x
+        self._base = _Base(x, sample, losses, rounded and not self._trials_are_fast)
+        self._last_point = None if x is self.parameters.flat else x
         sums = losses.summed(gradient)
         if factors:
             sums.factors, sums.curvature_rows = factors.sums, scalar(factors.rows, x.device)
@@ -161,21 +194,27 @@ class NetworkObjective(Objective):
             sums.curvature_rows = scalar(self._held(sample), x.device)
         return sums
 
+    def value(self, x: Tensor, request: Value) -> GradientSums:
+        return self._losses(x, request.sample).summed()
+
     def trial(self, point: Tensor, request: Trial) -> TrialSums:
-        base, sample, earlier = (
-            self._base_point(),
-            request.sample,
-            Sample(request.before, request.sample.size),
-        )
-        old = (
-            base.losses if earlier == base.sample and not base.rounded else self._losses(base.point, earlier)
-        )
+        self.before_step(request)
+        return self.after_step(point, request)
+
+    def before_step(self, request: Trial) -> None:
+        """The first half of a trial, for which the base point must still be unchanged."""
+        base, earlier = self._base_point(), Sample(request.before, request.sample.size)
+        known = earlier == base.sample and not base.rounded
+        self._before = base.losses if known else self._losses(base.point, earlier)
+
+    def after_step(self, point: Tensor, request: Trial) -> TrialSums:
+        base, old, sample = self._base_point(), self._before, request.sample
         gradient = None
         if request.gradient:
             new, gradient = self._differentiate(point, base.sample, fast=True)
         if not request.gradient or sample != base.sample or self._arithmetic.rounds:
             new = self._losses(point, sample)
-        if earlier == sample:
+        if request.before == sample.start:
             sums = TrialSums((old.terms - new.terms).sum(), gradient)
         else:
             sums = TrialSums(old.terms.sum() - new.terms.sum(), gradient)
@@ -184,15 +223,15 @@ class NetworkObjective(Objective):
         return sums
 
     def product(self, vector: Tensor, request: Product) -> ProductSums:
-        self._parameters.load(self._base_point().point)
+        self.parameters.load(self._base_point().point)
         sample, total = request.sample, torch.zeros_like(vector)
         with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
             for batch in self._batches(sample):
-                total += self._parameters.gradient(self._slope(batch, sample) @ vector)
+                total += self.parameters.gradient(self._slope(batch, sample) @ vector)
         return ProductSums(total, scalar(self._held(sample), vector.device))
 
     def evaluate(self, x: Tensor, request: Evaluate) -> EvaluationSums:
-        self._parameters.load(x)
+        self.parameters.load(x)
         with self._forward.evaluating():
             none = ScoreSums(scalar(0.0, x.device), scalar(0.0, x.device))
             test = self._score(self._test) if request.test and self._test is not None else None
@@ -206,13 +245,14 @@ class NetworkObjective(Objective):
 
     def normalise(self, x: Tensor, request: Normalise) -> NormalisationSums:
         """The moments of each BatchNorm layer's input, which ``reduced`` makes its running statistics."""
-        self._parameters.load(x)
+        self.parameters.load(x)
         # A stream cannot go back to its beginning, but it keeps its first rows.
         sample = None if isinstance(self._train, StreamRows) else request.sample
         return batch_norm.moments(self._forward, self._batches(sample))
 
     def abandon_rows(self) -> bool:
         self._abandoned = True
+        self._before = self._joined([])
         if self._base is not None:
             self._base = replace(self._base, losses=self._joined([]))
         return True
@@ -223,7 +263,7 @@ class NetworkObjective(Objective):
             batch_norm.adopt(self._forward, sums)
 
     def weights(self, x: Tensor) -> dict[str, Tensor]:
-        self._parameters.load(x)
+        self.parameters.load(x)
         return {
             name: value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
             for name, value in self._forward.module.state_dict().items()
@@ -232,10 +272,17 @@ class NetworkObjective(Objective):
     def state(self) -> dict[str, Any]:
         buffers = self._forward.buffers
         point = self._last_point if buffers.pending else None
-        state = {"committed": dict(buffers.committed), "pending": dict(buffers.pending), "point": point}
+        state: dict[str, Any] = {
+            "committed": dict(buffers.committed),
+            "pending": dict(buffers.pending),
+            "point": point,
+        }
+        state["layers"] = self.structure.state()
         return state | ({"passes": self._train.state()} if isinstance(self._train, StreamRows) else {})
 
     def restore(self, state: dict[str, Any]) -> None:
+        if "layers" in state:
+            self.structure = self.structure.restored(state["layers"])
         self._forward.buffers.commit(state["committed"])
         self._forward.buffers.pending = dict(state["pending"])
         self._last_point = None if state["point"] is None else state["point"].to(self.start.device)
@@ -246,7 +293,7 @@ class NetworkObjective(Objective):
         if isinstance(self._train, WholeBatches):
             self._train.close()
         self._forward.release()
-        self._parameters.release()
+        self.parameters.release()
 
     def _base_point(self) -> _Base:
         if self._base is None:
@@ -273,28 +320,37 @@ class NetworkObjective(Objective):
         )
 
     def _losses(self, x: Tensor, sample: Sample) -> _Losses:
-        self._parameters.load(x)
+        self.parameters.load(x)
         with torch.no_grad():
             return self._joined(
                 [self._measure(batch, sample, self._trials_are_fast) for batch in self._batches(sample)]
             )
 
     def _differentiate(
-        self, x: Tensor, sample: Sample, factors: FactorSums | None = None, fast: bool = False
-    ) -> tuple[_Losses, Tensor]:
-        self._parameters.load(x)
+        self,
+        x: Tensor,
+        sample: Sample,
+        factors: FactorSums | None = None,
+        fast: bool = False,
+        backward: Backward | None = None,
+    ) -> tuple[_Losses, Tensor | None]:
+        self.parameters.load(x)
         parts, total = [], None
         with torch.enable_grad(), self._arithmetic.products() if fast else nullcontext():
-            for batch in self._batches(sample):
+            for batch, following in pairwise(chain(self._batches(sample), [None])):
+                assert batch is not None
                 outputs = self._forward(batch, sample.start, self._arithmetic.call if fast else None)
                 terms, count = self._loss.measure(outputs, batch)
                 loss = terms.sum()
                 if factors is not None:
                     factors.watch(loss, outputs.outputs if isinstance(outputs, Evaluated) else outputs, batch)
-                gradient = self._parameters.gradient(loss)
-                total = gradient if total is None else total.add_(gradient)
+                if backward is not None:
+                    backward(loss, following is None)
+                else:
+                    gradient = self.parameters.gradient(loss)
+                    total = gradient if total is None else total.add_(gradient)
                 parts.append((terms.detach(), count))
-        return self._joined(parts), torch.zeros_like(x) if total is None else total
+        return self._joined(parts), torch.zeros_like(x) if total is None and backward is None else total
 
     def _joined(self, parts: list[tuple[Tensor, Tensor | float]]) -> _Losses:
         terms = (torch.cat([terms for terms, _ in parts]) if parts else self.start[:0]).double()
@@ -304,7 +360,7 @@ class NetworkObjective(Objective):
 
     def _slope(self, batch: Batch, sample: Sample) -> Tensor:
         """The batch's gradient, which can be differentiated again."""
-        return self._parameters.gradient(self._measure(batch, sample)[0].sum(), create_graph=True)
+        return self.parameters.gradient(self._measure(batch, sample)[0].sum(), create_graph=True)
 
     def _hessian(self, sample: Sample) -> Tensor:
         identity = torch.eye(len(self.start), dtype=self.start.dtype, device=self.start.device)
@@ -318,7 +374,7 @@ class NetworkObjective(Objective):
                 for rows, units in zip(
                     total.split(_HESSIAN_COLUMNS), identity.split(_HESSIAN_COLUMNS), strict=True
                 ):
-                    parameters = self._parameters.parameters
+                    parameters = self.parameters.parameters
                     blocks = torch.autograd.grad(
                         slope, parameters, units, retain_graph=True, allow_unused=True, is_grads_batched=True
                     )

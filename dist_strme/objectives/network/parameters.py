@@ -1,8 +1,9 @@
 """A module's trainable parameters as views of one flat tensor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
-from itertools import zip_longest
+from itertools import accumulate, zip_longest
 
 import torch
 from torch import Tensor, nn
@@ -35,15 +36,20 @@ class FlatParameters:
         self.parameters = trainable(module)
         self._found = [p.data for p in self.parameters]
         self._sizes = [p.numel() for p in self.parameters]
-        self.flat = torch.cat([data.reshape(-1) for data in self._found])
-        self.offsets = {id(p): sum(self._sizes[:i]) for i, p in enumerate(self.parameters)}
+        self.flat = self.found()
+        self.offsets = dict(zip(map(id, self.parameters), accumulate(self._sizes, initial=0), strict=False))
         # cuDNN's flatten_parameters moves a recurrent layer's weights into storage of its own.
         self._may_move = any(isinstance(part, nn.RNNBase) for part in module.modules())
         self._reentrant: bool | None = None
         self._bind()
 
+    def found(self) -> Tensor:
+        """The weights that the module came with, as a new flat tensor."""
+        return torch.cat([data.reshape(-1) for data in self._found])
+
     def load(self, x: Tensor) -> None:
-        self.flat.copy_(x)
+        if x is not self.flat:
+            self.flat.copy_(x)
         if self._may_move:
             self._bind()
 
@@ -51,19 +57,32 @@ class FlatParameters:
         """Of a scalar, as a new flat tensor. The parameters' own ``grad`` stays as it is."""
         if not value.requires_grad:
             return torch.zeros_like(self.flat)
-        if self._reentrant is None and value.grad_fn is not None:
-            self._reentrant = any("CheckpointFunction" in node.name() for node in graph.nodes(value.grad_fn))
-        if not self._reentrant:
+        if not self.is_reentrant(value):
             parts = torch.autograd.grad(value, self.parameters, allow_unused=True, create_graph=create_graph)
             return self.flatten(parts)
-        # Re-entrant checkpointing hides its layers from autograd.grad, which would give zeros for them.
         if create_graph:
             raise InputError("This method needs second derivatives. Checkpoint with use_reentrant=False.")
-        found = [parameter.grad for parameter in self.parameters]
-        try:
-            self.set_gradients([])
-            value.backward()
+        with self.gradients_set_aside():
+            self.backward(value)
             return self.flatten([parameter.grad for parameter in self.parameters])
+
+    def is_reentrant(self, value: Tensor) -> bool:
+        """Whether the model has re-entrant checkpoints, which hide their layers from ``autograd.grad``."""
+        if self._reentrant is None and value.grad_fn is not None:
+            self._reentrant = any("CheckpointFunction" in node.name() for node in graph.nodes(value.grad_fn))
+        return bool(self._reentrant)
+
+    def backward(self, value: Tensor) -> None:
+        """Add a scalar's gradient to the parameters' ``grad``."""
+        if value.requires_grad:
+            value.backward(inputs=None if self.is_reentrant(value) else self.parameters)
+
+    @contextmanager
+    def gradients_set_aside(self) -> Iterator[None]:
+        found = [parameter.grad for parameter in self.parameters]
+        self.set_gradients([])
+        try:
+            yield
         finally:
             self.set_gradients(found)
 
@@ -72,23 +91,26 @@ class FlatParameters:
         for parameter, gradient in zip_longest(self.parameters, gradients):
             parameter.grad = gradient
 
-    def flatten(self, gradients: Sequence[Tensor | None]) -> Tensor:
-        """Autograd's answer as a new flat tensor, with zeros for the parameters that were not used."""
+    def flatten(self, gradients: Sequence[Tensor | None], out: Tensor | None = None) -> Tensor:
+        """Autograd's answer as one flat tensor, with zeros for the parameters that were not used."""
         parts = []
         for gradient, size in zip(gradients, self._sizes, strict=True):
             if gradient is None:
                 parts.append(self.flat.new_zeros(size))
             else:
                 parts.append((gradient.to_dense() if gradient.is_sparse else gradient).reshape(-1))
-        return torch.cat(parts)
+        return torch.cat(parts, out=out)
 
     def release(self) -> None:
         for parameter, data in zip(self.parameters, self._found, strict=True):
             parameter.data = data
 
+    def views_of(self, x: Tensor) -> list[Tensor]:
+        return [part.view(p.shape) for p, part in zip(self.parameters, x.split(self._sizes), strict=True)]
+
     def _bind(self) -> None:
-        for parameter, part in zip(self.parameters, self.flat.split(self._sizes), strict=True):
-            parameter.data = part.view(parameter.shape)
+        for parameter, view in zip(self.parameters, self.views_of(self.flat), strict=True):
+            parameter.data = view
 
 
 def penalised_ranges(

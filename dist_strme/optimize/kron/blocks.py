@@ -5,21 +5,23 @@ docs/networks.md says what the constants buy.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 
 from dist_strme.optimize.kron.factor import Factor, moment
 from dist_strme.optimize.kron.layout import Layer, Span
-from dist_strme.optimize.optimizer import Stateful
 
 # At μ = 1, a step changes a matrix by at most about this share of its size.
 REACH = 0.06
-TRAINED_REACH = 0.002
+TRAINED_REACH = 0.006
 # A new head on a pretrained body shares the body's small μ, and has far to go.
 HEAD_REACH = 0.2
 # The same for an entry x of an embedding, a gain or a bias, as a share of √(1 + mean x²).
 SPAN_REACH = 0.006
+TABLE_REACH = 0.006
+BATCH_NORM_REACH = 0.006
 TRAINED_SPAN_REACH = 0.004
 # A trained BatchNorm's gains and biases are what adapts soonest to new data.
 TRAINED_BATCH_NORM_REACH = 0.06
@@ -36,8 +38,10 @@ FACTOR_WEIGHT = 0.3
 GRADIENT_WEIGHT = 0.03
 # A curvature below this, in units of the loss over the weights' variance, is taken for rounding error.
 NEGLIGIBLE = 1e-8
-# A sketched factor's inverse is a difference, which float32 resolves up to about this condition number.
-_CONDITION = 1e6
+# Factors that come from gradients alone hold the signal too, which their full inverse would cancel.
+INFERRED_POWER = 0.5
+POWER = 1
+_LENGTH_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Damping:
     """
 
     l2: float
-    unit: float
+    unit: Tensor
     rows: int
     stuck: bool = False
 
@@ -61,131 +65,193 @@ def newest_weight(least: float, count: int) -> float:
     return max(least, 2 / (count + 1))
 
 
-class KroneckerBlock(Stateful):
-    """G ⊗ A / unit + damping, for the second moments A of a layer's inputs and G of its output gradients."""
+class Stack:
+    """Layers of one shape, each with the block G ⊗ A / unit and damping in both factors.
 
-    saved = ("inputs", "outputs", "inverse", "observations", "gradients", "reach")
+    A is the second moment of the layer's inputs and G that of its output gradients. No tensor of the state is
+    changed in place, except by a restore.
 
-    def __init__(self, layer: Layer, pretrained: bool, like: Tensor) -> None:
-        self.layer = layer
-        self.inputs = Factor(layer.width, layer.rank, like)
-        self.outputs = Factor(layer.outputs, layer.rank, like)
-        self.inverse = like.new_zeros(())
-        self.observations = 0
-        self.gradients = 0
-        self.reach = TRAINED_REACH if layer.trained else HEAD_REACH if pretrained else REACH
+    Args:
+        x, work: The owner's ranges of x and of the gradient, in which the layers lie.
+        scratch: Two vectors that each have room for the layers, and that all stacks share.
 
-    def observe(self, inputs: Tensor, outputs: Tensor, traces: Tensor) -> None:
-        """Take in the mean moments of one sample."""
-        self.observations += 1
-        self._absorb(inputs, outputs, traces, newest_weight(FACTOR_WEIGHT, self.observations))
+    Attributes:
+        bounds: For each layer the curvature that is real, the damped one, and the norm of the longest step.
+        lengths: A moving average of the squared norms of the layers' steps.
+    """
 
-    def infer(self, gradient: Tensor, rows: int) -> None:
-        """Take both factors from the gradient M, as MᵀM and MMᵀ, if the layer's inputs are never seen.
+    def __init__(
+        self, layers: Sequence[Layer], pretrained: bool, x: Tensor, work: Tensor, scratch: Sequence[Tensor]
+    ) -> None:
+        self.layer = layer = layers[0]
+        self.inputs = Factor(len(layers), layer.factor_shape(layer.width), x)
+        self.outputs = Factor(len(layers), layer.factor_shape(layer.outputs), x)
+        self.observations, self.lengths = x.new_zeros(len(layers)), x.new_zeros(len(layers))
+        self.bounds = x.new_ones(len(layers), 3)
+        self._reach = TRAINED_REACH if layer.trained else HEAD_REACH if pretrained else REACH
+        self._values = [each.weight_in(x) for each in layers]
+        self._weights = [each.weight_in(work) for each in layers]
+        self._biases = [bias for each in layers if (bias := each.bias_in(work)) is not None]
+        self._given, self._solved = (
+            row[: len(layers) * layer.size].view(len(layers), layer.outputs, -1) for row in scratch
+        )
 
-        That is so inside fused kernels, such as those of recurrent layers.
-        """
-        if self.observations:
-            return
-        matrix, rank = self._matrix(gradient), self.layer.rank
-        square = matrix.square().sum()
-        unit = matrix * square.clamp_min(torch.finfo(square.dtype).tiny).rsqrt()
-        traces = torch.stack([torch.ones_like(square), rows * square])
-        self.gradients += 1
-        weight = newest_weight(GRADIENT_WEIGHT, self.gradients)
-        self._absorb(moment(unit, rank), moment(unit.T, rank) * traces[1], traces, weight)
+    def tensors(self) -> dict[str, Tensor]:
+        """The state, with an entry for each layer."""
+        own = {"observations": self.observations, "lengths": self.lengths, "bounds": self.bounds}
+        for side, factor in (("inputs", self.inputs), ("outputs", self.outputs)):
+            own |= {side: factor.moment, f"inverse_{side}": factor.inverse}
+        return own
 
-    def invert(self, x: Tensor, damping: Damping) -> Tensor:
-        """Renew the inverse. Returns the two bounds on its steps that ``Metric`` scales the block by.
+    def observe(self, inputs: Tensor, outputs: Tensor, least: float = FACTOR_WEIGHT) -> None:
+        """Take in the mean moments of one sample. Those that are not finite are left out."""
+        usable = (
+            self.inputs.diagonal_of(inputs).sum(1) + self.outputs.diagonal_of(outputs).sum(1)
+        ).isfinite()
+        self.observations = self.observations + usable
+        weights = (2 / (self.observations + 1)).clamp_min_(least) * usable
+        self.inputs.absorb(inputs, weights)
+        self.outputs.absorb(outputs, weights)
 
-        They are the share of the damped curvature that is real, and the norm of the longest step.
-        """
+    def infer(self, gradients: Tensor, rows: int) -> None:
+        """Take both factors from the gradient M, as MᵀM and MMᵀ, for layers whose inputs are not seen."""
+        inputs = moment(gradients, self.inputs.moment.shape[2])
+        squares = self.inputs.diagonal_of(inputs).sum(1).clamp_min_(torch.finfo(inputs.dtype).tiny)
+        outputs = moment(gradients.mT, self.outputs.moment.shape[2])
+        self.observe(inputs.div_(squares[:, None, None]), outputs.mul_(rows), GRADIENT_WEIGHT)
+
+    def invert(self, damping: Damping, scaled: bool) -> None:
         layer = self.layer
-        values = torch.outer(self.outputs.decompose() / damping.unit, self.inputs.decompose())
-        mean = self.outputs.trace / damping.unit * self.inputs.trace / layer.size
-        variance = layer.weight_in(x).square().mean() + LEAST_VARIANCE / max(layer.inputs, layer.outputs)
+        mean = self.outputs.means() / damping.unit * self.inputs.means()
+        variance = torch.stack(torch._foreach_norm(self._values)).square_() / (layer.outputs * layer.inputs)
+        variance += LEAST_VARIANCE / max(layer.inputs, layer.outputs)
         # The prior is as wide as the weights. While few rows are seen, it keeps steps out of the directions
         # that those rows hardly excite.
         prior = PRIOR * damping.unit / damping.rows / variance
         prior = torch.minimum(prior, mean) if damping.stuck else prior
-        negligible = NEGLIGIBLE * damping.unit / variance
         added = damping.l2 + prior + RELATIVE * mean + torch.finfo(mean.dtype).tiny ** 0.5
-        if self.inputs.sketched or self.outputs.sketched:
-            added += values.max() / _CONDITION
-        self.inverse = values.add_(added).reciprocal_()
-        self.outputs.discount(self.inverse, 0)
-        self.inputs.discount(self.inverse, 1)
-        real = mean + damping.l2 + negligible
-        return torch.stack([real / (mean + added), self.reach * (variance * layer.size).sqrt()])
+        roots = mean.sqrt() + added.sqrt()
+        power = 1 if not scaled else POWER if layer.seen else INFERRED_POWER
+        for factor in (self.inputs, self.outputs):
+            factor.invert(added.sqrt() / roots, power)
+        real = mean + damping.l2 + NEGLIGIBLE * damping.unit / variance
+        self.bounds = torch.stack([real, roots.square(), self._reach * (variance * layer.size).sqrt()], 1)
 
-    def solve(self, vector: Tensor) -> Tensor:
-        """The block's inverse times its part of ``vector``, as a matrix whose last column is the bias."""
+    def gradients(self) -> Tensor:
+        """The layers' parts of the gradient, as matrices whose last column is the bias."""
+        weights = _stacked(self._weights)
+        return (
+            torch.cat([weights, _stacked(self._biases)[:, :, None]], 2, out=self._given)
+            if self._biases
+            else weights
+        )
 
-        def along_rows(part: Tensor, rows: slice) -> Tensor:
-            return self.inputs.apply(part, 1, lambda values, columns: values * self.inverse[rows, columns])
+    def solve(self, gradients: Tensor, samples: int | None) -> Tensor:
+        """Replace the layers' gradients g by P⁻¹g, and return gᵀP⁻¹g. With no ``samples`` P is not scaled."""
+        steps = self.outputs.solve(self.inputs.solve(gradients, 2, self._solved), 1, self._solved)
+        real, curvature, longest = self.bounds.unbind(1)
+        if samples is not None:
+            self.lengths = torch.lerp(
+                self.lengths, _dots(steps, steps), newest_weight(_LENGTH_WEIGHT, samples)
+            )
+            curvature = real.addcdiv(self.lengths.sqrt(), longest)
+        scales = curvature.reciprocal()
+        product, inputs = _dots(gradients, steps) @ scales, self.layer.inputs
+        _scatter(steps[:, :, :inputs], scales[:, None, None], self._weights)
+        if self._biases:
+            _scatter(steps[:, :, inputs], scales[:, None], self._biases)
+        return product
 
-        return self.outputs.apply(self._matrix(vector), 0, along_rows)
 
-    def _absorb(self, inputs: Tensor, outputs: Tensor, traces: Tensor, weight: float) -> None:
-        self.inputs.absorb(inputs, traces[0], weight)
-        self.outputs.absorb(outputs, traces[1], weight)
-
-    def _matrix(self, vector: Tensor) -> Tensor:
-        weight, bias = self.layer.weight_in(vector), self.layer.bias_in(vector)
-        return weight if bias is None else torch.cat([weight, bias[:, None]], 1)
+# One large matrix is a stack of its own. It is spared the copies and temporaries of a real one.
+def _stacked(parts: list[Tensor]) -> Tensor:
+    return torch.stack(parts) if len(parts) > 1 else parts[0][None]
 
 
-class DiagonalBlock(Stateful):
+def _dots(first: Tensor, second: Tensor) -> Tensor:
+    return (
+        (first * second).sum((1, 2)) if len(first) > 1 else torch.dot(first.view(-1), second.view(-1))[None]
+    )
+
+
+def _scatter(values: Tensor, scales: Tensor, parts: list[Tensor]) -> None:
+    if len(parts) > 1:
+        torch._foreach_copy_(parts, (values * scales).unbind())
+    else:
+        torch.mul(values, scales, out=parts[0][None])
+
+
+class DiagonalBlock:
     """One value for each entry of a vector, and for each row of a table such as an embedding.
 
     With s the moving average of b·g², the value is the curvature s / unit plus √(s / b) over the longest
     step. The average includes the present gradient, so the first gradient of a rare row gives a bounded step.
+
+    Attributes:
+        spans: The vectors and then the tables. ``places`` has their ranges in the state's tensors.
+        sizes, means: Of the parameter that a value belongs to: √(1 + mean x²), and the mean of s.
     """
 
-    saved = ("squares", "sizes", "longest", "gradients", "pretrained")
+    def __init__(self, spans: Sequence[Span], pretrained: bool, x: Tensor, work: Tensor) -> None:
+        self.spans = sorted(spans, key=lambda span: span.fan_in > 1)
+        counts = [span.size // span.fan_in for span in self.spans]
+        self.places = [slice(end - count, end) for end, count in zip(accumulate(counts), counts, strict=True)]
+        ranges = [torch.arange(span.start, span.start + span.size) for span in spans if span.fan_in == 1]
+        self._index = torch.cat([torch.arange(0), *ranges]).to(x.device)
+        self._numbers = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts)).to(x.device)
+        self._values, self._work = [span.rows_in(x) for span in self.spans], work
+        self._tables = [span.rows_in(work) for span in self.spans if span.fan_in > 1]
+        self._lengths = [len(self._index), *map(len, self._tables)]
+        facts = [
+            (span.size, count, _reach(span, pretrained))
+            for span, count in zip(self.spans, counts, strict=True)
+        ]
+        self._entries, self._counts, reaches = torch.tensor(facts, dtype=x.dtype).to(x.device).unbind(1)
+        self._reaches = reaches[self._numbers]
+        self.squares, self.sizes, self.means = (x.new_zeros(sum(counts)) for _ in range(3))
 
-    def __init__(self, spans: Sequence[Span], pretrained: bool, like: Tensor) -> None:
-        self.vectors = [span for span in spans if span.fan_in == 1]
-        self.tables = [span for span in spans if span.fan_in > 1]
-        ranges = [torch.arange(span.start, span.start + span.size) for span in self.vectors]
-        self.index = torch.cat([torch.arange(0), *ranges]).to(like.device)
-        self._lengths = [len(self.index), *(span.size // span.fan_in for span in self.tables)]
-        self.squares = like.new_zeros(sum(self._lengths))
-        self.sizes = torch.ones_like(self.squares)
-        self.gradients = 0
-        self.pretrained = pretrained
-        self.longest = torch.ones_like(self.squares)
+    def tensors(self) -> dict[str, Tensor]:
+        return {"squares": self.squares, "sizes": self.sizes, "means": self.means}
 
-    def infer(self, gradient: Tensor, rows: int) -> None:
-        tables = (span.rows_in(gradient).norm(dim=1) / span.fan_in**0.5 for span in self.tables)
-        squares = torch.cat([gradient[self.index], *tables]).square_().mul_(rows)
-        self.gradients += 1
-        self.squares = torch.lerp(self.squares, squares, newest_weight(GRADIENT_WEIGHT, self.gradients))
+    def solve(self, damping: Damping, rows: int, samples: int, scaled: bool, renew: bool) -> Tensor:
+        """Take in the gradient g on so many rows, replace it by P⁻¹g, and return gᵀP⁻¹g.
 
-    def measure(self, x: Tensor) -> None:
-        """Renew each parameter's size, and the longest step that goes with it."""
-        sizes, longest = [], []
-        for span in (*self.vectors, *self.tables):
-            part = span.rows_in(x)
-            sizes.append((1 + part.norm().square() / span.size).sqrt().expand(len(part)))
-            trained = TRAINED_BATCH_NORM_REACH if span.batch_norm else TRAINED_SPAN_REACH
-            longest.append(sizes[-1] * (trained if self.pretrained else SPAN_REACH))
-        self.sizes, self.longest = torch.cat(sizes), torch.cat(longest)
-
-    def solve(self, vector: Tensor, out: Tensor, damping: Damping, rows: int | None) -> None:
-        """Write this block's part of P⁻¹·vector into ``out``, for a gradient on so many rows.
-
-        With None for ``rows`` the steps are not bounded, but damped as a layer's are.
+        Unless they are ``scaled``, the steps are not bounded, but damped as a layer's are.
         """
-        precisions = (_SPAN_PRIOR * self.sizes).pow_(-2)
-        if rows is None:
-            values = precisions.mul_(PRIOR * damping.unit / damping.rows)
-            values.add_(self.squares.mean(), alpha=_RELATIVE_DIAGONAL / damping.unit)
+        entries, norms = self._work[self._index], [table.norm(dim=1) for table in self._tables]
+        spread = (norm / table.shape[1] ** 0.5 for norm, table in zip(norms, self._tables, strict=True))
+        squares = torch.cat([entries, *spread]).square_().mul_(rows)
+        self.squares = torch.lerp(self.squares, squares, newest_weight(GRADIENT_WEIGHT, samples))
+        if renew:
+            sizes = (1 + torch.stack(torch._foreach_norm(self._values)).square_() / self._entries).sqrt_()
+            sums = torch.stack(torch._foreach_norm([self.squares[place] for place in self.places], 1))
+            self.sizes, self.means = sizes[self._numbers], (sums / self._counts)[self._numbers]
+
+        precisions = (_SPAN_PRIOR * self.sizes).pow_(-2).mul_(damping.unit)
+        if scaled:
+            values = (self.squares / rows).sqrt_().div_(self.sizes).div_(self._reaches)
+            values.add_(precisions, alpha=NEGLIGIBLE)
         else:
-            values = (self.squares / rows).sqrt_().div_(self.longest)
-            values.add_(precisions, alpha=NEGLIGIBLE * damping.unit)
-        values.add_(self.squares, alpha=1 / damping.unit).add_(damping.l2)
-        entries, *tables = values.split(self._lengths)
-        out[self.index] = vector[self.index] / entries
-        for span, table in zip(self.tables, tables, strict=True):
-            torch.mul(span.rows_in(vector), table.reciprocal()[:, None], out=span.rows_in(out))
+            values = precisions.mul_(PRIOR / damping.rows).addcdiv_(
+                self.means, damping.unit, value=_RELATIVE_DIAGONAL
+            )
+        inverse = values.addcdiv_(self.squares, damping.unit).add_(damping.l2).reciprocal_()
+        of_entries, *of_tables = inverse.split(self._lengths)
+        self._work[self._index] = entries * of_entries
+        for table, of_rows in zip(self._tables, of_tables, strict=True):
+            table.mul_(of_rows[:, None])
+        return torch.cat([entries, *norms]).square_() @ inverse
+
+
+def _reach(span: Span, pretrained: bool) -> float:
+    if pretrained and span.batch_norm:
+        return TRAINED_BATCH_NORM_REACH
+    return (
+        BATCH_NORM_REACH
+        if span.batch_norm
+        else TRAINED_SPAN_REACH
+        if pretrained
+        else TABLE_REACH
+        if span.fan_in > 1
+        else SPAN_REACH
+    )

@@ -1,38 +1,29 @@
-"""One Kronecker factor: the second moment of a layer's inputs, or of the gradients at its outputs.
+"""A Kronecker factor: the second moment of a layer's inputs, or of the gradients at its outputs.
 
-A narrow factor is kept whole. A wide one is kept as its product with a fixed random matrix, which gives its
-leading eigenvectors (Nyström's approximation) at a cost linear in the width. The widest keep a diagonal.
+A narrow factor is kept whole. A wide one is kept as its product with a fixed random matrix and its diagonal.
+These give its leading directions (Nyström's approximation) and the diagonal of what those leave, at a cost
+linear in the width. Tensors have one entry along their first dimension for each of several equal layers.
 """
 
-import math
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.optimizer import Stateful
 from dist_strme.permutation import uniform
 
-WHOLE_LIMIT = 192
-SKETCH_LIMIT = 16_384
 # Above float32's rounding, so that the sketch of a singular factor can be factored.
 _JITTER = 1e-6
 
 
-def moment_shape(width: int, rank: int) -> tuple[int, ...]:
-    if width > SKETCH_LIMIT:
-        return (width,)
-    return width, width if width <= WHOLE_LIMIT else rank
-
-
-def moment(rows: Tensor, rank: int) -> Tensor:
-    """What is kept of rowsᵀ·rows. It is linear, so the moments of shards and of iterations can be added."""
-    width = rows.shape[1]
-    if width > SKETCH_LIMIT:
-        return rows.square().sum(0)
-    return rows.T @ (rows if width <= WHOLE_LIMIT else rows @ _probes(width, rank, rows.dtype, rows.device))
+def moment(rows: Tensor, columns: int) -> Tensor:
+    """So many columns of rowsᵀ·rows. It is linear, so the moments of shards and iterations can be added."""
+    width = rows.shape[-1]
+    if columns == width:
+        return rows.mT @ rows
+    sketch = rows.mT @ (rows @ _probes(width, columns - 1, rows.dtype, rows.device))
+    return torch.cat([sketch, rows.square().sum(-2).unsqueeze(-1)], -1)
 
 
 @lru_cache(maxsize=256)
@@ -41,66 +32,81 @@ def _probes(width: int, rank: int, dtype: torch.dtype, device: torch.device) -> 
     return values.view(width, rank).float().to(device, dtype)
 
 
-class Factor(Stateful):
-    """A moving average of moments, and its eigenvectors.
+class Factor:
+    """A moving average of moments, and a power of its damped inverse.
 
-    A sketched factor is Q·diag(e)·Qᵀ + κI, so a function f of it is Q·diag(f(e + κ) − f(κ))·Qᵀ + f(κ)·I.
-    No result depends on which eigenvectors are picked for equal eigenvalues.
+    Attributes:
+        inverse: Has the moment's shape. For a sketch it is V and then d, and stands for diag(d) − V·Vᵀ.
     """
 
-    saved = ("moment", "trace", "basis")
+    def __init__(self, count: int, shape: tuple[int, int], like: Tensor) -> None:
+        self.whole = shape[0] == shape[1]
+        self.moment = like.new_zeros(count, *shape)
+        self.inverse = torch.zeros_like(self.moment)
 
-    def __init__(self, width: int, rank: int, like: Tensor) -> None:
-        self.rank = rank
-        self.sketched = WHOLE_LIMIT < width <= SKETCH_LIMIT
-        self.moment = like.new_zeros(moment_shape(width, rank))
-        self.trace = like.new_zeros(())
-        self.basis: Tensor | None = None
+    def absorb(self, moment: Tensor, weights: Tensor) -> None:
+        """A moment with the weight 0 need not be finite."""
+        self.moment = torch.lerp(self.moment, moment.nan_to_num_(0, 0, 0), weights[:, None, None])
 
-    def absorb(self, moment: Tensor, trace: Tensor, weight: float) -> None:
-        self.moment = torch.lerp(self.moment, moment, weight)
-        self.trace = torch.lerp(self.trace, trace, weight)
+    def means(self) -> Tensor:
+        """Of the eigenvalues."""
+        return self.diagonal_of(self.moment).mean(1)
 
-    def decompose(self) -> Tensor:
-        """Renew the eigenvectors, and return the eigenvalues. Those of a sketch end with κ."""
-        if self.moment.ndim == 1:
-            return self.moment
-        scale = self.trace.double().clamp_min(torch.finfo(self.trace.dtype).tiny)
-        unit = self.moment.double() / scale
-        if self.sketched:
-            values, basis = _nystrom(unit)
+    def diagonal_of(self, moment: Tensor) -> Tensor:
+        return moment.diagonal(dim1=1, dim2=2) if self.whole else moment[:, :, -1]
+
+    def invert(self, damped: Tensor, power: float) -> None:
+        """Renew the inverse, of (1 − damped)·moment / its mean eigenvalue + damped·I, to this power."""
+        means, damped = self.means().double(), damped.double()
+        matrix = self.moment.double() / means.clamp_min(torch.finfo(self.moment.dtype).tiny)[:, None, None]
+        if self.whole:
+            matrix.mul_((1 - damped)[:, None, None]).diagonal(dim1=1, dim2=2).add_(damped[:, None])
+            inverse = _inverse(matrix, power)
         else:
-            values, basis = torch.linalg.eigh(unit)
-        self.basis = basis.to(self.moment.dtype).contiguous()
-        return (values.clamp_min(0) * scale).to(self.moment.dtype)
+            root = _nystrom(matrix[:, :, :-1])
+            rest = (matrix[:, :, -1] - root.square().sum(2)).clamp_min_(0)
+            diagonal = torch.lerp(rest, torch.ones_like(rest), damped[:, None])
+            inverse = _low_rank_inverse(
+                root * (1 - damped).sqrt()[:, None, None], diagonal[:, :, None], power
+            )
+        self.inverse = inverse.to(self.moment.dtype).contiguous()
 
-    def discount(self, values: Tensor, dim: int) -> None:
-        """Subtract f(κ) from a function's other values, which lie along ``dim``."""
-        if self.sketched:
-            values.narrow(dim, 0, self.rank).sub_(values.narrow(dim, self.rank, 1))
+    def solve(self, matrices: Tensor, dim: int, out: Tensor) -> Tensor:
+        """The inverse times the matrices' columns (``dim`` 1) or rows (2).
 
-    def apply(self, matrix: Tensor, dim: int, weigh: Callable[[Tensor, slice], Tensor]) -> Tensor:
-        """A function of the factor times the matrix's columns (``dim`` 0) or rows (1).
-
-        ``weigh(coordinates, which)`` returns a new tensor: the coordinates times the function's discounted
-        values at the eigenvalues ``which``.
+        The result is in ``out``, unless that is ``matrices`` and the product cannot be made in place.
         """
-        basis = self.basis
-        if basis is None:
-            return weigh(matrix, slice(None))
-        along = weigh(matrix @ basis if dim else basis.T @ matrix, slice(basis.shape[1]))
-        left, right = (along, basis.T) if dim else (basis, along)
-        return weigh(matrix, slice(self.rank, None)).addmm_(left, right) if self.sketched else left @ right
+        if self.whole:
+            pair = (self.inverse, matrices) if dim == 1 else (matrices, self.inverse)
+            return torch.bmm(*pair, out=None if out is matrices else out)
+        root, diagonal = self.inverse[:, :, :-1], self.inverse[:, :, -1].contiguous().unsqueeze(3 - dim)
+        left, right = (root, root.mT @ matrices) if dim == 1 else (matrices @ root, root.mT)
+        return torch.mul(matrices, diagonal, out=out).baddbmm_(left, right, alpha=-1)
 
 
-def _nystrom(sketch: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and Q from Y = AΩ, for A of trace 1: A ≈ Y(ΩᵀY)⁻¹Yᵀ + κI."""
-    width, rank = sketch.shape
+def _inverse(matrix: Tensor, power: float) -> Tensor:
+    if power == 1:
+        return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.pow(-power)[:, None]) @ vectors.mT
+
+
+def _nystrom(sketch: Tensor) -> Tensor:
+    """U from Y = AΩ, such that U·Uᵀ = Y(ΩᵀY)⁻¹Yᵀ. The eigenvalues of A have the mean 1."""
+    _, width, rank = sketch.shape
     values, vectors = torch.linalg.eigh(_probes(width, rank, sketch.dtype, sketch.device).T @ sketch)
-    root = sketch @ (vectors * (values.clamp_min(0) + _JITTER).rsqrt())
-    values, vectors = torch.linalg.eigh(root.T @ root)
-    values = values.clamp_min(_JITTER**2)
-    # What the sketch misses has eigenvalues of about its trace over rank at most, and over the rest of the
-    # width on average.
-    rest = (1 - values.sum()).clamp_min(0) / math.sqrt(rank * (width - rank))
-    return torch.cat([values + rest, rest[None]]), root @ (vectors * values.rsqrt())
+    return sketch @ (vectors * (values.clamp_min(0) + _JITTER * width).rsqrt()[:, None])
+
+
+def _low_rank_inverse(root: Tensor, diagonal: Tensor, power: float) -> Tensor:
+    """V and d, such that diag(d) − V·Vᵀ is the inverse of D + U·Uᵀ.
+
+    For a power p it is D^(−p/2)·(I + D^−½·U·Uᵀ·D^−½)^−p·D^(−p/2).
+    """
+    root = root * diagonal.rsqrt()
+    values, vectors = torch.linalg.eigh(root.mT @ root)
+    values = values.clamp_min(_JITTER)
+    lengths = ((1 - (1 + values).pow(-power)) / values).sqrt()
+    return torch.cat(
+        [root @ (vectors * lengths[:, None]) * diagonal.pow(-power / 2), diagonal.pow(-power)], 2
+    )

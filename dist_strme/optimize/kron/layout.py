@@ -1,7 +1,11 @@
-"""Where a network's weight matrices lie in x, and which of them come trained."""
+"""Where a network's weight matrices lie in x, how much of their factors is kept, and who owns them."""
 
 import math
-from dataclasses import dataclass, replace
+from bisect import bisect_left, bisect_right
+from collections.abc import Container
+from dataclasses import asdict, dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +13,12 @@ from torch import Tensor
 
 from dist_strme.permutation import uniform
 
-# The directions that a wide factor keeps. A large matrix has fewer: each costs a pass over it at every step.
-_RANK, _LARGE_MATRIX_RANK, _LARGE_MATRIX = 64, 24, 1 << 17
+# A factor is kept whole up to the first width, as a sketch up to the second, and beyond that as a diagonal.
+WHOLE_LIMIT, SKETCH_LIMIT = 192, 16_384
+# The directions that a sketch keeps. A large matrix has fewer: each costs a pass over it at every step.
+RANK, LARGE_MATRIX_RANK, _LARGE_MATRIX = 64, 24, 1 << 17
+# Moving an entry of x and keeping its state costs about as much as so many operations in a product.
+_ENTRY_COST = 256
 # Random matrices stay below this multiple of their expected norm. Those of published models reach 1.3 to 10.
 _TRAINED_NORM = 1.25
 _NARROWEST_JUDGED = 16
@@ -19,13 +27,18 @@ _POWER_ITERATIONS = 8
 
 @dataclass(frozen=True)
 class Layer:
-    """A row-major outputs × inputs matrix that starts at ``weight``, and its bias if it trains one."""
+    """A row-major outputs × inputs matrix that starts at ``weight``, and its bias if it trains one.
+
+    Attributes:
+        seen: Whether autograd's graph shows its inputs. Those of fused recurrent layers are hidden.
+    """
 
     weight: int
     bias: int | None
     outputs: int
     inputs: int
     trained: bool = False
+    seen: bool = False
 
     @property
     def width(self) -> int:
@@ -37,8 +50,26 @@ class Layer:
         return self.outputs * self.width
 
     @property
-    def rank(self) -> int:
-        return _RANK if self.size <= _LARGE_MATRIX else _LARGE_MATRIX_RANK
+    def extent(self) -> tuple[int, int]:
+        """The shortest range of x that holds the weight and the bias."""
+        start, stop = self.weight, self.weight + self.outputs * self.inputs
+        return (
+            (start, stop)
+            if self.bias is None
+            else (min(start, self.bias), max(stop, self.bias + self.outputs))
+        )
+
+    def factor_shape(self, width: int) -> tuple[int, int]:
+        """Of what is kept of a factor: all of it, a sketch and the diagonal, or the diagonal alone."""
+        if width <= WHOLE_LIMIT:
+            return width, width
+        rank = RANK if self.size <= _LARGE_MATRIX else LARGE_MATRIX_RANK
+        return width, 1 + (rank if width <= SKETCH_LIMIT else 0)
+
+    def cost(self) -> int:
+        """Of a step, for its owner."""
+        shapes = map(self.factor_shape, (self.width, self.outputs))
+        return self.size * (_ENTRY_COST + sum((2 if a == b else 4) * b for a, b in shapes))
 
     def weight_in(self, vector: Tensor) -> Tensor:
         return vector[self.weight : self.weight + self.outputs * self.inputs].view(self.outputs, -1)
@@ -71,6 +102,44 @@ class NetworkShape:
     def pretrained(self) -> bool:
         """Whether most of the matrices' entries come trained."""
         return sum(layer.size if layer.trained else -layer.size for layer in self.layers) > 0
+
+    def with_seen(self, numbers: Container[int]) -> "NetworkShape":
+        layers = (replace(layer, seen=i in numbers) for i, layer in enumerate(self.layers))
+        return replace(self, layers=tuple(layers))
+
+    def state(self) -> list[dict[str, Any]]:
+        """For checkpoints, since the layers were judged on the weights and rows that a run began with."""
+        return [asdict(layer) for layer in self.layers]
+
+    def restored(self, state: list[dict[str, Any]]) -> "NetworkShape":
+        return replace(self, layers=tuple(Layer(**layer) for layer in state))
+
+    def layers_in(self, share: slice) -> list[int]:
+        return [i for i, layer in enumerate(self.layers) if share.start <= layer.weight < share.stop]
+
+    def divide(self, owners: int) -> list[slice]:
+        """Consecutive ranges of x that cut no block, with the least cost for the busiest owner.
+
+        The last ones may be empty.
+        """
+        blocks = [(*layer.extent, layer.cost()) for layer in self.layers]
+        blocks += [(span.start, span.start + span.size, span.size * _ENTRY_COST) for span in self.spans]
+        edges, costs = [0], []
+        for start, stop, cost in sorted(blocks):
+            if start >= edges[-1]:
+                edges.append(stop)
+                costs.append(0)
+            edges[-1], costs[-1] = max(edges[-1], stop), costs[-1] + cost
+        totals = list(accumulate(costs, initial=0))
+
+        def cuts(most: int) -> list[int]:
+            found = [0]
+            for _ in range(owners):
+                found.append(bisect_right(totals, totals[found[-1]] + most) - 1)
+            return found
+
+        least = bisect_left(range(totals[-1] + 1), True, key=lambda most: cuts(most)[-1] == len(costs))
+        return [slice(edges[first], edges[last]) for first, last in pairwise(cuts(least))]
 
     def with_whole_body(self) -> "NetworkShape":
         """In a pretrained network only the layers after the last trained one count as new."""

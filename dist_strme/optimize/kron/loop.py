@@ -3,18 +3,35 @@ the result is an average of the iterates."""
 
 import copy
 import math
-from dataclasses import dataclass
-from typing import Any
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from dist_strme.optimize.curvature import Outcome, Step
-from dist_strme.optimize.kron.step import Kron
+from dist_strme.optimize.kron.orders import (
+    Adopt,
+    Go,
+    GoBack,
+    Keep,
+    Order,
+    Show,
+    StandAside,
+    T,
+    Tell,
+    Try,
+    Undo,
+    Unscale,
+)
+from dist_strme.optimize.kron.step import Kron, OwnersStep
 from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.optimizer import Iteration, Stop
-from dist_strme.optimize.oracle import Estimate, Work
+from dist_strme.optimize.oracle import Estimate, TrialEstimate, Work
 from dist_strme.optimize.radius import Control
+from dist_strme.optimize.requests import Trial, Value
 
 # One sample's ratio is noisy, so μ takes only this part of the correction, in the logarithm.
 GAIN = 0.3
@@ -70,29 +87,150 @@ class TargetRatio(Control):
 class SpotChecked(TrustRegion):
     """Tests only some steps. A failed test undoes all steps since the last one that passed.
 
-    The solution is a polynomially weighted average of the iterates, which does what a decaying step size
-    would without knowing the budget.
+    The solution is a polynomially weighted average of the tested iterates, which does what a decaying step
+    size would without knowing the budget.
+
+    The owners have all vectors. ``x`` is their point, which they change in place. So what ``iterate`` and
+    ``solution`` return holds only until the next call of any method.
 
     Attributes:
-        passed: x and the average after the last step that passed; None while no later step has been made.
         untested: The steps since the last test.
+        pending: Their weight in the average, which the last of them stands for.
         streak: The steps since the last failure, and a quarter of those before it.
     """
 
-    saved = (*TrustRegion.saved, "average", "passed", "untested", "streak")
+    saved = (*(name for name in TrustRegion.saved if name != "x"), "untested", "pending", "streak")
+    control: TargetRatio
+    curvature: Kron
+
+    def __init__(self, *arguments: Any, tell: Tell, **parts: Any) -> None:
+        super().__init__(*arguments, **parts)
+        self._tell = tell
+        self.untested = 0
+        self.pending = 0.0
+        self.streak = 0
+
+    def step(self) -> Iteration | Stop:
+        try:
+            result = super().step()
+        except Exception:
+            self._tell(Undo())
+            raise
+        if isinstance(result, Stop) and result.reason == "diverged":
+            if self.untested:
+                self._tell(GoBack())
+            self._start_over()
+        elif isinstance(result, Stop) and result.reason == "converged":
+            self.pending = 1.0
+        return result
+
+    def iterate(self) -> Tensor:
+        self._tell(Show(1.0))
+        return self.x
+
+    def solution(self) -> Tensor:
+        self._tell(Show(self.pending))
+        return self.x
+
+    def move_to(self, x: Tensor) -> None:
+        self._hand_over("x", x)
+
+    def retreat(self) -> None:
+        self._tell(GoBack())
+
+    def rise(self, start: Callable[[], Tensor], solution: Tensor) -> float:
+        """How far the objective at ``solution`` is above that at the start, on the next rows. After a step.
+
+        It costs nothing, and is 0, once fresh samples have shown a clear fall.
+        """
+        if not self.curvature.is_level(_CLEAR_FALL):
+            return 0.0
+        # Copies, so that neither the run's next rows nor its counts change.
+        sampler, oracle = copy.copy(self.sampler), copy.copy(self.oracle)
+        oracle.work = Work()
+        rows = min(max(self.size, self.oracle.work.gradient_rows // _COMPARED_SHARE), _COMPARED)
+        request = Value(sampler.draw(rows))
+
+        def objective(x: Tensor) -> float:
+            sums = oracle.ask(request, x)
+            return float(sums.loss) / sums.divisor(request.sample.size) + oracle.penalty.value(x)
+
+        return objective(solution) - objective(start())
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if "x" not in state:
+            super().restore(state)
+            return
+        # Written by 0.1.0, whose μ is that of unscaled blocks. The factors are learnt afresh.
+        old = state["curvature"]
+        curvature = {name: old[name] for name in ("k", "recent_loss", "recent_decrease")}
+        curvature["momentum_square"] = abs(float(old["momentum"] @ old["solved_momentum"]))
+        super().restore(
+            {name: state[name] for name in self.saved if name in state} | {"curvature": curvature}
+        )
+        self._tell(Unscale(old["metric"]["rows"]))
+        self._hand_over("momentum", old["solved_momentum"])
+        if self.k:
+            self._hand_over("average", state["average"])
+        self._hand_over("x", state["x"])
+
+    def _take(self, estimate: Estimate, norm: float, radius: float, step: Step) -> tuple[bool, float | None]:
+        assert isinstance(step, OwnersStep)
+        full, move = self.oracle.is_full(estimate.sample), replace(step.move, first=not self.untested)
+        # On all rows there is no noise to average out, and the last iterate is the best.
+        weight = 1.0 if full else self.pending + (1 - self.pending) * _newest_weight(self.k)
+        ratio = None
+        if not full and self.untested < min(self.streak // TEST_SHARE, LONGEST_UNTESTED - 1):
+            self._timed("step", Go(move))
+            self.untested, self.pending = self.untested + 1, weight
+        else:
+            self.control.k, self.control.steadiness = self.k + 1, self.curvature.steadiness()
+            self.control.ceiling = math.inf if full else self.curvature.safe_mu()
+            before, after = self._loss_samples(estimate)
+            decrease = self._timed("trial", Try(move, Trial(after, before.start)))
+            self.oracle.work.loss_rows += after.size + (0 if before == estimate.sample else before.size)
+            accepted, ratio = self._judge(estimate, norm, radius, step, TrialEstimate(decrease, None))
+            if not accepted:
+                self._timed("step", GoBack(move))
+                self._start_over()
+                return False, ratio
+            self._timed("step", Keep(move, weight))
+            self.untested, self.pending = 0, 0.0
+        self.streak = min(self.streak + 1, LONGEST_UNTESTED * TEST_SHARE)
+        return True, ratio
+
+    def _start_over(self) -> None:
+        self.untested, self.pending, self.streak = 0, 0.0, self.streak // 4
+
+    def _timed(self, name: str, order: Order[T]) -> T:
+        started = time.perf_counter()
+        result = self._tell(order)
+        self.oracle.work.waited(name, started)
+        return result
+
+    def _hand_over(self, name: Literal["x", "average", "momentum"], vector: Tensor) -> None:
+        self._tell(StandAside())
+        self.x.copy_(vector)
+        self._tell(Adopt(name))
+
+
+class Averaged(TrustRegion):
+    """The rule for μ and the average, around a curvature of the user's own. That learns from every trial."""
+
+    saved = (*TrustRegion.saved, "average")
     control: TargetRatio
 
     def __init__(self, *arguments: Any, **parts: Any) -> None:
         super().__init__(*arguments, **parts)
         self.average = self.x
-        self.passed: list[Tensor] | None = None
-        self.untested = 0
-        self.streak = 0
 
     def step(self) -> Iteration | Stop:
+        k = self.k
+        self.control.k = k + 1
         result = super().step()
-        if isinstance(result, Stop) and result.reason == "diverged":
-            self._go_back()
+        if isinstance(result, Iteration) and result.accepted:
+            full = result.sample_size == self.oracle.rows
+            self.average = torch.lerp(self.average, self.x, 1.0 if full else _newest_weight(k))
         elif isinstance(result, Stop) and result.reason == "converged":
             self.average = self.x
         return result
@@ -100,47 +238,6 @@ class SpotChecked(TrustRegion):
     def solution(self) -> Tensor:
         return self.average if self.k else self.x
 
-    def rise(self, start: Tensor, solution: Tensor) -> float:
-        """How far the objective at ``solution`` is above that at ``start``, on the next rows. After a step.
 
-        It costs nothing, and is 0, once fresh samples have shown a clear fall.
-        """
-        if not isinstance(self.curvature, Kron) or not self.curvature.is_level(_CLEAR_FALL):
-            return 0.0
-        # Copies, so that neither the run's next rows nor its counts change.
-        sampler, oracle = copy.copy(self.sampler), copy.copy(self.oracle)
-        oracle.work = Work()
-        sample = sampler.draw(
-            min(max(self.size, self.oracle.work.gradient_rows // _COMPARED_SHARE), _COMPARED)
-        )
-        at_start, at_solution = (oracle.trial(x, sample, sample).decrease for x in (start, solution))
-        return at_start - at_solution
-
-    def _take(self, estimate: Estimate, norm: float, radius: float, step: Step) -> tuple[bool, float | None]:
-        full, curvature = self.oracle.is_full(estimate.sample), self.curvature
-        accepted, ratio = True, None
-        # A curvature of the user's own learns from every trial.
-        if isinstance(curvature, Kron) and not full and self.untested < self._allowed():
-            self.passed = self.passed or [self.x, self.average]
-            self.x, self.untested = self.x + step.direction, self.untested + 1
-        else:
-            self.control.k = self.k + 1
-            if isinstance(curvature, Kron):
-                self.control.steadiness = curvature.steadiness()
-                self.control.ceiling = math.inf if full else curvature.safe_mu()
-            accepted, ratio = super()._take(estimate, norm, radius, step)
-            if not accepted:
-                self._go_back()
-                return False, ratio
-            self.passed, self.untested = None, 0
-        self.streak = min(self.streak + 1, LONGEST_UNTESTED * TEST_SHARE)
-        # On all rows there is no noise to average out, and the last iterate is the best.
-        self.average = self.x if full else torch.lerp(self.average, self.x, RECENCY / (self.k + RECENCY))
-        return accepted, ratio
-
-    def _allowed(self) -> int:
-        return min(self.streak // TEST_SHARE, LONGEST_UNTESTED - 1)
-
-    def _go_back(self) -> None:
-        self.x, self.average = self.passed or (self.x, self.average)
-        self.passed, self.untested, self.streak = None, 0, self.streak // 4
+def _newest_weight(k: int) -> float:
+    return RECENCY / (k + RECENCY)

@@ -1,12 +1,14 @@
 """The defaults of ``strme-kron``, and how it is put together."""
 
 import math
+import sys
+from functools import partial
 from typing import Any
 
 from dist_strme.optimize.assembly import Parts, trust_region
+from dist_strme.optimize.curvature import FirstOrder
 from dist_strme.optimize.kron.layout import NetworkShape
-from dist_strme.optimize.kron.loop import SpotChecked, TargetRatio
-from dist_strme.optimize.kron.metric import Metric
+from dist_strme.optimize.kron.loop import Averaged, SpotChecked, TargetRatio
 from dist_strme.optimize.kron.step import Kron
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
@@ -15,6 +17,8 @@ from dist_strme.settings import Settings
 _FIRST_SAMPLE = 128
 _FINE_TUNING_SAMPLE = 32
 _FEWEST_ROWS = 8
+# Of one label each. With fewer rows than this a GPU mostly waits for its next kernel.
+_GPU_ROWS = 32
 # The default penalty of a classifier, times the labels in its data, and the most that it comes to.
 _PRIOR_PRECISION = 0.1
 _LARGEST_L2 = 1e-4
@@ -22,16 +26,12 @@ _SHALLOW = 4
 
 
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
-    # The labels of one row are far from independent, so it counts as the square root of their number.
-    worth = math.sqrt(problem.labels)
-    # A small data set still needs several steps in a pass.
-    rows = _FIRST_SAMPLE if problem.rows is None else min(_FIRST_SAMPLE, max(32, problem.rows // 8))
-    b0 = max(round((_FINE_TUNING_SAMPLE if problem.structure.pretrained else rows) / worth), _FEWEST_ROWS)
+    b0, worth = max(_useful_sample(problem), _filling_sample(problem)), _worth(problem)
     return {
         "l2": _default_l2(problem, settings),
         "b0": b0,
         "growth": "linear",
-        "t0": b0 / _FIRST_SAMPLE / (8 if problem.structure.pretrained else worth),
+        "t0": _useful_sample(problem) / _FIRST_SAMPLE / (8 if problem.structure.pretrained else worth),
         "growth_factor": 1.1,
         "radius_floor": False,
         "sharing": "all",
@@ -46,6 +46,37 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "tol": 1e-8,
         "warmup": 0.0,
     }
+
+
+def first_sample_notice(problem: Problem) -> list[str]:
+    """If the machines have decided the default ``b0``."""
+    useful, filling = _useful_sample(problem), _filling_sample(problem)
+    if filling <= useful:
+        return []
+    return [
+        f"The first sample is b0={filling} rows in place of {useful}, to keep {problem.workers} "
+        f"{'GPUs' if problem.on_gpus else 'workers'} busy. Give b0 for one path on any number of them."
+    ]
+
+
+def _worth(problem: Problem) -> float:
+    """The labels of one row are far from independent, so it counts as the square root of their number."""
+    return math.sqrt(problem.labels)
+
+
+def _useful_sample(problem: Problem) -> int:
+    # A small data set still needs several steps in a pass.
+    rows = _FIRST_SAMPLE if problem.rows is None else min(_FIRST_SAMPLE, max(32, problem.rows // 8))
+    rows = _FINE_TUNING_SAMPLE if problem.structure.pretrained else rows
+    return max(round(rows / _worth(problem)), _FEWEST_ROWS)
+
+
+def _filling_sample(problem: Problem) -> int:
+    """A row for each worker. A GPU gets more, or a loader's batch."""
+    each = 1
+    if problem.on_gpus and problem.workers > 1:
+        each = problem.batch if problem.batch > 1 else math.ceil(_GPU_ROWS / _worth(problem))
+    return min(each * problem.workers, problem.rows or sys.maxsize)
 
 
 def _default_l2(problem: Problem, settings: Settings) -> float:
@@ -64,11 +95,13 @@ def _default_l2(problem: Problem, settings: Settings) -> float:
 
 def build(parts: Parts) -> Optimizer:
     get = parts.get
-    metric = Metric(parts.problem.structure, parts.x, parts.oracle.penalty.l2)
     control = TargetRatio(
         get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), target=get("target_ratio")
     )
-    return trust_region(parts, Kron(metric, parts.x), control=control, loop=SpotChecked)
+    if parts.settings.curvature is not None:
+        return trust_region(parts, FirstOrder(), control=control, loop=Averaged)
+    assert parts.tell is not None
+    return trust_region(parts, Kron(parts.tell), control=control, loop=partial(SpotChecked, tell=parts.tell))
 
 
 def refuses(problem: Problem) -> str | None:

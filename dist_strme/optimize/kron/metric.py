@@ -1,31 +1,36 @@
 """The metric P in which the region is measured: a damped, block-diagonal second moment of rows' gradients."""
 
-import math
+from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.kron.blocks import Damping, DiagonalBlock, KroneckerBlock, newest_weight
-from dist_strme.optimize.kron.layout import NetworkShape
-from dist_strme.optimize.optimizer import Stateful
-from dist_strme.optimize.oracle import Estimate
-from dist_strme.optimize.requests import Factors
+from dist_strme.optimize.kron.blocks import Damping, DiagonalBlock, Stack
+from dist_strme.optimize.kron.layout import Layer, NetworkShape
+from dist_strme.optimize.requests import Factors, GradientSums
 
+# The entries of a stack. A processor wants it in its cache, and a GPU wants few kernels.
+STACK_ENTRIES = {"cpu": 1 << 18, "cuda": 1 << 24}
 _UNIT_WEIGHT = 0.3
-_LENGTH_WEIGHT = 0.1
 # An l2 of this share of the first loss holds the weights in place by itself.
 _STRONG_PENALTY = 2e-5
 # A loss counts as piecewise linear where its curvature would make the unit more than 100 times the loss.
 _FLAT = 0.01
 
 
-class Metric(Stateful):
+class Metric:
     """P has the units of a Hessian, so multiplying the objective by a constant changes no step.
 
     Each block is scaled so that its part of P⁻¹g is the shorter of two steps: Newton's, and one that changes
     the weights by a small share of their size. So μ ≤ 1 is safe even where the ratio says nothing, as under a
     head that has not learnt yet, and a layer whose gradient is tiny moves as far as the others.
+
+    It covers the blocks in one owner's ``share`` of x, and reads from the device only once in a run.
+
+    Args:
+        x, work: That range of x, and the buffer that holds its gradient.
 
     Attributes:
         scaled: Whether the blocks are scaled so. A new network under a strong penalty keeps Newton's
@@ -35,88 +40,121 @@ class Metric(Stateful):
             the Gauss-Newton matrix, for any loss and with no second backward pass through the network.
     """
 
-    saved = ("rows", "samples", "output_moments", "unit", "bounds", "lengths", "scaled")
+    _COMMON = ("rows", "samples", "output_moments", "unit", "scaled")
 
-    def __init__(self, shape: NetworkShape, like: Tensor, l2: float) -> None:
-        self.blocks = [KroneckerBlock(layer, shape.pretrained, like) for layer in shape.layers]
-        self.diagonal = DiagonalBlock(shape.spans, shape.pretrained, like) if shape.spans else None
-        self.l2 = l2
-        self.rows = 0
-        self.samples = 0
-        self.output_moments: list[float] = []
-        self.unit = 1.0
-        self.bounds = like.new_ones(len(self.blocks), 2)
-        self.lengths = like.new_zeros(len(self.blocks))
-        self.scaled: bool | None = None
-        self._pretrained = any(layer.trained for layer in shape.layers)
+    def __init__(self, shape: NetworkShape, share: slice, x: Tensor, work: Tensor, l2: float) -> None:
+        self._numbers = _stacks(shape, share, STACK_ENTRIES[x.device.type])
+        self._weights = [[shape.layers[i].weight for i in numbers] for numbers in self._numbers]
+        largest = max((len(numbers) * shape.layers[numbers[0]].size for numbers in self._numbers), default=0)
+        scratch = [x.new_empty(largest) for _ in range(2)]
+        self.stacks = [
+            Stack(
+                [_shifted(shape.layers[i], share.start) for i in numbers], shape.pretrained, x, work, scratch
+            )
+            for numbers in self._numbers
+        ]
+        own = [span for span in shape.spans if share.start <= span.start < share.stop]
+        spans = [replace(span, start=span.start - share.start) for span in own]
+        self.diagonal = DiagonalBlock(spans, shape.pretrained, x, work) if spans else None
+        self.l2, self._start = l2, share.start
+        self.rows = self.samples = 0
+        self.output_moments: Tensor | None = None
+        self.unit = x.new_ones(())
+        self.scaled = True if any(layer.trained for layer in shape.layers) or not l2 else None
 
-    def learn(self, estimate: Estimate, stuck: bool) -> bool:
-        """Take in an estimate. Returns whether it brought usable factors, from which P has been rebuilt."""
-        size, factors = estimate.sample.size, estimate.sums.factors
-        self.rows += size
+    def solve(self, sums: GradientSums, size: int, loss: Tensor, stuck: bool) -> Tensor:
+        """Take in a sample, replace its gradient g by P⁻¹g, and return this share's gᵀP⁻¹g.
+
+        P is rebuilt if the sums bring factors, as the first ones must.
+        """
+        self.rows, self.samples, factors = self.rows + size, self.samples + 1, sums.factors
         if self.scaled is None:
-            self.scaled = self._pretrained or self.l2 <= _STRONG_PENALTY * abs(estimate.loss)
-        renew = factors is not None and bool(factors.traces.isfinite().all())
-        if renew and factors is not None:
-            self._observe(estimate, factors)
-        for block in self._parts():
-            block.infer(estimate.gradient, size)
-        if renew and self.blocks:
-            damping = Damping(self.l2, self.unit, self.rows, stuck)
-            self.bounds = torch.stack([block.invert(estimate.point, damping) for block in self.blocks])
-        if renew and self.diagonal is not None:
-            self.diagonal.measure(estimate.point)
-        return renew
-
-    def precondition(self, estimate: Estimate, out: Tensor) -> None:
-        """Write P⁻¹g into ``out``, after taking its length into the blocks' scales."""
-        gradient = estimate.gradient
+            self.scaled = self.l2 <= _STRONG_PENALTY * abs(float(loss))
+        if factors is not None:
+            self._measure_unit(factors, sums.loss, size)
+        damping, products = Damping(self.l2, self.unit, self.rows, stuck), [self.unit.new_zeros(())]
+        for numbers, stack in zip(self._numbers, self.stacks, strict=True):
+            gradients = stack.gradients()
+            if not stack.layer.seen:
+                stack.infer(gradients, size)
+            elif factors is not None:
+                # A layer that the sample has not used gets 0 / 0, and is left as it was.
+                positions = torch.stack([factors.positions[i] for i in numbers])[:, None, None]
+                inputs, outputs = (
+                    torch.stack([side[i] for i in numbers]) for side in (factors.inputs, factors.outputs)
+                )
+                stack.observe(inputs.div_(positions), outputs.div_(size))
+            if factors is not None:
+                stack.invert(damping, self.scaled)
+            products.append(stack.solve(gradients, self.samples if self.scaled else None))
         if self.diagonal is not None:
-            damping = Damping(self.l2, self.unit, self.rows)
-            self.diagonal.solve(gradient, out, damping, estimate.sample.size if self.scaled else None)
-        if not self.blocks:
-            return
-        steps = [block.solve(gradient) for block in self.blocks]
-        scales = self._scales(steps) if self.scaled else torch.ones_like(self.lengths)
-        for block, step, scale in zip(self.blocks, steps, scales, strict=True):
-            layer = block.layer
-            torch.mul(step[:, : layer.inputs], scale, out=layer.weight_in(out))
-            if layer.bias is not None:
-                torch.mul(step[:, -1], scale, out=layer.bias_in(out))
+            products.append(
+                self.diagonal.solve(damping, size, self.samples, self.scaled, factors is not None)
+            )
+        return torch.stack(products).sum(dtype=torch.float64)
 
-    def state(self) -> dict[str, Any]:
-        return super().state() | {"parts": [part.state() for part in self._parts()]}
+    def snapshot(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+        """Updating each first dict with the second undoes later samples. No tensor is copied."""
+        factors = (factor for stack in self.stacks for factor in (stack.inputs, stack.outputs))
+        parts = filter(None, (self, self.diagonal, *self.stacks, *factors))
+        return [(vars(part), dict(vars(part))) for part in parts]
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore({name: state[name] for name in self.saved})
-        for part, saved in zip(self._parts(), state["parts"], strict=True):
-            part.restore(saved)
+    def state(self) -> dict[tuple[str, int], Any]:
+        """By each block's place in x, so that other owners can take it up. The tensors are views."""
+        state: dict[tuple[str, int], Any] = {
+            ("metric", 0): {name: getattr(self, name) for name in self._COMMON}
+        }
+        return state | self._blocks() if self.samples else state
 
-    def _scales(self, steps: list[Tensor]) -> Tensor:
-        self.samples += 1
-        lengths = torch.stack([step.norm() for step in steps]).square_()
-        self.lengths = torch.lerp(self.lengths, lengths, newest_weight(_LENGTH_WEIGHT, self.samples))
-        real, longest = self.bounds.unbind(1)
-        return real.addcdiv(self.lengths.sqrt(), longest).reciprocal_()
+    def restore(self, state: dict[tuple[str, int], Any]) -> None:
+        """From any part of any owners' states."""
+        for name, value in state.get(("metric", 0), {}).items():
+            setattr(self, name, value.to(self.unit.device) if isinstance(value, Tensor) else value)
+        for key, views in self._blocks().items():
+            for name, value in state.get(key, {}).items():
+                views[name].copy_(value)
 
-    def _parts(self) -> list[KroneckerBlock | DiagonalBlock]:
-        return [*self.blocks, *filter(None, [self.diagonal])]
+    def _blocks(self) -> dict[tuple[str, int], dict[str, Tensor]]:
+        blocks = {}
+        for weights, stack in zip(self._weights, self.stacks, strict=True):
+            for i, start in enumerate(weights):
+                blocks["layer", start] = {name: values[i] for name, values in stack.tensors().items()}
+        if (diagonal := self.diagonal) is not None:
+            for span, place in zip(diagonal.spans, diagonal.places, strict=True):
+                views = {name: values[place] for name, values in diagonal.tensors().items()}
+                blocks["span", self._start + span.start] = views
+        return blocks
 
-    def _observe(self, estimate: Estimate, sums: Factors) -> None:
-        size = estimate.sample.size
-        for i, (block, positions) in enumerate(zip(self.blocks, sums.positions.tolist(), strict=True)):
-            if positions:
-                traces = torch.stack([sums.traces[i, 0] / positions, sums.traces[i, 1] / size])
-                block.observe(sums.inputs[i] / positions, sums.outputs[i] / size, traces)
-
-        new = [abs(float(v)) / size for v in (sums.output_squares, sums.output_curvature, estimate.sums.loss)]
-        new = [value if math.isfinite(value) else 0.0 for value in new]
-        old = self.output_moments or new
-        self.output_moments = [a + _UNIT_WEIGHT * (b - a) for a, b in zip(old, new, strict=True)]
+    def _measure_unit(self, sums: Factors, total: Tensor, size: int) -> None:
+        new = (
+            torch.stack([sums.output_squares, sums.output_curvature, total]).abs_().nan_to_num_(0, 0, 0)
+            / size
+        )
+        self.output_moments = (
+            new if self.output_moments is None else self.output_moments.lerp(new, _UNIT_WEIGHT)
+        )
         squares, curvature, loss = self.output_moments
-        per_unit = curvature / squares if squares else 0.0
-        if loss:
-            # The absolute error and the hinge have no curvature, and the loss itself is their unit.
-            per_unit += max(0.0, 1 - loss * per_unit / _FLAT) / loss
-        if per_unit:
-            self.unit = max(1 / per_unit, math.sqrt(torch.finfo(estimate.point.dtype).tiny))
+        per_unit = torch.where(squares > 0, curvature / squares, 0)
+        # The absolute error and the hinge have no curvature, and the loss itself is their unit.
+        per_unit += torch.where(loss > 0, (1 - loss * per_unit / _FLAT).clamp_min_(0) / loss, 0)
+        unit = per_unit.reciprocal().clamp_min_(torch.finfo(self.unit.dtype).tiny ** 0.5)
+        self.unit = torch.where(per_unit > 0, unit.to(self.unit.dtype), self.unit)
+
+
+def _stacks(shape: NetworkShape, share: slice, most: int) -> list[list[int]]:
+    """The numbers of the share's layers, in groups that are treated alike."""
+    alike: dict[object, list[list[int]]] = defaultdict(lambda: [[]])
+    for i in shape.layers_in(share):
+        layer = shape.layers[i]
+        factors = layer.factor_shape(layer.width), layer.factor_shape(layer.outputs)
+        groups = alike[factors, layer.inputs, layer.trained, layer.seen]
+        if groups[-1] and (len(groups[-1]) + 1) * layer.size > most:
+            groups.append([])
+        groups[-1].append(i)
+    return [group for groups in alike.values() for group in groups]
+
+
+def _shifted(layer: Layer, start: int) -> Layer:
+    return replace(
+        layer, weight=layer.weight - start, bias=None if layer.bias is None else layer.bias - start
+    )

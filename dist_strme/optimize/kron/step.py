@@ -1,20 +1,21 @@
-"""The step of ``strme-kron``: down the gradient in the metric P, bent by momentum, to the boundary."""
+"""The subproblem of ``strme-kron``, which the coordinator solves from two inner products."""
 
 import math
-from typing import Any
+import time
+from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from dist_strme.optimize.curvature import Curvature, Outcome, Step
-from dist_strme.optimize.kron.metric import Metric
+from dist_strme.optimize.kron.orders import Survey, Tell, Undo
+from dist_strme.optimize.kron.owner import Move, Reading
 from dist_strme.optimize.oracle import Estimate, Oracle
-from dist_strme.optimize.requests import Sample
+from dist_strme.optimize.requests import Gradient, GradientSums, Sample
 
 # The range of κ, and the share of the objective that (1 + κ) predicted decreases may come to.
 LEAST_MOMENTUM = 1.0
 MOST_MOMENTUM = 6.0
-NOISE_SHARE = 0.8
+NOISE_SHARE = 2.0
 # With scaled blocks, the most is half of that at first, and all of it after so many steps.
 MOMENTUM_RISE = 600
 # The newest gradient has the weight span / (k + delay) in the momentum.
@@ -37,6 +38,13 @@ _PLATEAU_STEPS = 20
 _AGREEMENT_WEIGHT = 0.2
 
 
+@dataclass(frozen=True)
+class OwnersStep(Step):
+    """Its direction is empty, like the gradient: the owners have the vectors, and make the ``move``."""
+
+    move: Move
+
+
 class Kron(Curvature):
     """B = 0 in the region ‖d‖_P ≤ δ, so the gradient is measured in P⁻¹.
 
@@ -49,13 +57,12 @@ class Kron(Curvature):
     """
 
     saved = (
-        *("metric", "momentum", "momentum_square", "k", "due"),
+        *("momentum_square", "k", "due"),
         *("first_loss", "recent_loss", "recent_decrease", "agreement", "swing"),
     )
 
-    def __init__(self, metric: Metric, like: Tensor) -> None:
-        self.metric = metric
-        self.momentum = torch.zeros_like(like)
+    def __init__(self, tell: Tell) -> None:
+        self._tell = tell
         self.momentum_square = 0.0
         self.k = 0
         self.due = 0
@@ -64,31 +71,28 @@ class Kron(Curvature):
         self.recent_decrease = 0.0
         self.agreement = 0.0
         self.swing = 0.0
-        self._solved = torch.zeros_like(like)
-        self._loss = math.nan
-        self._products = [math.nan] * 2
+        self._reading = Reading(math.nan, math.nan, math.nan, 0, True)
 
     def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
-        estimate = oracle.gradient(x, sample, "factors" if self.k >= self.due else None)
-        g = estimate.gradient
-        self._loss, self._products = estimate.loss, [math.nan] * 2
-        if not math.isfinite(estimate.loss + float(g.sum())):
-            return estimate
-        if self.metric.learn(estimate, self.k >= _PLATEAU_STEPS and self.is_level()):
+        renew, started = self.k >= self.due, time.perf_counter()
+        request = Gradient(sample, "factors" if renew else None)
+        self._reading = reading = self._tell(Survey(request, self.k >= _PLATEAU_STEPS and self.is_level()))
+        oracle.work.waited("gradient", started)
+        oracle.work.gradient_rows += sample.size
+        oracle.work.curvature_rows += reading.curvature_rows
+        if not math.isfinite(reading.loss + reading.gg):
+            self._tell(Undo())
+        elif renew:
             self.due = self.k + min(1 + self.k // RENEWAL_SHARE, LONGEST_RENEWAL)
-        elif self.due == 0:
-            return estimate
-        self.metric.precondition(estimate, self._solved)
-        self._products = torch.stack([g @ self._solved, g @ self.momentum]).tolist()
-        return estimate
+        return Estimate(x, sample, reading.loss, nothing := x[:0], GradientSums(nothing))
 
     def norm(self, gradient: Tensor) -> float:
         """Of the last estimate's gradient."""
-        return math.sqrt(abs(self._products[0]))
+        return math.sqrt(abs(self._reading.gg))
 
-    def solve(self, gradient: Tensor, radius: float) -> Step:
-        """Once for each estimate. The direction is a buffer that the next estimate overwrites."""
-        gg, gu = abs(self._products[0]), self._products[1]
+    def solve(self, gradient: Tensor, radius: float) -> OwnersStep:
+        """Once for each estimate."""
+        gg, gu = abs(self._reading.gg), self._reading.gu
         uu = max(self.momentum_square, gu * gu / gg)
         kappa = self._affordable_momentum()
         if kappa * kappa * uu > _LONGEST_MOMENTUM**2 * gg:
@@ -99,18 +103,13 @@ class Kron(Curvature):
         predicted = length * (gg + kappa * gu)
 
         new = MOMENTUM_SPAN / (self.k + MOMENTUM_DELAY)
-        self.momentum.lerp_(self._solved, new)
         self.momentum_square = (1 - new) ** 2 * uu + 2 * new * (1 - new) * gu + new * new * gg
         self._remember(gu / math.sqrt(gg) / math.sqrt(uu) if uu else 0.0, predicted)
-        # The same direction in terms of the new u, so that it can take the place of P⁻¹g.
-        share = kappa / (1 - new)
-        direction = self._solved.mul_(-length * (1 - share * new)).sub_(self.momentum, alpha=length * share)
-        return Step(direction, predicted)
+        return OwnersStep(gradient, predicted, Move(length, kappa, new))
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
         if not accepted:
-            # The fault may lie with the momentum, or with factors that are out of date.
-            self.momentum /= 2
+            # The owners halve the momentum. The fault may also lie with factors that are out of date.
             self.momentum_square /= 4
             self.due = self.k
 
@@ -127,27 +126,17 @@ class Kron(Curvature):
 
         On a plateau it stays near 1 while long steps fit noise, and widen the weights for good.
         """
-        if not self.metric.scaled:
+        if not self._reading.scaled:
             return math.inf
         noisy = min(PLATEAU_MU + self.steadiness() ** 2, 1.0) if self.is_level() else 1.0
         return noisy + _CLEAR_SIGNAL_MU * max(self.agreement, 0.0) ** 4
-
-    def restore(self, state: dict[str, Any]) -> None:
-        if "solved_momentum" not in state:
-            super().restore(state)
-            return
-        # Written by 0.1.0, whose μ is that of unscaled blocks. The factors are learnt afresh.
-        self.metric.scaled, self.metric.rows = False, state["metric"]["rows"]
-        self.k, self.momentum = state["k"], state["solved_momentum"]
-        self.momentum_square = abs(float(state["momentum"] @ self.momentum))
-        self.recent_loss, self.recent_decrease = state["recent_loss"], state["recent_decrease"]
 
     def _remember(self, cosine: float, predicted: float) -> None:
         self.agreement += _AGREEMENT_WEIGHT * (cosine - self.agreement)
         self.swing += _AGREEMENT_WEIGHT * (abs(cosine) - self.swing)
         self.k += 1
         weight = max(_RECENT_WEIGHT, 1 / self.k)
-        self.recent_loss += weight * (self._loss - self.recent_loss)
+        self.recent_loss += weight * (self._reading.loss - self.recent_loss)
         self.recent_decrease += weight * (predicted - self.recent_decrease)
         self.first_loss = self.recent_loss if self.k <= _FIRST_SAMPLES else self.first_loss
 
@@ -158,5 +147,5 @@ class Kron(Curvature):
         held to a share of the objective.
         """
         room = NOISE_SHARE * abs(self.recent_loss) / self.recent_decrease if self.recent_decrease else 0.0
-        most = MOST_MOMENTUM * (min(0.5 + 0.5 * self.k / MOMENTUM_RISE, 1) if self.metric.scaled else 1)
+        most = MOST_MOMENTUM * (min(0.5 + 0.5 * self.k / MOMENTUM_RISE, 1) if self._reading.scaled else 1)
         return min(max(room - 1, LEAST_MOMENTUM), most)

@@ -11,6 +11,7 @@ from dist_strme.models.blueprint import Blueprint, is_factory
 from dist_strme.record import Record
 from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.metadata import MANIFEST, HistoryWriter, Manifest
+from dist_strme.runs.writer import CheckpointWriter
 from dist_strme.settings import CHANGEABLE, CODE, CUSTOM, Settings
 from dist_strme.training.events import Started
 
@@ -21,8 +22,10 @@ class Archive:
     def __init__(self, folder: RunFolder, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
         self._history: HistoryWriter | None = None
+        self.checkpoints = CheckpointWriter(folder)
 
     def started(self, started: Started, history: list[Record], restarts: int) -> None:
+        self.checkpoints.wait()
         manifest = self.manifest
         code = {name: value for name, value in manifest.settings.items() if value == CUSTOM}
         manifest.settings = started.settings.to_json() | code
@@ -30,17 +33,17 @@ class Archive:
         manifest.encoding, manifest.notes = started.encoding.to_json(), manifest.notes or started.notes
         manifest.restarts, manifest.summary = restarts, None
         manifest.write(self.folder.storage)
-        self.close()
+        self._close_history()
         self._history = HistoryWriter(self.folder.storage, history)
 
     def recorded(self, record: Record) -> None:
         assert self._history is not None
         self._history.append(record)
+        self.checkpoints.check()
 
-    def checkpoint(self, content: bytes) -> None:
+    def checkpoint(self, serial: int, content: bytes) -> None:
         assert self._history is not None
-        self._history.sync()
-        self.folder.write_checkpoint(content)
+        self.checkpoints.write(serial, content, first=self._history.sync)
 
     def finished(self, weights: dict[str, Tensor], ties: dict[str, str], summary: dict[str, Any]) -> None:
         self.folder.write_weights(weights, ties)
@@ -48,6 +51,12 @@ class Archive:
         self.manifest.write(self.folder.storage)
 
     def close(self) -> None:
+        try:
+            self.checkpoints.close()
+        finally:
+            self._close_history()
+
+    def _close_history(self) -> None:
         if self._history is not None:
             self._history.close()
 

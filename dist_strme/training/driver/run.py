@@ -3,6 +3,7 @@
 import contextlib
 import io
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,10 +24,20 @@ from dist_strme.settings import CUSTOM, Settings
 from dist_strme.training.driver.archive import Archive
 from dist_strme.training.driver.callbacks import Callback, Callbacks
 from dist_strme.training.driver.observers import Observer, TensorBoard
-from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Started
+from dist_strme.training.events import (
+    CALLBACK,
+    ERROR,
+    Checkpoint,
+    Finished,
+    Frozen,
+    Scored,
+    Started,
+    StateShard,
+    Weights,
+)
 from dist_strme.training.frozen import frozen_names
 from dist_strme.training.job import Job, build_module, types_kept
-from dist_strme.training.rank.coordinator import RankProgram
+from dist_strme.training.rank.program import RankProgram
 from dist_strme.training.rank.setup import prepare
 
 # Reading this much takes less time than starting Ray.
@@ -72,6 +83,9 @@ class RunDriver:
         self._finished: Finished | None = None
         self._program: RankProgram | None = None
         self._signals: Any = None
+        self._weights: dict[str, torch.Tensor] = {}
+        self._heads: dict[int, Checkpoint] = {}
+        self._shards: dict[int, list[Any]] = defaultdict(list)
 
     def run(self) -> tuple[Started, Finished]:
         with stop_on_signals() as self._signals:
@@ -88,19 +102,23 @@ class RunDriver:
         return self._started, self._finished
 
     def program(self, rank: int, size: int) -> RankProgram:
+        if rank == 0:
+            self._heads.clear()
+            self._shards.clear()
+            if self._archive is not None:
+                self._archive.checkpoints.discard()
         shared = world_size(self._resources) is not None
         program = RankProgram(self._job.part(rank, size), shared)
         self._program = program if shared else None
         return program
 
-    def receive(self, event: Any) -> None:
+    def receive(self, event: Any) -> bool:
+        if isinstance(event, Checkpoint | StateShard):
+            return self._completes_checkpoint(event)
         if isinstance(event, Record):
             self._recorded(event)
-        elif isinstance(event, Checkpoint):
-            if self._archive is not None:
-                self._archive.checkpoint(event.content)
-            if uses_ray(self._resources):
-                self._job = replace(self._job, checkpoint=event.content)
+        elif isinstance(event, Weights):
+            self._weights |= event.weights
         elif isinstance(event, Scored) and self._job.model.module is not None:
             self._job.model.module.load_state_dict(event.weights, strict=False)
         elif isinstance(event, Frozen):
@@ -113,7 +131,8 @@ class RunDriver:
         elif isinstance(event, Notice):
             self._observers[0].warn(event.message)
         else:
-            self._finished = event
+            self._finished = replace(event, weights=self._weights | event.weights)
+        return False
 
     def stop_request(self) -> str | None:
         return self._signals.name or (CALLBACK if self.callbacks.stop_asked else None)
@@ -124,6 +143,23 @@ class RunDriver:
 
     def warn(self, message: str) -> None:
         self._observers[0].warn(message)
+
+    def _completes_checkpoint(self, event: Checkpoint | StateShard) -> bool:
+        serial, archive, kept = event.serial, self._archive, uses_ray(self._resources)
+        if isinstance(event, Checkpoint):
+            self._heads[serial] = event
+        else:
+            self._shards[serial].append(event.content if kept else None)
+            if archive is not None:
+                archive.checkpoints.stage(serial, event.content)
+        if serial not in self._heads or len(self._shards[serial]) < self._heads[serial].shards:
+            return False
+        content, shards = self._heads.pop(serial).content, self._shards.pop(serial)
+        if archive is not None:
+            archive.checkpoint(serial, content)
+        if kept:
+            self._job = replace(self._job, checkpoint=content, shards=shards)
+        return True
 
     def _begin(self, started: Started) -> None:
         for message in [] if self._started else started.warnings:

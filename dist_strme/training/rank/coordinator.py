@@ -1,115 +1,45 @@
-"""The program of every rank, and rank 0's part in it: step, report, checkpoint and stop."""
+"""Rank 0's part in a run: step, report, checkpoint and stop."""
 
 import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from dist_strme.errors import InputError, RunError
-from dist_strme.group import CommunicationError, Group
+from dist_strme.group import CommunicationError
 from dist_strme.launch.contract import Channel
+from dist_strme.objectives.network import NetworkObjective
 from dist_strme.objectives.network.snapshot import Snapshot
 from dist_strme.optimize import methods
 from dist_strme.optimize.kron.loop import SpotChecked
+from dist_strme.optimize.kron.orders import Order
 from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.newton.path import Path
 from dist_strme.optimize.optimizer import Iteration, Notice, Stop
 from dist_strme.optimize.oracle import Oracle, Work
-from dist_strme.optimize.problem import Penalty
-from dist_strme.optimize.requests import Answer, Ask, Request
+from dist_strme.optimize.requests import Answer, Request
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
-from dist_strme.settings import CODE
-from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Scores, Started
+from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Scores
 from dist_strme.training.frozen import FrozenWeights
 from dist_strme.training.job import Job
 from dist_strme.training.rank.budget import exhausted, planned_rows
 from dist_strme.training.rank.monitor import Monitor
 from dist_strme.training.rank.patience import Best
-from dist_strme.training.rank.setup import Prepared, prepare
-from dist_strme.transport import CollectiveShards, LocalShard, PeerError
+from dist_strme.training.rank.setup import Prepared
+from dist_strme.transport.owners import Owners
+from dist_strme.transport.shards import Shards
+
+T = TypeVar("T")
 
 # Samples in a row whose loss may be NaN or infinite before a network counts as diverged.
 _SKIPPED_SAMPLES = 12
 # After this many the fault is more likely in the weights than in the rows.
 _SKIPPED_BEFORE_ROLLBACK = 4
-
-
-class RankProgram:
-    """
-    Args:
-        share: Give every rank the outcome. Under torchrun each of them returns it to the user's script.
-    """
-
-    def __init__(self, job: Job, share: bool = False) -> None:
-        self.job = job
-        self.share = share
-        self.outcome: tuple[Started, Finished] | None = None
-
-    def __call__(self, group: Group, channel: Channel) -> None:
-        job, began = self.job, time.perf_counter()
-        if self.share:
-            # Rank 0 alone reads the run folder of a restarted job.
-            encoding, fingerprint, outputs = group.gather((job.encoding, job.fingerprint, job.outputs))[0]
-            job = replace(job, encoding=encoding, fingerprint=fingerprint, outputs=outputs)
-        saved = None if job.checkpoint is None else checkpoint.decode(job.checkpoint, group.device)
-        prepared = prepare(job, group, saved)
-        objective = prepared.objective
-        try:
-            shards = CollectiveShards(objective, group) if group.joined else LocalShard(objective)
-            if isinstance(shards, CollectiveShards) and group.rank > 0:
-                shards.serve()
-                if shards.failure is not None:
-                    raise shards.failure
-            else:
-                coordinator = Coordinator(job, prepared, shards.ask, group, channel)
-                if saved is not None:
-                    coordinator.restore(saved)
-                del saved
-                started = _started(prepared, group, coordinator.tally.iterations, time.perf_counter() - began)
-                channel.send(started)
-                try:
-                    finished = coordinator.run()
-                except PeerError:
-                    channel.wait()
-                    shards.dismiss()
-                    # Under Ray the driver hears the error itself from the rank that had it.
-                    if self.share:
-                        raise
-                    return
-                shards.dismiss()
-                channel.send(finished)
-                self.outcome = (started, finished)
-        finally:
-            objective.close()
-        if self.share:
-            self.outcome = group.gather(self.outcome)[0]
-
-
-def _started(prepared: Prepared, group: Group, iteration: int, seconds: float) -> Started:
-    settings = prepared.settings
-    if code := settings.code():
-        blanks: dict = {name: None if name in CODE else "auto" for name in code}
-        settings = replace(settings, **blanks)
-    return Started(
-        settings=settings,
-        encoding=prepared.encoding,
-        outputs=prepared.outputs,
-        fingerprint=prepared.fingerprint,
-        rows=prepared.problem.rows,
-        test_rows=prepared.test_rows,
-        parameters=prepared.problem.parameters,
-        workers=group.size,
-        device=group.device.type,
-        iteration=iteration,
-        load_seconds=seconds,
-        notes=prepared.notes,
-        warnings=prepared.warnings,
-    )
 
 
 @dataclass
@@ -130,26 +60,26 @@ class Tally:
 
 
 class Coordinator:
-    def __init__(self, job: Job, prepared: Prepared, ask: Ask, group: Group, channel: Channel) -> None:
-        self._job, self._prepared, self._group, self._channel = job, prepared, group, channel
+    def __init__(self, job: Job, prepared: Prepared, shards: Shards, channel: Channel) -> None:
+        self._job, self._prepared, self._channel = job, prepared, channel
+        self._shards, self._group = shards, shards.group
         self._settings = settings = prepared.settings
-        objective, problem = prepared.objective, prepared.problem
-        self._ask_shards, ask, self._failed = ask, self._ask, False
-        self._oracle = oracle = Oracle(
-            ask, problem.rows, Penalty(settings.l2 or 0.0, settings.l1, objective.penalised)
-        )
-        self._optimizer = methods.build(settings, problem, oracle, objective.start)
+        objective, problem, group = prepared.objective, prepared.problem, shards.group
+        self._failed = False
+        self._oracle = oracle = Oracle(self._ask, problem.rows, prepared.penalty)
+        self._owners = shards if isinstance(shards, Owners) else None
+        tell = None if self._owners is None else self._tell
+        self._optimizer = methods.build(settings, problem, oracle, objective.start, tell)
         rows = prepared.evaluated_rows, planned_rows(settings, problem)
         # A network's evaluation is dear, so it is made only for someone who reads it.
         unread = not (job.watched or problem.linear or settings.monitor_every or settings.metrics)
         # Without a trust region, only the final scores show that the last step blew up.
-        guarded = settings.method not in methods.BASELINES
-        self._defers_train_scores = unread and guarded and not (job.durable or group.joined)
-        self._monitor = Monitor(objective, ask, oracle, 0 if unread else settings.monitor_every, *rows)
+        self._guarded = settings.method not in methods.BASELINES
+        self._defers_train_scores = unread and self._guarded and not (job.durable or group.joined)
+        self._monitor = Monitor(objective, self._ask, oracle, 0 if unread else settings.monitor_every, *rows)
         self.tally, self._best = Tally(), Best()
         self._skipped, self._warned = 0, False
-        self._last_finite: Tensor | None = None
-        self._saved_at = time.monotonic()
+        self._saved_at, self._saves = time.monotonic(), 0
 
     def restore(self, state: dict[str, Any]) -> None:
         self._optimizer.restore(state["optimizer"])
@@ -169,15 +99,33 @@ class Coordinator:
             raise
 
     def _ask(self, request: Request[Answer], vector: Tensor) -> Answer:
+        with self._noting_failure():
+            return self._shards.ask(request, vector)
+
+    def _tell(self, order: Order[T]) -> T:
+        assert self._owners is not None
+        with self._noting_failure():
+            return self._owners.tell(order)
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
         try:
-            return self._ask_shards(request, vector)
+            yield
         except Exception as error:
             self._failed = not isinstance(error, CommunicationError)
             raise
 
+    def _final_solution(self) -> Tensor:
+        """After the last checkpoint. The owners' memory is freed for the copies of the weights."""
+        solution = self._optimizer.solution()
+        if self._owners is None:
+            return solution
+        self._owners.release()
+        return solution.clone()
+
     def _salvage(self, error: Exception) -> None:
-        self._save()
-        objective, solution = self._prepared.objective, self._optimizer.solution()
+        self._save(last=True)
+        objective, solution = self._prepared.objective, self._final_solution()
         with suppress(Exception):
             objective.settle(self._ask, solution)
         stop = Stop(ERROR, f"{type(error).__name__} after iteration {self.tally.iterations}: {error}")
@@ -196,12 +144,12 @@ class Coordinator:
             stop, scores = self._iterate()
             if stop is None and time.monotonic() - self._saved_at >= self._settings.checkpoint_every:
                 self._save()
-        self._save()
+        self._save(last=True)
 
-        solution = self._optimizer.solution()
+        solution = self._final_solution()
         if not (math.isfinite(float(solution.sum())) or bool(solution.isfinite().all())):
             raise RunError(f"Training ended with weights that are not finite: {stop.message}.")
-        solution, scores = self._best_or(solution, scores or self._scores())
+        solution, scores = self._best_or(solution, scores or self._scores(solution))
         if not math.isfinite(scores.objective or 0) and stop.reason not in ("diverged", "interrupted"):
             stop = Stop("diverged", f"the objective on all rows is {scores.objective} when {stop.message}")
         if self.tally.iterations > earlier and stop.reason != "interrupted":
@@ -212,15 +160,17 @@ class Coordinator:
             return finished
         model = Snapshot(self._prepared.module, weights)
         return replace(
-            finished, train_scores=self._monitor.train_scores_later(self._ask_shards, solution, model)
+            finished, train_scores=self._monitor.train_scores_later(self._shards.ask, solution, model)
         )
 
     def _warn_if_worse(self, solution: Tensor) -> None:
         """A stream has no rows to spare for this."""
+        objective = self._prepared.objective
         if not isinstance(self._optimizer, SpotChecked) or self._prepared.stream is not None:
             return
+        assert isinstance(objective, NetworkObjective)
         with self._off_the_clock("monitoring"):
-            rise = self._optimizer.rise(self._prepared.objective.start, solution)
+            rise = self._optimizer.rise(objective.parameters.found, solution)
         if rise > 0:
             self._channel.send(
                 Notice(
@@ -242,7 +192,7 @@ class Coordinator:
         )
 
     def _iterate(self) -> tuple[Stop | None, Scores | None]:
-        tally, before, x = self.tally, self._oracle.work.gradient_rows, self._optimizer.x
+        tally, before = self.tally, self._oracle.work.gradient_rows
         with self._on_the_clock(), self._undone_on_error():
             outcome = self._optimizer.step()
         if isinstance(outcome, Stop):
@@ -260,13 +210,13 @@ class Coordinator:
             return self._exhausted() or self._requested(), None
 
         tally.iterations += 1
-        self._skipped, self._last_finite = 0, x
+        self._skipped = 0
         stop = self._exhausted()
         due = stop is not None or self._monitor.is_due(
             before, tally.seconds, tally.other_seconds["monitoring"], self._pass_rows()
         )
         try:
-            scores = self._scores() if due else None
+            scores = self._scores(None) if due else None
         except Exception:
             # The step stands and will be saved, so the history needs its record.
             if self._failed:
@@ -282,8 +232,7 @@ class Coordinator:
     def _skips(self, stop: Stop) -> bool:
         """Whether to go on after a sample whose loss or gradient is not finite. No step was made from it."""
         # Without a trust region, the likelier cause is the step size.
-        guarded = self._settings.method not in methods.BASELINES and not self._prepared.problem.linear
-        if not guarded or self._skipped == _SKIPPED_SAMPLES:
+        if not self._guarded or self._prepared.problem.linear or self._skipped == _SKIPPED_SAMPLES:
             return False
         self._skipped += 1
         if not self._warned:
@@ -292,7 +241,7 @@ class Coordinator:
                 Notice(f"A sample was skipped, as later ones like it will be: {stop.message}.")
             )
         if self._skipped == _SKIPPED_BEFORE_ROLLBACK and isinstance(self._optimizer, TrustRegion):
-            self._optimizer.x = self._optimizer.x if self._last_finite is None else self._last_finite
+            self._optimizer.retreat()
         return True
 
     def _scored(self, scores: Scores) -> None:
@@ -357,9 +306,11 @@ class Coordinator:
             **(vars(scores) if scores else {}),
         )
 
-    def _scores(self) -> Scores:
+    def _scores(self, x: Tensor | None) -> Scores:
+        """At ``x``, or else at the present solution."""
         with self._off_the_clock("monitoring"):
-            return self._monitor.scores(self._optimizer.solution(), not self._defers_train_scores)
+            x = self._optimizer.solution() if x is None else x
+            return self._monitor.scores(x, not self._defers_train_scores)
 
     def _save_frozen(self) -> None:
         with self._off_the_clock("checkpoints"):
@@ -368,23 +319,27 @@ class Coordinator:
             if frozen and self._job.frozen is None:
                 self._channel.send(Frozen(frozen.encode()))
 
-    def _save(self) -> None:
+    def _save(self, last: bool = False) -> None:
         if not self._job.durable:
             self._saved_at = math.inf
             return
+        self._saves += 1
+        start = self._prepared.objective.start
         with self._off_the_clock("checkpoints"):
+            self._channel.make_room()
+            shards = 0 if self._owners is None else self._owners.save(self._saves, last)
             state = {
                 "optimizer": self._optimizer.state(),
                 "objective": self._prepared.objective.state(),
                 "fixed": self._prepared.fixed,
                 "frozen": self._frozen_checksum,
                 "layers": self._prepared.layers,
-                "layout": [len(self._optimizer.x), str(self._optimizer.x.dtype)],
+                "layout": [len(start), str(start.dtype)],
                 "work": asdict(self._oracle.work),
                 "tally": asdict(self.tally),
                 "best": self._best.state(),
             }
-            self._channel.send(Checkpoint(checkpoint.encode(state, self._group.device)))
+            self._channel.send(Checkpoint(checkpoint.encode(state, self._group.device), self._saves, shards))
         self._saved_at = time.monotonic()
 
     @contextmanager

@@ -17,8 +17,10 @@ from dist_strme.group import Group
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.objectives.base import Objective
 from dist_strme.objectives.metrics import Metrics
+from dist_strme.objectives.network import NetworkObjective
 from dist_strme.optimize import methods
-from dist_strme.optimize.problem import Problem
+from dist_strme.optimize.kron import method as kron
+from dist_strme.optimize.problem import Penalty, Problem
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
 from dist_strme.training.job import Job, build_module
@@ -55,6 +57,10 @@ class Prepared:
     warnings: list[str]
     stream: StreamRows | None
 
+    @property
+    def penalty(self) -> Penalty:
+        return Penalty(self.settings.l2 or 0.0, self.settings.l1, self.objective.penalised)
+
 
 def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prepared:
     """On all ranks at once. ``saved`` is the checkpoint, on rank 0. Close the objective afterwards."""
@@ -85,10 +91,13 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     try:
         rows = loaded.train.total if job.drawing is None and stream is None else None
         sizes = rows, encoding.features, len(objective.start)
-        problem = Problem(
-            *sizes, objective.structure, objective.labels, 1 if batched is None else batched.unit
-        )
-        settings = methods.complete(replace(settings, loss=loss), problem)
+        if methods.has_owners(settings) and isinstance(objective, NetworkObjective):
+            objective.find_layers(group.gather)
+        batch, machines = 1 if batched is None else batched.unit, (group.size, group.device.type == "cuda")
+        problem = Problem(*sizes, objective.structure, objective.labels, batch, *machines)
+        settings, asked = methods.complete(replace(settings, loss=loss), problem), settings
+        if asked.b0 is None and settings.method == methods.AUTO_NETWORK:
+            loaded.warnings += kron.first_sample_notice(problem)
         settings = with_default_budget(settings, problem, stream, loaded.warnings)
         intercept = module.bias is not None if job.model.name == "linear" else settings.intercept
         settings = replace(settings, dtype=job.options.dtype, intercept=intercept)

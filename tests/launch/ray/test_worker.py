@@ -36,9 +36,16 @@ def test_wait_returns_with_the_drivers_answer_to_the_last_event():
         assert seen.result(PATIENCE) == "callback"
 
 
-def test_a_full_outbox_holds_the_program_back(monkeypatch):
-    monkeypatch.setattr(worker, "OUTBOX_BYTES", 1500)
+def test_large_events_leave_a_few_at_a_time_while_the_program_goes_on(monkeypatch):
+    monkeypatch.setattr(worker, "FETCH_BYTES", 1500)
     box = Outbox()
+    for k in range(5):
+        box.send(bytes([k]) * 1000)
     with ThreadPoolExecutor() as pool:
-        pool.submit(lambda: [*(box.send(bytes([k]) * 1000) for k in range(5)), box.close()])
-        assert [[event[0] for event in fetched(box)] for _ in range(3)] == [[0, 1], [2, 3], [4]]
+        room = pool.submit(box.make_room)
+        assert [event[0] for event in fetched(box)] == [0, 1] and not room.done()
+        box.close()
+        assert box.fetch(None, PATIENCE)[1] is False
+        room.result(PATIENCE)
+    events, last = box.fetch(None, PATIENCE)
+    assert (len(events), last) == (1, True)

@@ -8,12 +8,14 @@ import torch
 
 from dist_strme import nested
 from dist_strme.batches.rows import Batch
+from dist_strme.group import Group
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.optimize import methods
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import Penalty, Problem
 from dist_strme.permutation import Permutation
 from dist_strme.settings import Settings
+from dist_strme.transport.owners import Owners
 
 
 class PlainRows:
@@ -86,7 +88,24 @@ class Ranks:
     def oracle(self, l2=0.0):
         return Oracle(self.ask, self.rows, Penalty(l2))
 
+    def with_layers(self):
+        said = []
+        for objective in sorted(self.objectives, key=lambda each: each._train.head() is None):
+            objective.find_layers(lambda value: said.append(value) or said)
+        return self
+
     def optimizer(self, **settings):
+        """``strme-kron`` on a single rank. Its ``owner`` and ``orders`` are added to it."""
         problem = Problem(self.rows, 10, len(self.start), self.first.structure)
         complete = methods.complete(Settings(**settings), problem)
-        return methods.build(complete, problem, self.oracle(complete.l2), self.start)
+        (objective,) = self.with_layers().objectives
+        owners, orders = Owners(objective, Group(), Penalty(complete.l2), undoable=True), []
+        self.ask = owners.ask
+
+        def tell(order):
+            orders.append(order)
+            return owners.tell(order)
+
+        optimizer = methods.build(complete, problem, self.oracle(complete.l2), owners.point, tell)
+        optimizer.owner, optimizer.orders = owners.owner, orders
+        return optimizer

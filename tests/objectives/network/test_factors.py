@@ -9,7 +9,7 @@ from tests.objectives.network.shards import Ranks
 
 
 def answer(module, inputs, targets, loss="squared", **options):
-    ranks = Ranks(module.double(), loss, inputs, targets, **options)
+    ranks = Ranks(module.double(), loss, inputs, targets, **options).with_layers()
     request = Gradient(Sample(0, len(targets)), "factors")
     return ranks.ask(request, ranks.start), ranks.first.structure
 
@@ -30,7 +30,6 @@ def test_the_factors_of_a_linear_layer_before_an_in_place_activation():
     a, g = F.pad(inputs, (0, 1), value=1.0), (outputs - targets) * (outputs > 0)
     torch.testing.assert_close(sums.factors.inputs[0], a.T @ a)
     torch.testing.assert_close(sums.factors.outputs[0], g.T @ g)
-    torch.testing.assert_close(sums.factors.traces[0], torch.stack([a.square().sum(), g.square().sum()]))
     assert sums.factors.positions.tolist() == [20] and sums.curvature_rows == 20
     torch.testing.assert_close(sums.factors.output_squares, (outputs - targets).square().sum())
     assert sums.factors.output_curvature == 20 * 3
@@ -59,9 +58,10 @@ class Product(nn.Module):
 )
 def test_a_product_is_seen_however_its_matrix_is_transposed(turn, seen):
     inputs = normal(6, 5, 4)
-    sums, _ = answer(Product(turn), inputs, normal(6, 5, 4))
+    sums, shape = answer(Product(turn), inputs, normal(6, 5, 4))
     vectors = inputs.flatten(0, 1)
-    torch.testing.assert_close(sums.factors.inputs[0], vectors.T @ vectors * seen)
+    assert shape.layers[0].seen == seen
+    torch.testing.assert_close(sums.factors.inputs, {0: vectors.T @ vectors} if seen else {})
 
 
 @pytest.mark.parametrize("sparse", [False, True])

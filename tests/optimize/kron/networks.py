@@ -1,5 +1,7 @@
 """Small networks on the digits, and a way to run the method on them."""
 
+import copy
+
 import torch
 from sklearn.datasets import load_digits
 from torch import nn
@@ -77,6 +79,11 @@ def ranks_of(network, loss="cross-entropy", dtype=torch.float64, targets=Y, **op
 
 def run(optimizer, iterations):
     return [optimizer.step() for _ in range(iterations)]
+
+
+def take_over(optimizer, other):
+    optimizer.restore(copy.deepcopy(other.state()))
+    optimizer.owner.restore(other.owner.state(most_bytes=400))
 
 
 def mean_loss(ranks, x):

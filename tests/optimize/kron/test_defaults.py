@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from dataclasses import replace
 
 import pytest
 import torch
@@ -9,7 +10,11 @@ import torch.nn.functional as F
 from torch import nn
 
 import dist_strme
-from dist_strme.optimize.kron.layout import looks_trained
+from dist_strme.optimize import methods
+from dist_strme.optimize.kron.layout import NetworkShape, looks_trained
+from dist_strme.optimize.kron.method import first_sample_notice
+from dist_strme.optimize.problem import Problem
+from dist_strme.settings import Settings
 from tests.optimize.kron.networks import X, Y, mlp
 
 DIGITS = X.float(), Y
@@ -125,3 +130,25 @@ def test_a_run_that_ends_above_its_start_says_so():
             model, (DIGITS[0], targets), loss="squared", b0=32, target_ratio=0.2, max_iterations=15
         )
     assert result.objective > 1.02 * float((design @ exact - targets).square().mean() / 2)
+
+
+@pytest.mark.parametrize(
+    ("facts", "b0", "raised"),
+    [
+        ({"workers": 8}, 128, False),
+        ({"workers": 8, "batch": 64}, 128, False),
+        ({"workers": 4, "on_gpus": True}, 128, False),
+        ({"workers": 64, "on_gpus": True}, 64 * 32, True),
+        ({"workers": 64, "on_gpus": True, "labels": 1024}, 64, True),
+        ({"workers": 8, "on_gpus": True, "batch": 64}, 8 * 64, True),
+        ({"workers": 200}, 200, True),
+    ],
+)
+def test_the_first_sample_fills_the_devices_and_says_so(facts, b0, raised):
+    problem = Problem(10**6, 10, 100, NetworkShape((), ()), **facts)
+    assert methods.complete(Settings(), problem).b0 == b0
+    assert [f"b0={b0} " in text for text in first_sample_notice(problem)] == [True] * raised
+    alone, given = (
+        methods.complete(Settings(b0=16), each) for each in (replace(problem, workers=1), problem)
+    )
+    assert alone == given

@@ -1,5 +1,3 @@
-import copy
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,7 +5,7 @@ from torch import nn
 
 from dist_strme.optimize.curvature import Outcome
 from dist_strme.optimize.kron.loop import TargetRatio
-from tests.optimize.kron.networks import mlp, ranks_of, run
+from tests.optimize.kron.networks import mlp, ranks_of, run, take_over
 
 
 def after(ratio_at, iterations, mu=1.0, **state):
@@ -48,9 +46,12 @@ class Breakable:
     """A loss that turns NaN in trials, or everywhere, when told to."""
 
     trials = gradients = False
+    error = None
 
     def __call__(self, outputs, targets):
         broken = self.gradients if torch.is_grad_enabled() else self.trials
+        if broken and self.error:
+            raise self.error
         return F.cross_entropy(outputs, targets) + (torch.nan if broken else 0.0)
 
 
@@ -59,7 +60,7 @@ def just_tested(loss):
     run(optimizer, 60)
     while optimizer.step().ratio is None:
         pass
-    return optimizer, optimizer.x, optimizer.solution()
+    return optimizer, optimizer.iterate().clone(), optimizer.solution().clone()
 
 
 def test_a_failed_test_goes_back_to_the_last_point_that_passed():
@@ -67,9 +68,9 @@ def test_a_failed_test_goes_back_to_the_last_point_that_passed():
     mu, loss.trials, untested = optimizer.control.mu, True, 0
     while optimizer.step().accepted:
         untested += 1
-        assert not torch.equal(optimizer.x, x)
+        assert not torch.equal(optimizer.iterate(), x)
     assert untested >= 2
-    assert torch.equal(optimizer.x, x) and torch.equal(optimizer.solution(), average)
+    assert torch.equal(optimizer.iterate(), x) and torch.equal(optimizer.solution(), average)
     assert optimizer.control.mu == mu / 2
 
     loss.trials = False
@@ -81,12 +82,36 @@ def test_a_loss_that_is_not_finite_undoes_the_untested_steps_after_a_restore_too
     optimizer, x, _ = just_tested(Breakable())
     assert optimizer.step().ratio is None
     resumed = ranks_of(mlp, loss := Breakable()).optimizer()
-    resumed.restore(copy.deepcopy(optimizer.state()))
+    take_over(resumed, optimizer)
     loss.gradients = True
     assert resumed.step().reason == "diverged"
-    assert torch.equal(resumed.x, x)
+    assert torch.equal(resumed.iterate(), x)
 
 
 def test_every_step_on_all_rows_is_tested():
     optimizer = ranks_of(lambda: nn.Linear(64, 10)).optimizer(b0=800, l2=1e-3)
     assert all(step.ratio is not None for step in run(optimizer, 30))
+
+
+@pytest.mark.parametrize("where", ["trials", "gradients"])
+def test_an_error_leaves_the_state_from_before_its_step(where):
+    (optimizer, *_), (undisturbed, *_) = just_tested(loss := Breakable()), just_tested(Breakable())
+    loss.error = KeyError()
+    setattr(loss, where, True)
+    with pytest.raises(KeyError):
+        while True:
+            state = optimizer.state()
+            optimizer.step()
+            undisturbed.step()
+    setattr(loss, where, False)
+    optimizer.restore(state)
+    assert run(optimizer, 12) == run(undisturbed, 12)
+    assert torch.equal(optimizer.solution(), undisturbed.solution())
+
+
+def test_looking_at_the_solution_changes_no_step():
+    plain, watched = (ranks_of(mlp).optimizer() for _ in range(2))
+    for step in run(plain, 40):
+        assert watched.step() == step
+        average = watched.solution().clone()
+    assert torch.equal(average, plain.solution()) and not torch.equal(average, plain.iterate())

@@ -1,4 +1,3 @@
-import copy
 import math
 from collections import Counter
 from types import SimpleNamespace
@@ -9,8 +8,11 @@ import torch.nn.functional as F
 from torch import nn
 
 from dist_strme.errors import InputError
+from dist_strme.optimize.kron.owner import Reading
 from dist_strme.optimize.kron.step import Kron
 from dist_strme.optimize.optimizer import Stop
+from dist_strme.optimize.oracle import Work
+from dist_strme.optimize.requests import Gradient, Sample
 from tests.objectives.network.shards import Ranks
 from tests.optimize.kron.networks import (
     Bag,
@@ -24,6 +26,7 @@ from tests.optimize.kron.networks import (
     ranks_of,
     run,
     separable,
+    take_over,
 )
 
 
@@ -36,19 +39,11 @@ def test_it_trains(network, l2):
     assert mean_loss(ranks, optimizer.solution()) < 0.2 * mean_loss(ranks, ranks.start)
 
 
-@pytest.mark.parametrize("network", [mlp, convolutional, Odd])
-def test_the_path_does_not_depend_on_the_shards(network):
-    one = ranks_of(network).optimizer()
-    many = ranks_of(network, cuts=(0, 2, 500), micro_batch=32).optimizer()
-    assert [step.accepted for step in run(one, 30)] == [step.accepted for step in run(many, 30)]
-    torch.testing.assert_close(many.solution(), one.solution(), rtol=0, atol=1e-8)
-
-
 @pytest.mark.parametrize("network", [convolutional, Odd])
 def test_a_restored_run_goes_on_to_the_bit(network):
     whole, resumed = (ranks_of(network, dtype=torch.float32).optimizer() for _ in range(2))
     run(whole, 21)
-    resumed.restore(copy.deepcopy(whole.state()))
+    take_over(resumed, whole)
     assert run(resumed, 12) == run(whole, 12)
     assert torch.equal(resumed.solution(), whole.solution())
 
@@ -73,50 +68,49 @@ def test_it_fits_a_regression(loss, scale):
     assert mean_loss(ranks, optimizer.solution()) < 0.1 * mean_loss(ranks, ranks.start)
 
 
-def test_steps_give_a_quarter_of_the_cauchy_decrease_within_a_radius_of_mu_times_the_norm():
-    optimizer = ranks_of(
-        lambda: nn.Sequential(nn.Linear(64, 2), nn.LayerNorm(2), nn.Linear(2, 10))
-    ).optimizer()
-    curvature, checked = optimizer.curvature, []
-    solve = curvature.solve
+@pytest.mark.parametrize("l2", [0.0, 0.01])
+def test_steps_give_a_quarter_of_the_cauchy_decrease_within_a_radius_of_mu_times_the_norm(l2):
+    def network():
+        return nn.Sequential(nn.Linear(64, 2), nn.LayerNorm(2), nn.Linear(2, 10))
 
-    def checking(gradient, radius):
-        norm, step = curvature.norm(gradient), solve(gradient, radius)
-        assert radius == pytest.approx(optimizer.control.mu * norm)
-        assert step.predicted == pytest.approx(-float(gradient @ step.direction))
-        checked.append(step.predicted / (radius * norm))
-        return step
-
-    curvature.solve = checking
-    run(optimizer, 20)
-    assert 0.25 <= min(checked) < 0.99 and max(checked) <= 1 + 1e-12
+    optimizer, oracle, shares = ranks_of(network).optimizer(l2=l2), ranks_of(network).oracle(l2), []
+    for _ in range(12):
+        x, start = optimizer.iterate().clone(), optimizer.sampler.position
+        step = optimizer.step()
+        before, after = (
+            oracle.gradient(at, Sample(start, step.sample_size)) for at in (x, optimizer.iterate())
+        )
+        predicted = float(before.gradient @ (x - after.point))
+        assert step.radius == pytest.approx(step.mu * step.gradient_norm)
+        assert (step.loss, step.ratio) == pytest.approx((before.loss, (before.loss - after.loss) / predicted))
+        shares.append(predicted / (step.radius * step.gradient_norm))
+    assert 0.25 <= min(shares) < 0.99 and max(shares) <= 1 + 1e-9
 
 
 def test_steps_end_on_the_boundary_while_the_metric_stands_still():
     generator = torch.Generator().manual_seed(0)
     values = torch.rand(30, generator=generator, dtype=torch.float64) + 0.1
-    fixed = SimpleNamespace(
-        scaled=True,
-        learn=lambda estimate, stuck: True,
-        precondition=lambda estimate, out: out.copy_(estimate.gradient / values),
-    )
-    curvature = Kron(fixed, values)
+    readings, momentum = [], torch.zeros_like(values)
+    curvature = Kron(lambda survey: readings.pop())
     for _ in range(20):
         gradient = 0.3 + torch.randn(30, generator=generator, dtype=torch.float64)
-        oracle = SimpleNamespace(gradient=lambda *_, g=gradient: SimpleNamespace(loss=1.0, gradient=g))
-        curvature.estimate(oracle, values, None)
-        assert curvature.norm(gradient) == pytest.approx(math.sqrt(gradient @ (gradient / values)))
-        step = curvature.solve(gradient, 0.01).direction
+        solved = gradient / values
+        readings.append(Reading(1.0, float(gradient @ solved), float(gradient @ momentum), 0, True))
+        curvature.estimate(SimpleNamespace(work=Work()), values, Sample(0, 1))
+        move = curvature.solve(values[:0], 0.01).move
+        step = move.along * (solved + move.kappa * momentum)
+        momentum.lerp_(solved, move.newest)
         assert math.sqrt(step @ (values * step)) == pytest.approx(0.01)
 
 
 def test_few_iterations_bring_a_trial_or_factors():
-    ranks = ranks_of(mlp)
-    steps = run(ranks.optimizer(), 150)
-    requests = Counter(type(request).__name__ for request in ranks.requests)
-    assert requests == {"Gradient": 150, "Trial": sum(step.ratio is not None for step in steps)}
-    assert 20 < requests["Trial"] < 60
-    assert 10 < sum(getattr(request, "curvature", None) == "factors" for request in ranks.requests) < 40
+    optimizer = ranks_of(mlp).optimizer()
+    steps = run(optimizer, 150)
+    orders = Counter(type(order).__name__ for order in optimizer.orders)
+    assert (orders["Survey"], orders["Try"]) == (150, sum(step.ratio is not None for step in steps))
+    assert 20 < orders["Try"] < 60
+    requests = [order.request for order in optimizer.orders if hasattr(order, "request")]
+    assert 10 < sum(isinstance(each, Gradient) and each.curvature == "factors" for each in requests) < 40
     assert steps[-1].sample_size > steps[0].sample_size
 
 

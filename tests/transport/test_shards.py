@@ -7,7 +7,8 @@ import torch
 
 from dist_strme.group import Group
 from dist_strme.optimize.requests import GradientSums, Request, Sample
-from dist_strme.transport import CollectiveShards, all_reduce
+from dist_strme.transport.shards import Shards
+from dist_strme.transport.sums import all_reduce
 
 
 def reduced(local_sums):
@@ -64,8 +65,11 @@ def test_a_request_of_any_length_reaches_a_serving_rank(length):
         def broadcast(self, tensor):
             messages.append(tensor.clone()) if self.rank == 0 else tensor.copy_(messages.pop(0))
 
+        def all_reduce(self, tensor):
+            pass
+
     shards = [SimpleNamespace(start=torch.zeros(2), heard=[], reduced=lambda sums: None) for _ in range(2)]
-    asking, serving = (CollectiveShards(shard, Wire(rank, 2)) for rank, shard in enumerate(shards))
+    asking, serving = (Shards(shard, Wire(rank, 2, joined=True)) for rank, shard in enumerate(shards))
     asking.ask(Echo(Sample(0, 1), "x" * length), torch.tensor([1.0, 2.0]))
     assert len(messages) == 1 + (length > 512)
     asking.dismiss()

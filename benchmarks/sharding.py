@@ -1,0 +1,155 @@
+"""Memory, traffic and time of strme-kron on a large network, beside AdamW and DDP. Needs Linux.
+
+python -m benchmarks.sharding [--quick]
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+
+import psutil
+import torch
+from torch import Tensor, nn
+
+import dist_strme
+from benchmarks.scaling import show
+from benchmarks.scaling_rows import forget_peak, peak, worker_peaks
+from benchmarks.scaling_workers import as_under_torchrun, on_workers
+from dist_strme.group import Group
+from dist_strme.launch.ray import connection
+
+RANKS, BATCH = 4, 128
+
+
+@dataclass(frozen=True)
+class Size:
+    width: int = 1024
+    depth: int = 18
+    steps: int = 40
+
+    def network(self) -> nn.Module:
+        torch.manual_seed(0)
+        layers = [nn.Linear(self.width, self.width) for _ in range(self.depth)]
+        # Torch's own start lets the gradient vanish in so many layers, and subnormal numbers are slow.
+        for layer in layers:
+            nn.init.normal_(layer.weight, std=self.width**-0.5)
+        return nn.Sequential(
+            *(part for layer in layers for part in (layer, nn.Tanh())), nn.Linear(self.width, 10)
+        )
+
+    def rows(self) -> tuple[Tensor, Tensor]:
+        inputs = torch.randn(8 * BATCH, self.width, generator=torch.Generator().manual_seed(0))
+        return inputs, inputs[:, :10].argmax(1)
+
+    @property
+    def bytes(self) -> int:
+        return 4 * (self.depth * self.width + 10) * (self.width + 1)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Memory is the worst rank's, and traffic that of all ranks in a step. The unit is the size of x."""
+
+    memory: float
+    traffic: float
+    seconds: float
+    summary: dict | None
+
+
+Train = Callable[[Size, Group], tuple[float, dict | None]]
+
+
+def adamw(size: Size, group: Group) -> tuple[float, None]:
+    model, (inputs, labels) = size.network(), size.rows()
+    model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
+    optimizer, started = torch.optim.AdamW(model.parameters(), 1e-4, fused=True), time.perf_counter()
+    for k in range(size.steps):
+        rows = torch.arange(k * BATCH, (k + 1) * BATCH)[group.rank :: group.size] % len(labels)
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(inputs[rows]), labels[rows]).backward()
+        optimizer.step()
+    return time.perf_counter() - started, None
+
+
+def ours(size: Size, group: Group, folder: bool = False, **machines: int) -> tuple[float, dict]:
+    settings = {"b0": BATCH, "max_batch": BATCH, "max_iterations": size.steps, "monitor_every": 0}
+    with tempfile.TemporaryDirectory() as name, as_under_torchrun(group) if group.size > 1 else nullcontext():
+        writing = {"out": name, "checkpoint_every": 5} if folder else {}
+        result = dist_strme.fit(
+            size.network(), size.rows(), threads=1, device="cpu", **settings, **writing, **machines
+        )
+        saves = 1 + max(
+            (int(file[11:17]) for file in os.listdir(name) if file.startswith("checkpoint")), default=0
+        )
+    blocked = {"blocked": result.checkpoint_seconds / saves}
+    return result.train_seconds, result.phase_seconds | blocked
+
+
+def cost(train: Train, size: Size, ranks: int) -> Cost:
+    """In new processes, after a small run that loads the code."""
+
+    def work(group: Group) -> Cost:
+        train(replace(size, width=200, depth=2, steps=2), group)
+        idle, first = forget_peak(), _sent(group)
+        seconds, summary = train(size, group)
+        memory, second = max(group.gather(peak(os.getpid()) - idle)), _sent(group)
+        # What a run sends once, at its start and its end, drops out of the difference.
+        train(replace(size, steps=1), group)
+        traffic = (second - first) - (_sent(group) - second)
+        return Cost(memory / size.bytes, traffic / (size.steps - 1) / size.bytes, seconds, summary)
+
+    return on_workers(ranks, work)
+
+
+def _sent(group: Group) -> int:
+    group.gather(None)
+    return psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+
+
+def memory_on_ray(size: Size) -> float:
+    """Ray's workers also hand their checkpoints and the weights to the driver."""
+    peaks = []
+    for each in (replace(size, width=200, depth=2), size):
+        with worker_peaks(RANKS) as found:
+            ours(each, Group(), workers=RANKS, max_restarts=0)
+        peaks.append(max(found.values()))
+    return (peaks[1] - peaks[0]) / size.bytes
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    size = Size(256, 4, 4) if parser.parse_args().quick else Size()
+    with connection.private(workers=RANKS):
+        peer, alone, writing = (cost(train, size, 1) for train in (adamw, ours, partial(ours, folder=True)))
+        ddp, sharded = (cost(train, size, RANKS) for train in (adamw, ours))
+        on_ray = memory_on_ray(size)
+    assert writing.summary is not None and sharded.summary is not None
+    figures = {
+        "Peak memory, one process": (peer.memory, alone.memory),
+        "The same, writing a run folder": (peer.memory, writing.memory),
+        f"The worst of {RANKS} ranks, as under torchrun": (ddp.memory, sharded.memory),
+        f"The worst of {RANKS} Ray workers": (ddp.memory, on_ray),
+        f"Sent in a step by all {RANKS} ranks": (ddp.traffic, sharded.traffic),
+        "Seconds, one process": (peer.seconds, alone.seconds),
+        f"Seconds, {RANKS} ranks": (ddp.seconds, sharded.seconds),
+    }
+    show(
+        "A large network",
+        f"{size.depth} layers of {size.width} × {size.width}, {size.steps} steps of {BATCH} rows, "
+        "one thread a rank. "
+        f"Memory and traffic count in the parameters' size, {size.bytes / 1e6:.0f} MB. "
+        f"A checkpoint holds one process up for {writing.summary['blocked']:.2f} s. On {RANKS} ranks, "
+        f"{sharded.summary['coordinator'] / sharded.seconds:.2%} of the time is the coordinator's alone.",
+        [["", "AdamW", "`strme-kron`", "Ratio"]]
+        + [[name, f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}"] for name, (a, b) in figures.items()],
+    )
+
+
+if __name__ == "__main__":
+    main()

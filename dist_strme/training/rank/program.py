@@ -1,0 +1,131 @@
+"""What every rank runs: rank 0 coordinates, and the others serve."""
+
+import pickle
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from dist_strme.group import Group
+from dist_strme.launch.contract import Channel
+from dist_strme.objectives.network import NetworkObjective
+from dist_strme.optimize import methods
+from dist_strme.runs import checkpoint
+from dist_strme.settings import CODE
+from dist_strme.training.events import Finished, Started, Weights
+from dist_strme.training.job import Job
+from dist_strme.training.rank.coordinator import Coordinator
+from dist_strme.training.rank.saving import OwnedState, in_pieces
+from dist_strme.training.rank.setup import Prepared, prepare
+from dist_strme.transport.owners import Owners
+from dist_strme.transport.shards import PeerError, Shards
+
+_WEIGHTS_BYTES = 4 << 20
+
+
+class RankProgram:
+    """
+    Args:
+        share: Give every rank the outcome. Under torchrun each of them returns it to the user's script.
+    """
+
+    def __init__(self, job: Job, share: bool = False) -> None:
+        self.job = job
+        self.share = share
+        self.outcome: tuple[Started, Finished] | None = None
+
+    def __call__(self, group: Group, channel: Channel) -> None:
+        outcome = self._train(group, channel)
+        if self.share:
+            self.outcome = outcome = _shared(outcome, group)
+        if outcome is None or group.rank > 0:
+            return
+        finished = outcome[1]
+        if self.job.remote:
+            *earlier, last = in_pieces(finished.weights, _WEIGHTS_BYTES)
+            for piece in earlier:
+                channel.make_room()
+                channel.send(Weights(piece))
+            finished = replace(finished, weights=last)
+        channel.send(finished)
+
+    def _train(self, group: Group, channel: Channel) -> tuple[Started, Finished] | None:
+        job, began = self.job, time.perf_counter()
+        if self.share:
+            # Rank 0 alone reads the run folder of a restarted job.
+            encoding, fingerprint, outputs = group.gather((job.encoding, job.fingerprint, job.outputs))[0]
+            job = replace(job, encoding=encoding, fingerprint=fingerprint, outputs=outputs)
+        saved = None if job.checkpoint is None else checkpoint.decode(job.checkpoint, group.device)
+        prepared = prepare(job, group, saved)
+        with ExitStack() as stack:
+            stack.callback(prepared.objective.close)
+            shards = self._shards(prepared, group, channel, stack)
+            if group.rank > 0:
+                shards.serve()
+                if shards.failure is not None:
+                    raise shards.failure
+                return None
+            coordinator = Coordinator(job, prepared, shards, channel)
+            if saved is not None:
+                coordinator.restore(saved)
+            del saved
+            started = _started(prepared, group, coordinator.tally.iterations, time.perf_counter() - began)
+            channel.send(started)
+            try:
+                finished = coordinator.run()
+            except PeerError:
+                channel.wait()
+                shards.dismiss()
+                # Under Ray the driver hears the error itself from the rank that had it.
+                if self.share:
+                    raise
+                return None
+            shards.dismiss()
+            return started, finished
+
+    def _shards(self, prepared: Prepared, group: Group, channel: Channel, stack: ExitStack) -> Shards:
+        objective = prepared.objective
+        if not (methods.has_owners(prepared.settings) and isinstance(objective, NetworkObjective)):
+            return Shards(objective, group)
+        owners = Owners(objective, group, prepared.penalty, undoable=self.job.durable)
+        stack.callback(owners.close)
+        state = OwnedState(owners.owner, group, channel, through_rank_0=self.share)
+        state.restore(self.job.shards)
+        owners.on_save = state.save
+        return owners
+
+
+def _shared(outcome: tuple[Started, Finished] | None, group: Group) -> tuple[Started, Finished]:
+    """Rank 0's, on every rank. The weights travel in pieces, since a pickle is a copy."""
+
+    def from_rank_0(value: Any) -> Any:
+        content = group.pass_on(pickle.dumps(value) if group.rank == 0 else b"", 0)
+        return value if group.rank == 0 else pickle.loads(content)
+
+    pieces = iter(() if outcome is None else in_pieces(outcome[1].weights, _WEIGHTS_BYTES))
+    started, finished = from_rank_0(outcome and (outcome[0], replace(outcome[1], weights={})))
+    while (piece := from_rank_0(next(pieces, None))) is not None:
+        finished.weights.update(piece)
+    return started, finished
+
+
+def _started(prepared: Prepared, group: Group, iteration: int, seconds: float) -> Started:
+    settings = prepared.settings
+    if code := settings.code():
+        blanks: dict = {name: None if name in CODE else "auto" for name in code}
+        settings = replace(settings, **blanks)
+    return Started(
+        settings=settings,
+        encoding=prepared.encoding,
+        outputs=prepared.outputs,
+        fingerprint=prepared.fingerprint,
+        rows=prepared.problem.rows,
+        test_rows=prepared.test_rows,
+        parameters=prepared.problem.parameters,
+        workers=group.size,
+        device=group.device.type,
+        iteration=iteration,
+        load_seconds=seconds,
+        notes=prepared.notes,
+        warnings=prepared.warnings,
+    )

@@ -1,0 +1,1 @@
+"""Carries the coordinator's requests to the ranks, and their sums back."""

@@ -1,0 +1,180 @@
+"""The ranks of ``strme-kron``, each of which owns a range of x besides its shard of the rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from dist_strme.group import Group
+from dist_strme.objectives.base import scalar
+from dist_strme.objectives.network import NetworkObjective
+from dist_strme.optimize.kron.orders import Order
+from dist_strme.optimize.kron.owner import Owner
+from dist_strme.optimize.problem import Penalty
+from dist_strme.optimize.requests import (
+    Answer,
+    Factors,
+    Gradient,
+    GradientSums,
+    Request,
+    Sums,
+    Trial,
+    TrialSums,
+)
+from dist_strme.transport import messages
+from dist_strme.transport.buckets import Buckets
+from dist_strme.transport.shards import Shards
+from dist_strme.transport.sums import all_reduce
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class _Asked:
+    """A plain request. Its vector follows, unless it is the point that every rank has."""
+
+    request: Request[Sums]
+    with_vector: bool
+
+
+@dataclass(frozen=True)
+class _Save:
+    serial: int
+    last: bool
+
+
+class _Release:
+    """Tells a serving rank to ``close``."""
+
+
+class Owners(Shards):
+    """Carries the coordinator's orders to this rank's ``Owner``, and is that owner's ``Network``.
+
+    Attributes:
+        on_save: Is called on every rank for ``save``, and gives its result.
+    """
+
+    objective: NetworkObjective
+
+    def __init__(self, objective: NetworkObjective, group: Group, penalty: Penalty, undoable: bool) -> None:
+        super().__init__(objective, group)
+        self.point = objective.train_in_place()
+        self.spread()
+        self._shares = objective.structure.divide(group.size)
+        self.owner = Owner(self, objective.structure, self._shares[group.rank], penalty, undoable)
+        self._buckets = Buckets(objective.parameters, self._shares, self.owner.work, group)
+        self._unsent: list[Any] = []
+        self.on_save: Callable[[int, bool], int] = lambda serial, last: 0
+
+    def tell(self, order: Order[T]) -> T:
+        """On rank 0: have every owner carry out the order. The result is rank 0's."""
+        self._announce(order, order.quiet)
+        return order.carry_out(self.owner)
+
+    def ask(self, request: Request[Answer], vector: Tensor) -> Answer:
+        self._announce(asked := _Asked(request, vector is not self.point))
+        if asked.with_vector:
+            self._replace_point(vector)
+        return self._answer(request, self.point)
+
+    def save(self, serial: int, last: bool) -> int:
+        self._announce(_Save(serial, last))
+        return self.on_save(serial, last)
+
+    def dismiss(self) -> None:
+        self._announce(None)
+
+    def serve(self) -> None:
+        while True:
+            for message in messages.receive(self.group, self.point[:0])[0]:
+                if message is None:
+                    return
+                if isinstance(message, _Save):
+                    self.on_save(message.serial, message.last)
+                elif isinstance(message, _Release):
+                    self.close()
+                elif isinstance(message, _Asked):
+                    if message.with_vector:
+                        self._replace_point(None)
+                    self._answer(message.request, self.point)
+                else:
+                    message.carry_out(self.owner)
+
+    def release(self) -> None:
+        """On rank 0: no order follows, so free the owners' state."""
+        self._announce(_Release())
+        self.close()
+
+    def close(self) -> None:
+        self._buckets.close()
+        self.owner.close()
+
+    def gradient(self, request: Gradient) -> GradientSums:
+        with self._buckets.filling():
+            sums = self._guarded(lambda: self.objective.gradient(self.point, request, self._buckets.backward))
+        if self.group.joined:
+            own = None if sums.factors is None else self._reduce_moments(sums.factors)
+            all_reduce(sums, self.group)
+            if own is not None and sums.factors is not None:
+                sums.factors.inputs, sums.factors.outputs = own
+        return sums
+
+    def trial(self, request: Trial, move: Callable[[], None]) -> TrialSums:
+        self._guarded(lambda: self.objective.before_step(request))
+        move()
+        return self._guarded(lambda: self.objective.after_step(self.point, request))
+
+    def advance(self) -> None:
+        self.objective.advance()
+
+    def publish(self) -> None:
+        owned = [(rank, share) for rank, share in enumerate(self._shares) if share.start < share.stop]
+        if self.group.joined:
+            for wait in [self.group.start_broadcast(self.point[share], rank) for rank, share in owned]:
+                wait()
+
+    def spread(self) -> None:
+        self.group.broadcast(self.point)
+
+    def read(self, own: list[Tensor], common: list[Tensor]) -> list[float]:
+        values = torch.stack([value.double() for value in (*own, *common)])
+        if not self.group.joined:
+            return values.tolist()
+        values = torch.cat([scalar(self.failure is not None, values.device)[None], values])
+        self.group.all_reduce(values[: 1 + len(own)])
+        if self.group.rank > 0:
+            return [0.0] * (len(values) - 1)
+        failures, *totals = values.tolist()
+        self._raise_if(failures)
+        return totals
+
+    def _announce(self, message: Any, quiet: bool = False) -> None:
+        """A quiet message starts no collective, so it can wait for the next one."""
+        if self.group.joined:
+            self._unsent.append(message)
+            if not quiet:
+                unsent, self._unsent = self._unsent, []
+                messages.send(self.group, unsent, self.point[:0])
+
+    def _replace_point(self, vector: Tensor | None) -> None:
+        self.owner.stand_aside()
+        if vector is not None:
+            self.point.copy_(vector)
+        self.spread()
+
+    def _reduce_moments(self, factors: Factors) -> tuple[dict[int, Tensor], dict[int, Tensor]]:
+        """Take the moments out of ``factors``. Returns the sums over the ranks of this owner's."""
+        own: tuple[dict[int, Tensor], dict[int, Tensor]] = ({}, {})
+        for rank, share in enumerate(self._shares):
+            if not (layers := [i for i in self.objective.structure.layers_in(share) if i in factors.inputs]):
+                continue
+            moments = [side.pop(i) for side in (factors.inputs, factors.outputs) for i in layers]
+            buffer = torch.cat([moment.view(-1) for moment in moments])
+            self.group.start_reduce(buffer, rank)()
+            if rank == self.group.rank:
+                parts = buffer.split([moment.numel() for moment in moments])
+                sums = iter(part.view(moment.shape) for part, moment in zip(parts, moments, strict=True))
+                own = {i: next(sums) for i in layers}, {i: next(sums) for i in layers}
+        return own

@@ -1,0 +1,137 @@
+"""``strme-kron`` on real process groups: one path on any number of owners, and across a kill."""
+
+import functools
+import os
+import signal
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+import dist_strme
+from dist_strme.group import Group
+from dist_strme.training.rank import saving
+from dist_strme.transport import buckets
+from tests.optimize.kron.networks import Bag, Odd, Recurrent, X, Y, convolutional
+from tests.problems import flat
+from tests.transport.ranks import on_ranks
+
+
+def deep(width=24):
+    hidden = [part for _ in range(5) for part in (nn.Linear(width, width), nn.LayerNorm(width), nn.Tanh())]
+    return nn.Sequential(nn.Linear(64, width), *hidden, nn.Linear(width, 10))
+
+
+class Reentrant(nn.Module):
+    """The backward pass reaches one layer twice."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.twice, self.head = nn.Linear(64, 16), nn.Linear(16, 16), nn.Linear(16, 10)
+
+    def forward(self, rows):
+        hidden = self.first(rows)
+        for _ in range(2):
+            hidden = checkpoint(self.twice, hidden, use_reentrant=hidden.requires_grad).tanh()
+        return self.head(hidden)
+
+
+CASES = {
+    "deep": (deep, {"max_iterations": 30}),
+    "penalty, micro-batches": (convolutional, {"l2": 1e-3, "no_decay": ["bias"], "micro_batch": 16}),
+    "odd parameters, failed tests": (Odd, {"mu0": 1e3}),
+    "inferred factors, ranks without rows": (Recurrent, {"b0": 4}),
+    "one block": (Bag, {"sharing": "independent"}),
+    "re-entrant": (Reentrant, {"patience": 2, "holdout": 0.2, "monitor_every": 0.25}),
+    "warm-up": (deep, {"warmup": 0.2}),
+}
+
+
+def fit(network, seed=0, **settings):
+    torch.manual_seed(seed)
+    settings = {"max_iterations": 8, "monitor_every": 0.5, "threads": 1} | settings
+    return dist_strme.fit(network().double(), (X, Y), **settings)
+
+
+def path(result):
+    return [(each.accepted, each.sample_size) for each in result.history], flat(result.model.state_dict())
+
+
+def all_cases(names=CASES):
+    """Each rank's model starts with other weights, and rank 0's count."""
+    seed = dist.get_rank() if dist.is_initialized() else 0
+    with mock.patch.dict(buckets.BUCKET_BYTES, cpu=2000 if dist.is_initialized() else 1 << 30):
+        return {
+            name: path(fit(network, seed, **settings))
+            for name, (network, settings) in CASES.items()
+            if name in names
+        }
+
+
+@functools.cache
+def in_one_process():
+    return all_cases()
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 8])
+def test_any_number_of_ranks_takes_the_path_of_one_process(size):
+    names = list(CASES) if size < 8 else ["deep", "inferred factors, ranks without rows"]
+    first, *others = on_ranks(functools.partial(all_cases, names), size)
+    assert isinstance(first, dict), first
+    assert (False, 100) in in_one_process()["odd parameters, failed tests"][0]
+    for name in names:
+        decisions, weights = in_one_process()[name]
+        assert first[name][0] == decisions, name
+        assert (first[name][1] - weights).abs().max() < 1e-8, name
+        assert all(torch.equal(other[name][1], first[name][1]) for other in others), name
+
+
+def killed(folder):
+    calls = []
+
+    def loss(outputs, targets):
+        calls.append(None)
+        if dist.get_rank() == 2 and len(calls) == 50:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return F.cross_entropy(outputs, targets)
+
+    with mock.patch.object(saving, "LEAST_SHARD_BYTES", 8000):
+        fit(deep, loss=loss, max_iterations=40, out=folder, checkpoint_every=0, monitor_every=0)
+
+
+def resumed(folder):
+    return path(dist_strme.resume(folder, model=deep().double(), data=(X, Y), loss=F.cross_entropy))
+
+
+def test_a_run_killed_on_four_ranks_resumes_on_three(tmp_path):
+    first, _, victim, _ = on_ranks(functools.partial(killed, tmp_path), 4)
+    assert victim is None and "lost contact" in str(first)
+    assert 15 < len((tmp_path / "history.jsonl").read_text().splitlines()) < 40
+    decisions, weights = on_ranks(functools.partial(resumed, tmp_path), 3)[0]
+    expected = path(fit(deep, loss=F.cross_entropy, max_iterations=40))
+    assert decisions == expected[0] and (weights - expected[1]).abs().max() < 1e-8
+
+
+def traffic():
+    """Whether the first bucket left before the backward pass reached the first layer, and the history."""
+    model, events, start_reduce = deep(256), [], Group.start_reduce
+    model[0].weight.register_hook(lambda _: events.append("first layer"))
+
+    def noting(*arguments):
+        events.append("bucket")
+        return start_reduce(*arguments)
+
+    with mock.patch.dict(buckets.BUCKET_BYTES, cpu=2000), mock.patch.object(Group, "start_reduce", noting):
+        result = dist_strme.fit(model, (X.float(), Y), max_iterations=24, monitor_every=0, b0=32)
+    return events[0], [record.bytes / (4 * result.parameters) for record in result.history]
+
+
+def test_a_step_sends_the_gradient_during_the_backward_pass_and_the_weights_once():
+    (event, totals), (other_event, _) = on_ranks(traffic, 2)
+    assert event == other_event == "bucket"
+    steps = torch.tensor(totals).diff()
+    assert 2 < steps.min() < steps.median() + 1e-9 < 2.01
