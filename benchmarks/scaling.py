@@ -9,9 +9,12 @@ from collections.abc import Iterable, Sequence
 
 import torch
 
-from benchmarks import scaling_rows, scaling_traffic, scaling_workers
+from benchmarks import operations, scaling_projection, scaling_rows, scaling_traffic, scaling_workers
 from dist_strme.launch import machine
 from dist_strme.launch.ray import connection
+from dist_strme.optimize.methods import AUTO_NETWORK
+
+TABLES = ("workers", "rows", "projection")
 
 
 def show(title: str, caption: str, rows: Iterable[Sequence[object]]) -> None:
@@ -23,17 +26,25 @@ def show(title: str, caption: str, rows: Iterable[Sequence[object]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    quick = parser.parse_args().quick
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    arguments = parser.parse_args()
+    quick, tables = arguments.quick, arguments.tables
     print(
         f"Measured on {machine.cores()} {platform.machine()} cores with torch {torch.__version__} and gloo.\n"
     )
     with connection.private(workers=2):
-        timings = scaling_workers.measure(quick)
-        show("Two workers against one", *scaling_workers.table(timings))
-        show("Ten times the rows", *scaling_rows.table(quick))
+        if "workers" in tables:
+            show("Two workers against one", *scaling_workers.table(scaling_workers.measure(quick)))
+        if "rows" in tables:
+            show("Ten times the rows", *scaling_rows.table(quick))
+        if "projection" not in tables:
+            return
         traffic = scaling_traffic.measure(quick)
     show("Traffic of an iteration", *scaling_traffic.table(traffic))
-    show("Projected time in collectives", *scaling_traffic.projected_seconds(traffic))
+    counts, iterations = operations.count(), scaling_projection.iterations_to_loss(quick)
+    show("Operations", *scaling_projection.operations_table(counts))
+    ours = next(each for each in traffic if each.method == AUTO_NETWORK)
+    show("Projected time to a loss", *scaling_projection.table(iterations, counts, ours.bytes / ours.vector))
 
 
 if __name__ == "__main__":

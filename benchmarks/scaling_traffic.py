@@ -1,32 +1,13 @@
-"""What each method sends in an iteration, and what that would cost on many workers."""
+"""What each method sends in an iteration."""
 
-import math
 from dataclasses import dataclass
 
 import dist_strme
 from benchmarks.scaling_workers import WIDTHS, Table, as_under_torchrun, network, on_workers, rows
 from dist_strme.group import Group
-from dist_strme.optimize.methods import AUTO_LINEAR, AUTO_NETWORK, METHODS
+from dist_strme.optimize.methods import METHODS
 
 LINEAR_FEATURES = 123
-WORKERS = (8, 32, 128, 1024)
-
-
-@dataclass(frozen=True)
-class Link:
-    """An assumed interconnect: seconds a hop, and bytes a second for each worker."""
-
-    name: str
-    latency: float
-    bandwidth: float
-
-    def seconds(self, collectives: float, size: float, workers: int) -> float:
-        """Every collective is charged as an all-reduce, which is twice the cost of a broadcast."""
-        hops = 2 * math.ceil(math.log2(workers))
-        return collectives * hops * self.latency + 2 * (workers - 1) / workers * size / self.bandwidth
-
-
-LINKS = (Link("10 Gb/s, 50 µs", 50e-6, 1.25e9), Link("200 Gb/s, 5 µs", 5e-6, 25e9))
 
 
 @dataclass(frozen=True)
@@ -81,25 +62,3 @@ def table(traffic: list[Traffic]) -> Table:
         for t in traffic
     ]
     return caption, [["Model", "Method", "Collectives", "Bytes", "Vectors"], *body]
-
-
-def projected_seconds(traffic: list[Traffic]) -> Table:
-    shown = {
-        ("linear", AUTO_LINEAR),
-        ("linear", "strme-dogleg"),
-        ("network", AUTO_NETWORK),
-        ("network", "strme-lsr1"),
-    }
-    body: list[list[object]] = [
-        [
-            t.model,
-            t.method,
-            link.name,
-            *(f"{link.seconds(t.collectives, t.bytes, n) * 1e3:.2f}" for n in WORKERS),
-        ]
-        for t in traffic
-        if (t.model, t.method) in shown
-        for link in LINKS
-    ]
-    caption = "**A projection, not a measurement.** Milliseconds an iteration, from the traffic above."
-    return caption, [["Model", "Method", "Link", *(f"{n} workers" for n in WORKERS)], *body]

@@ -28,3 +28,8 @@ def pretrained():
         AutoModel.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
     except OSError as error:
         pytest.skip(f"the Hugging Face Hub cannot be reached: {error}")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """An archive holds the time at which it was made, and each process of xdist must find the same names."""
+    return argname if isinstance(val, bytes) else None

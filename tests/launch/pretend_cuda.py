@@ -31,10 +31,12 @@ class PretendCuda(TorchFunctionMode):
     Attributes:
         operations: Made on the device.
         synchronisations: Times that the host would have waited for a value from it.
+        uploads: Tensors that were copied to it.
     """
 
     operations = 0
     synchronisations = 0
+    uploads = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.__name__, dict(kwargs or {})
@@ -93,6 +95,7 @@ class PretendCuda(TorchFunctionMode):
             device, dtype, *_ = torch._C._nn._parse_to(*args, **kwargs)
             wanted = was if device is None else device.type == "cuda"
         self.synchronisations += was and not wanted
+        self.uploads += wanted and not was
         result = tensor.to(dtype=dtype or tensor.dtype, copy=copy or wanted != was)
         _storage(result).on_device = wanted
         return result

@@ -11,6 +11,7 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import dist_strme
+from benchmarks import operations
 from dist_strme.batches.rows import Layout
 from dist_strme.batches.stored import StoredRows
 from dist_strme.data.shard import Shard
@@ -26,6 +27,7 @@ from dist_strme.optimize.requests import Evaluate, Gradient, Product, Sample, Tr
 from dist_strme.transport.sums import all_reduce
 from tests.launch import problem
 from tests.launch.pretend_cuda import CUDA, PretendCuda
+from tests.optimize.kron.networks import X, Y, convolutional
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -214,6 +216,30 @@ def test_the_host_waits_for_the_device_a_few_times_an_iteration(
     whole = waits(301)
     assert 0 < whole.max() <= most
     assert (waits(76) - whole).max() <= 3 * each_micro_batch
+
+
+def test_a_convolutional_network_keeps_its_constants_on_the_device(pretend_cuda):
+    """The iterations include tested, untested and renewing ones."""
+    counts = []
+    with pretend_cuda:
+        result = dist_strme.fit(
+            convolutional(),
+            (X.float(), Y),
+            device="cuda",
+            max_iterations=22,
+            monitor_every=0,
+            callbacks=lambda record: counts.append((pretend_cuda.synchronisations, pretend_cuda.uploads)),
+        )
+    reads, uploads = np.diff(counts[:-1], axis=0).T
+    assert reads.tolist() == [1 + (record.ratio is not None) for record in result.history[1:-1]]
+    assert (reads.min(), uploads.min(), uploads.max()) == (1, 0, 2)
+
+
+def test_an_iteration_of_a_resnet_launches_few_more_kernels_than_sgd():
+    counts = operations.count()
+    sgd = counts["SGD"]["operations"]
+    assert sgd < counts["untested"]["operations"] < 2.3 * sgd
+    assert counts["renewing"]["operations"] < 13 * sgd and counts["renewing"]["decompositions"] < 42
 
 
 def test_a_shard_too_large_for_the_device_streams_from_the_host(pretend_cuda, monkeypatch):

@@ -72,8 +72,8 @@ def _useful_sample(problem: Problem) -> int:
 
 
 def _filling_sample(problem: Problem) -> int:
-    """A row for each worker. A GPU gets more, or a loader's batch."""
-    each = 1
+    """Enough rows or a loader's batch for each GPU, and without a loader a row for any other worker."""
+    each = int(problem.batch == 1)
     if problem.on_gpus and problem.workers > 1:
         each = problem.batch if problem.batch > 1 else math.ceil(_GPU_ROWS / _worth(problem))
     return min(each * problem.workers, problem.rows or sys.maxsize)

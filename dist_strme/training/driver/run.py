@@ -165,7 +165,11 @@ class RunDriver:
         for message in [] if self._started else started.warnings:
             self._observers[0].warn(message)
         self._started = started
-        self._job = replace(self._job, encoding=started.encoding, fingerprint=started.fingerprint)
+        # The default b0 may depend on the number of workers, which a restart can change.
+        settings = replace(self._job.settings, b0=started.settings.b0)
+        self._job = replace(
+            self._job, settings=settings, encoding=started.encoding, fingerprint=started.fingerprint
+        )
         self.history[:] = [record for record in self.history if record.iteration <= started.iteration]
         if self._archive is not None:
             self._archive.started(started, self.history, self.restarts)
