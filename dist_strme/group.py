@@ -4,6 +4,7 @@ import builtins
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -52,12 +53,12 @@ class Group:
             self.start_broadcast(tensor, source)()
 
     def start_broadcast(self, tensor: Tensor, source: int) -> Wait:
-        return self._start(dist.broadcast, tensor, source)
+        return self._start(partial(dist.broadcast, async_op=True), tensor, source)
 
     def start_reduce(self, tensor: Tensor, target: int) -> Wait:
         """The sum over the ranks will be in the ``tensor`` of ``target``. The others' are spoilt."""
         if self.device.type == "cuda" or self.size > _MOST_SENDERS:
-            return self._start(dist.reduce, tensor, target)
+            return self._start(partial(dist.reduce, async_op=True), tensor, target)
         if self.rank != target:
             return self._start(dist.isend, tensor, target)
         self._count(tensor)
@@ -114,7 +115,7 @@ class Group:
     def _start(self, collective: Callable[..., Any], tensor: Tensor, rank: int) -> Wait:
         self._count(tensor)
         with communicating():
-            work = collective(tensor, rank, async_op=True)
+            work = collective(tensor, rank)
 
         def wait() -> None:
             with communicating():

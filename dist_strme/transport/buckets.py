@@ -118,7 +118,7 @@ class Buckets:
             self._send()
 
     def _send(self) -> None:
-        bucket, self._sent = self._buckets[self._sent], self._sent + 1
+        bucket = self._buckets[self._sent]
         if len(self._under_way) == _UNDER_WAY:
             self._under_way.popleft()()
         if foreign := bucket.owner != self._group.rank:
@@ -126,6 +126,7 @@ class Buckets:
         bucket.collect()
         if self._group.joined and bucket.values is not None:
             self._under_way.append(self._group.start_reduce(bucket.values, bucket.owner))
+        self._sent += 1
         if foreign:
             bucket.values, bucket.views = None, []
 

@@ -27,7 +27,7 @@ from dist_strme.optimize.requests import Evaluate, Gradient, Product, Sample, Tr
 from dist_strme.transport.sums import all_reduce
 from tests.launch import problem
 from tests.launch.pretend_cuda import CUDA, PretendCuda
-from tests.optimize.kron.networks import X, Y, convolutional
+from tests.optimize.kron.networks import X, Y
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -223,8 +223,8 @@ def test_a_convolutional_network_keeps_its_constants_on_the_device(pretend_cuda)
     counts = []
     with pretend_cuda:
         result = dist_strme.fit(
-            convolutional(),
-            (X.float(), Y),
+            "cnn",
+            (X.float().view(-1, 1, 8, 8), Y),
             device="cuda",
             max_iterations=22,
             monitor_every=0,

@@ -31,7 +31,7 @@ _SPAN_PRIOR = 0.2
 LEAST_VARIANCE = 0.1
 # Damping: the strength of a prior on the weights, and a share of the block's mean eigenvalue.
 PRIOR = 0.3
-RELATIVE = 0.01
+RELATIVE = 0.002
 _RELATIVE_DIAGONAL = 0.1
 # Of the newest sample in a moving average. One gradient says much less than a sample's moments.
 FACTOR_WEIGHT = 0.3
@@ -40,7 +40,7 @@ GRADIENT_WEIGHT = 0.03
 NEGLIGIBLE = 1e-8
 # Factors that come from gradients alone hold the signal too, which their full inverse would cancel.
 INFERRED_POWER = 0.5
-POWER = 1
+POWER = 0.75
 _LENGTH_WEIGHT = 0.1
 
 

@@ -56,7 +56,7 @@ def test_fine_tuning_from_a_zero_head_learns_and_keeps_the_body(body, b0):
     assert loss_of(model, (DIGITS[0], Y % 2)) < 0.15
     assert result.settings["l2"] == 0
     for i in (0, 2):
-        assert 0 < (model[0][i].weight - body[i].weight).norm() < 0.1 * body[i].weight.norm()
+        assert 0 < (model[0][i].weight - body[i].weight).norm() < 0.25 * body[i].weight.norm()
 
 
 def test_labels_with_nothing_to_learn_do_not_wreck_the_body(body):
