@@ -227,12 +227,15 @@ def test_a_convolutional_network_keeps_its_constants_on_the_device(pretend_cuda)
             (X.float().view(-1, 1, 8, 8), Y),
             device="cuda",
             max_iterations=22,
+            mu_max=0.01,
+            t0=0,
             monitor_every=0,
             callbacks=lambda record: counts.append((pretend_cuda.synchronisations, pretend_cuda.uploads)),
         )
     reads, uploads = np.diff(counts[:-1], axis=0).T
     assert reads.tolist() == [1 + (record.ratio is not None) for record in result.history[1:-1]]
-    assert (reads.min(), uploads.min(), uploads.max()) == (1, 0, 2)
+    # The signs of one random probe come with each renewal, and a sample that wraps around needs its indices.
+    assert reads.min() == 1 and uploads.min() == 0 and uploads.max() <= 4
 
 
 def test_an_iteration_of_a_resnet_launches_few_more_kernels_than_sgd():

@@ -80,6 +80,8 @@ def test_a_checkpoint_that_holds_them_itself_resumes(tmp_path, whole):
     state = checkpoint.decode(newest.read_bytes(), cpu)
     del state["frozen"]
     state["fixed"] = {name: whole[name] for name in ("table.weight", "tied.weight")}
-    newest.write_bytes(checkpoint.encode(state, cpu))
+    newest.write_bytes(
+        checkpoint.listing(checkpoint.encode(state, cpu), checkpoint.verify(newest.read_bytes()))
+    )
     (tmp_path / "model.safetensors").unlink()
     torch.testing.assert_close(resumed(tmp_path), whole, rtol=0, atol=0)

@@ -32,7 +32,8 @@ def _rank(work, rank, size, folder):
 @contextmanager
 def started(work, size, folder):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["pytest", "dist_strme.api", "tests.optimize.kron.networks"])
+    # None of these computes anything, for OpenMP's threads do not survive a fork.
+    context.set_forkserver_preload(["pytest", "dist_strme.api", "sklearn.datasets"])
     processes = [context.Process(target=_rank, args=(work, rank, size, folder)) for rank in range(size)]
     try:
         for process in processes:

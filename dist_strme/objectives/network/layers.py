@@ -37,7 +37,8 @@ def network_shape(module: nn.Module, parameters: FlatParameters) -> NetworkShape
         for p in parameters.parameters
         if id(p) in free
     ]
-    return NetworkShape(tuple(layers), tuple(spans)).with_whole_body()
+    recurrent = any(isinstance(part, nn.RNNBase | nn.RNNCellBase) for part in module.modules())
+    return NetworkShape(tuple(layers), tuple(spans), recurrent).with_whole_body()
 
 
 def hidden_ties(module: nn.Module, loss: Tensor) -> list[str]:

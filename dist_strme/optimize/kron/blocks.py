@@ -20,8 +20,6 @@ TRAINED_REACH = 0.006
 HEAD_REACH = 0.2
 # The same for an entry x of an embedding, a gain or a bias, as a share of √(1 + mean x²).
 SPAN_REACH = 0.006
-TABLE_REACH = 0.006
-BATCH_NORM_REACH = 0.006
 TRAINED_SPAN_REACH = 0.004
 # A trained BatchNorm's gains and biases are what adapts soonest to new data.
 TRAINED_BATCH_NORM_REACH = 0.06
@@ -38,9 +36,10 @@ FACTOR_WEIGHT = 0.3
 GRADIENT_WEIGHT = 0.03
 # A curvature below this, in units of the loss over the weights' variance, is taken for rounding error.
 NEGLIGIBLE = 1e-8
-# Factors that come from gradients alone hold the signal too, which their full inverse would cancel.
-INFERRED_POWER = 0.5
+# Scaled blocks take this power of their factors' inverses, between whitening and Newton's step.
 POWER = 0.75
+# Factors from gradients alone hold the signal too, which a higher power would cancel.
+INFERRED_POWER = 0.5
 _LENGTH_WEIGHT = 0.1
 
 
@@ -244,14 +243,6 @@ class DiagonalBlock:
 
 
 def _reach(span: Span, pretrained: bool) -> float:
-    if pretrained and span.batch_norm:
-        return TRAINED_BATCH_NORM_REACH
-    return (
-        BATCH_NORM_REACH
-        if span.batch_norm
-        else TRAINED_SPAN_REACH
-        if pretrained
-        else TABLE_REACH
-        if span.fan_in > 1
-        else SPAN_REACH
-    )
+    if not pretrained:
+        return SPAN_REACH
+    return TRAINED_BATCH_NORM_REACH if span.batch_norm else TRAINED_SPAN_REACH

@@ -93,10 +93,11 @@ class Span:
 
 @dataclass(frozen=True)
 class NetworkShape:
-    """The layers and the spans together cover x once."""
+    """The layers and the spans together cover x once. ``recurrent`` is true if any part of the network is."""
 
     layers: tuple[Layer, ...]
     spans: tuple[Span, ...]
+    recurrent: bool = False
 
     @property
     def pretrained(self) -> bool:

@@ -40,7 +40,7 @@ COOLING = 200
 # The largest 1 − ρ that ever leaves μ as it is.
 WIDEST_GAP = 0.7
 # Iterate k counts in the average in proportion to k to the power of this less one.
-RECENCY = 12
+RECENCY = 8
 # After n steps without a failure the next test comes in 1 + n / share steps, and at least this often.
 LONGEST_UNTESTED = 8
 TEST_SHARE = 12

@@ -40,7 +40,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "gamma": 2.0,
         "eta1": 0.1,
         "eta2": 0.0,
-        "target_ratio": 0.8,
+        "target_ratio": 0.75 if _is_deep_and_new(problem) else 0.8,
         "r1": 1.0,
         "r2": 1.0,
         "tol": 1e-8,
@@ -59,9 +59,15 @@ def first_sample_notice(problem: Problem) -> list[str]:
     ]
 
 
+def _is_deep_and_new(problem: Problem) -> bool:
+    """Such a network gains from more steps, and noisier ones, than a shallow or a pretrained one does."""
+    shape: NetworkShape = problem.structure
+    return len(shape.layers) > _SHALLOW and not (shape.pretrained or shape.recurrent)
+
+
 def _worth(problem: Problem) -> float:
     """The labels of one row are far from independent, so it counts as the square root of their number."""
-    return math.sqrt(problem.labels)
+    return max(math.sqrt(problem.labels), 2 if _is_deep_and_new(problem) else 1)
 
 
 def _useful_sample(problem: Problem) -> int:
@@ -75,7 +81,7 @@ def _filling_sample(problem: Problem) -> int:
     """Enough rows or a loader's batch for each GPU, and without a loader a row for any other worker."""
     each = int(problem.batch == 1)
     if problem.on_gpus and problem.workers > 1:
-        each = problem.batch if problem.batch > 1 else math.ceil(_GPU_ROWS / _worth(problem))
+        each = problem.batch if problem.batch > 1 else math.ceil(_GPU_ROWS / math.sqrt(problem.labels))
     return min(each * problem.workers, problem.rows or sys.maxsize)
 
 
@@ -101,7 +107,12 @@ def build(parts: Parts) -> Optimizer:
     if parts.settings.curvature is not None:
         return trust_region(parts, FirstOrder(), control=control, loop=Averaged)
     assert parts.tell is not None
-    return trust_region(parts, Kron(parts.tell), control=control, loop=partial(SpotChecked, tell=parts.tell))
+    return trust_region(
+        parts,
+        Kron(parts.tell, parts.problem.structure.recurrent),
+        control=control,
+        loop=partial(SpotChecked, tell=parts.tell),
+    )
 
 
 def refuses(problem: Problem) -> str | None:

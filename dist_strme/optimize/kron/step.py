@@ -14,8 +14,8 @@ from dist_strme.optimize.requests import Gradient, GradientSums, Sample
 
 # The range of κ, and the share of the objective that (1 + κ) predicted decreases may come to.
 LEAST_MOMENTUM = 1.0
-MOST_MOMENTUM = 6.0
-NOISE_SHARE = 2.0
+MOST_MOMENTUM, MOST_RECURRENT_MOMENTUM = 6.0, 3.0
+NOISE_SHARE, UNSCALED_NOISE_SHARE = 2.0, 0.8
 # With scaled blocks, the most is half of that at first, and all of it after so many steps.
 MOMENTUM_RISE = 600
 # The newest gradient has the weight span / (k + delay) in the momentum.
@@ -61,8 +61,8 @@ class Kron(Curvature):
         *("first_loss", "recent_loss", "recent_decrease", "agreement", "swing"),
     )
 
-    def __init__(self, tell: Tell) -> None:
-        self._tell = tell
+    def __init__(self, tell: Tell, recurrent: bool = False) -> None:
+        self._tell, self._recurrent = tell, recurrent
         self.momentum_square = 0.0
         self.k = 0
         self.due = 0
@@ -146,6 +146,9 @@ class Kron(Curvature):
         The noise that this adds to the objective goes with (1 + κ) times a step's predicted decrease, and is
         held to a share of the objective.
         """
-        room = NOISE_SHARE * abs(self.recent_loss) / self.recent_decrease if self.recent_decrease else 0.0
-        most = MOST_MOMENTUM * (min(0.5 + 0.5 * self.k / MOMENTUM_RISE, 1) if self._reading.scaled else 1)
+        share, most = UNSCALED_NOISE_SHARE, MOST_MOMENTUM
+        if self._reading.scaled:
+            share, most = NOISE_SHARE, MOST_RECURRENT_MOMENTUM if self._recurrent else MOST_MOMENTUM
+            most *= min(0.5 + 0.5 * self.k / MOMENTUM_RISE, 1)
+        room = share * abs(self.recent_loss) / self.recent_decrease if self.recent_decrease else 0.0
         return min(max(room - 1, LEAST_MOMENTUM), most)

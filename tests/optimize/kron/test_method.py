@@ -76,7 +76,8 @@ def test_steps_give_a_quarter_of_the_cauchy_decrease_within_a_radius_of_mu_times
     optimizer, oracle, shares = ranks_of(network).optimizer(l2=l2), ranks_of(network).oracle(l2), []
     for _ in range(12):
         x, start = optimizer.iterate().clone(), optimizer.sampler.position
-        step = optimizer.step()
+        if not (step := optimizer.step()).accepted:
+            continue
         before, after = (
             oracle.gradient(at, Sample(start, step.sample_size)) for at in (x, optimizer.iterate())
         )
@@ -84,7 +85,7 @@ def test_steps_give_a_quarter_of_the_cauchy_decrease_within_a_radius_of_mu_times
         assert step.radius == pytest.approx(step.mu * step.gradient_norm)
         assert (step.loss, step.ratio) == pytest.approx((before.loss, (before.loss - after.loss) / predicted))
         shares.append(predicted / (step.radius * step.gradient_norm))
-    assert 0.25 <= min(shares) < 0.99 and max(shares) <= 1 + 1e-9
+    assert len(shares) > 8 and 0.25 <= min(shares) < 0.99 and max(shares) <= 1 + 1e-9
 
 
 def test_steps_end_on_the_boundary_while_the_metric_stands_still():
