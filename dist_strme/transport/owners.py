@@ -150,6 +150,23 @@ class Owners(Shards):
         self._raise_if(failures)
         return totals
 
+    def _answer(self, request: Request[Answer], vector: Tensor) -> Answer:
+        sums = super()._answer(request, vector)
+        # Only the warm-up asks for a gradient so, and it takes every step.
+        if isinstance(request, Gradient):
+            self.objective.advance()
+        return sums
+
+    def _guarded(self, evaluate: Callable[[], T]) -> T:
+        """What a forward pass writes into the parameters would differ between ranks, and so does not last."""
+        if not self.objective.writes_parameters:
+            return super()._guarded(evaluate)
+        before = self.point.clone()
+        try:
+            return super()._guarded(evaluate)
+        finally:
+            self.point.copy_(before)
+
     def _announce(self, message: Any, quiet: bool = False) -> None:
         """A quiet message starts no collective, so it can wait for the next one."""
         if self.group.joined:

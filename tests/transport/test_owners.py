@@ -40,6 +40,19 @@ class Reentrant(nn.Module):
         return self.head(hidden)
 
 
+class Clamped(nn.Sequential):
+    """Writes to its own weights, and counts its calls in a buffer."""
+
+    def __init__(self):
+        super().__init__(nn.Linear(64, 16), nn.Tanh(), nn.Linear(16, 10))
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, rows):
+        self[0].weight.data.clamp_(-0.1, 0.1)
+        self.calls += self.training
+        return super().forward(rows)
+
+
 CASES = {
     "deep": (deep, {"max_iterations": 30}),
     "penalty, micro-batches": (convolutional, {"l2": 1e-3, "no_decay": ["bias"], "micro_batch": 16}),
@@ -88,6 +101,17 @@ def test_any_number_of_ranks_takes_the_path_of_one_process(size):
         assert first[name][0] == decisions, name
         assert (first[name][1] - weights).abs().max() < 1e-8, name
         assert all(torch.equal(other[name][1], first[name][1]) for other in others), name
+
+
+def test_what_a_forward_pass_writes_to_the_weights_does_not_depend_on_the_scoring():
+    never, often = (fit(Clamped, monitor_every=every).model[0].weight for every in (0, 0.1))
+    assert torch.equal(never, often)
+
+
+def test_buffers_advance_with_each_step_of_the_warm_up_too():
+    plain, warmed = (fit(Clamped, warmup=passes, warmup_batch=100) for passes in (0, 0.5))
+    steps = [sum(record.accepted for record in result.history) for result in (plain, warmed)]
+    assert warmed.model.calls - plain.model.calls == 4 + steps[1] - steps[0]
 
 
 def killed(folder):

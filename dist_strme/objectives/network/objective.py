@@ -53,6 +53,7 @@ _NORMALISATION_ROWS = (600, 10_000)
 _HESSIAN_COLUMNS = 32
 # A loss of the whole batch may compare all its rows with each other.
 _OWN_LOSS_ROWS = 256
+_PROBED_SCALE = 1.1
 
 Backward: TypeAlias = Callable[[Tensor, bool], None]
 """Takes the gradient of a batch's loss, and is told whether that batch is the sample's last."""
@@ -92,6 +93,7 @@ class NetworkObjective(Objective):
 
     Attributes:
         warnings: About the model and the loss.
+        writes_parameters: Whether ``forward`` does so, as far as ``find_layers`` can tell.
     """
 
     def __init__(
@@ -122,7 +124,7 @@ class NetworkObjective(Objective):
         self._forward = Forward(module, train.device, seed, self._loss)
         self._base: _Base | None = None
         self._before = _Losses(self.parameters.flat.new_zeros(0, dtype=torch.float64), None)
-        self._abandoned = self._trials_are_fast = False
+        self._abandoned = self._trials_are_fast = self.writes_parameters = False
         self._trained = [(name, p, p.requires_grad) for name, p in module.named_parameters()]
         self._last_point: Tensor | None = None
         self.start = self.parameters.flat.clone()
@@ -146,14 +148,19 @@ class NetworkObjective(Objective):
 
     def find_layers(self, gather: Gather) -> None:
         """On all ranks: take rank 0's layers, and see which of them the first rows of the data show."""
-        seen = None
+        seen, writes = None, any(getattr(part, "max_norm", None) for part in self._forward.module.modules())
         if (head := self._train.head()) is not None:
             head = batch_norm.at_least_two(head) if self._forward.batch_norms else head
+            # Somewhat larger weights show a clamp that the present ones already obey.
+            size = self.parameters.flat.mul_(_PROBED_SCALE).norm()
             with torch.enable_grad():
                 loss = self._measure(head, Sample(0, len(head)))[0].sum()
             seen = seen_layers(self.structure, self.parameters, loss)
-        found = gather((self.structure, seen))
-        self.structure = found[0][0].with_seen(next(each for _, each in found if each is not None))
+            writes = writes or bool(self.parameters.flat.norm() != size)
+        self.parameters.load(self.start)
+        structures, seens, writers = zip(*gather((self.structure, seen, writes)), strict=True)
+        self.structure = structures[0].with_seen(next(each for each in seens if each is not None))
+        self.writes_parameters = any(writers)
 
     def train_in_place(self) -> Tensor:
         """The tensor that the module's parameters are views of, for a method that changes it itself.

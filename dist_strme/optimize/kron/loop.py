@@ -164,6 +164,8 @@ class SpotChecked(TrustRegion):
         # Written by 0.1.0, whose μ is that of unscaled blocks. The factors are learnt afresh.
         old = state["curvature"]
         curvature = {name: old[name] for name in ("k", "recent_loss", "recent_decrease")}
+        # It did not keep the first loss, and is taken to have left any plateau.
+        curvature["first_loss"] = old["recent_loss"] + abs(old["recent_loss"])
         curvature["momentum_square"] = abs(float(old["momentum"] @ old["solved_momentum"]))
         super().restore(
             {name: state[name] for name in self.saved if name in state} | {"curvature": curvature}

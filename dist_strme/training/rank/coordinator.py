@@ -66,6 +66,7 @@ class Coordinator:
         self._settings = settings = prepared.settings
         objective, problem, group = prepared.objective, prepared.problem, shards.group
         self._failed = False
+        self._final: Tensor | None = None
         self._oracle = oracle = Oracle(self._ask, problem.rows, prepared.penalty)
         self._owners = shards if isinstance(shards, Owners) else None
         tell = None if self._owners is None else self._tell
@@ -116,15 +117,16 @@ class Coordinator:
             raise
 
     def _final_solution(self) -> Tensor:
-        """After the last checkpoint. The owners' memory is freed for the copies of the weights."""
-        solution = self._optimizer.solution()
-        if self._owners is None:
-            return solution
-        self._owners.release()
-        return solution.clone()
+        """Saves the last checkpoint, once. The owners' memory is then freed for the copies of the weights."""
+        if self._final is None:
+            self._save(last=True)
+            self._final = self._optimizer.solution()
+            if self._owners is not None:
+                self._owners.release()
+                self._final = self._final.clone()
+        return self._final
 
     def _salvage(self, error: Exception) -> None:
-        self._save(last=True)
         objective, solution = self._prepared.objective, self._final_solution()
         with suppress(Exception):
             objective.settle(self._ask, solution)
@@ -144,7 +146,6 @@ class Coordinator:
             stop, scores = self._iterate()
             if stop is None and time.monotonic() - self._saved_at >= self._settings.checkpoint_every:
                 self._save()
-        self._save(last=True)
 
         solution = self._final_solution()
         if not (math.isfinite(float(solution.sum())) or bool(solution.isfinite().all())):

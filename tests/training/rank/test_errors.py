@@ -68,3 +68,22 @@ def test_a_loss_that_stays_nan_ends_the_run_with_finite_weights():
     with pytest.warns(UserWarning, match="skipped|diverged"):
         result = fit(network(), (X, y), loss=flaky(range(30, 10**6)), monitor_every=0)
     assert result.stop_reason == "diverged" and result.passes < 20 and weights(result).isfinite().all()
+
+
+def test_an_exception_in_the_final_scores_keeps_the_weights_and_a_whole_checkpoint(tmp_path):
+    def fragile_loss(outputs, targets):
+        if len(seen) == 10 and not model.training:
+            raise KeyError("a bad row")
+        return F.cross_entropy(outputs, targets)
+
+    def stop(record):
+        seen.append(record)
+        return len(seen) == 10
+
+    model, seen, settings = network(), [], {"loss": F.cross_entropy, "max_iterations": 10}
+    with pytest.raises(KeyError, match="a bad row"):
+        fit(model, (X, y), loss=fragile_loss, out=tmp_path, callbacks=stop, monitor_every=0)
+    assert torch.equal(model[0].weight, fit(network(), (X, y), **settings).model[0].weight)
+    settings["max_iterations"] = 15
+    again = dist_strme.resume(tmp_path, model=network(), data=(X, y), **settings)
+    assert torch.equal(weights(again), weights(fit(network(), (X, y), **settings)))
