@@ -7,7 +7,7 @@ import os
 import shutil
 import socket
 import subprocess
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
@@ -72,7 +72,7 @@ def gpu_problem() -> str | None:
     """Why torch cannot use this machine's GPU, and the cure. None if it can, or if there is none to use."""
     if torch.cuda.is_available() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return None
-    has_driver = bool(torch.cuda.device_count()) or _driver_lists_a_gpu(shutil.which("nvidia-smi"))
+    has_driver = _driver_lists_a_gpu(torch.cuda.device_count, os.environ.get("PATH"))
     if not has_driver and not _has_nvidia_card(PCI_DEVICES):
         return None
     if torch.version.cuda is None:
@@ -96,8 +96,11 @@ def too_few_gpus(workers: int, gpus: int) -> str:
 
 
 @functools.cache
-def _driver_lists_a_gpu(nvidia_smi: str | None) -> bool:
-    if nvidia_smi is None:
+def _driver_lists_a_gpu(device_count: Callable[[], int], path: str | None) -> bool:
+    """Without a usable GPU, torch looks for the driver's library at every count, which slows a small fit."""
+    if device_count():
+        return True
+    if (nvidia_smi := shutil.which("nvidia-smi", path=path)) is None:
         return False
     try:
         return b"GPU 0" in subprocess.run([nvidia_smi, "-L"], capture_output=True, timeout=10).stdout
