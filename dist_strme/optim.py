@@ -222,7 +222,7 @@ class _Run:
         return Group(dist.get_rank(), dist.get_world_size(), joined=True)
 
     def _build(self, objective: ClosureObjective) -> SpotChecked:
-        problem = Problem(None, 0, len(objective.point), objective.structure)
+        problem = Problem(None, 0, len(objective.point), objective.structure, objective.labels)
         settings = methods.complete(
             replace(self._settings, b0=objective.rows, max_batch=objective.rows), problem
         )

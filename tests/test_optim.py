@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import random
+from unittest import mock
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import dist_strme
 from dist_strme import InputError
 from dist_strme.optim import STRME
+from dist_strme.optimize.kron import method
 
 X = torch.randn(640, 8, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] * X[:, 1] > 0).long()
@@ -101,6 +103,29 @@ def test_it_takes_the_steps_of_fit_on_the_same_batch():
     train(model, STRME(model, l2=1e-3), [data] * 6, lambda *pair: F.mse_loss(*pair) / 2)
     dist_strme.fit(twin, data, loss="squared", l2=1e-3, b0=64, max_iterations=6, threads=1)
     torch.testing.assert_close(weights(model), weights(twin))
+
+
+def test_it_counts_the_labels_of_a_batch_of_sequences_as_fit_does():
+    def model():
+        return nn.Sequential(nn.Embedding(5, 4), nn.Linear(4, 5))
+
+    def step(optimizer, tokens):
+        def closure():
+            optimizer.zero_grad()
+            (loss := F.cross_entropy(own(tokens).mT, tokens)).backward()
+            return loss
+
+        optimizer.step(closure)
+
+    tokens = torch.randint(5, (64, 48), generator=torch.Generator().manual_seed(0))
+    with mock.patch.object(method, "Kron", wraps=method.Kron) as made:
+        dist_strme.fit(model(), (tokens, tokens), loss="cross-entropy", b0=64, max_iterations=1)
+        own = model()
+        first, resumed = STRME(own), STRME(own)
+        step(first, tokens)
+        resumed.load_state_dict(first.state_dict())
+        step(resumed, tokens[:, :7])
+    assert [call.args[2] for call in made.call_args_list] == [64 * 48] * 3
 
 
 def test_a_step_that_raises_the_loss_is_undone():

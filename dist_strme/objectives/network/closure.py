@@ -35,6 +35,7 @@ class ClosureObjective:
     Attributes:
         point: The weights in float32 or wider. ``write`` puts them into the model.
         rows: Of the first batch, over all ranks. Every batch counts as this many.
+        labels: In one of its rows, going by the model's outputs.
         result: What the closure returned with the last gradient.
     """
 
@@ -47,7 +48,7 @@ class ClosureObjective:
         self._views = self.parameters.views_of(self.point)
         self._generators = generators_of(flat.device)
         self.structure = network_shape(module, self.parameters)
-        self.rows = 0
+        self.rows, self.labels = 0, 1.0
         self.result: Any = None
         self._sums: GradientSums | None = None
 
@@ -107,10 +108,11 @@ class ClosureObjective:
         return TrialSums((self._loss - self._mean(result)) * request.sample.size)
 
     def state(self) -> dict[str, Any]:
-        return {"rows": self.rows, "layers": self.structure.state()}
+        return {"rows": self.rows, "labels": self.labels, "layers": self.structure.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.rows, self.structure = state["rows"], self.structure.restored(state["layers"])
+        self.rows, self.labels = state["rows"], state["labels"]
+        self.structure = self.structure.restored(state["layers"])
 
     def _factor_sums(self, start: int, loss: Tensor) -> FactorSums:
         if not self.rows:
@@ -138,6 +140,7 @@ class ClosureObjective:
             watch.begin(self._loss)
         if watch is not None and not self.rows:
             self.rows = sum(self._group.gather(watch.rows or 1))
+            self.labels = max(sum(self._group.gather(watch.labels)) / self.rows, 1.0)
         sums = GradientSums(self._loss * self.rows)
         sums.factors = None if watch is None else watch.factors(self.rows / self._group.size)
         return sums
@@ -198,12 +201,16 @@ class _Watch:
 
     A closure need not call the model as a whole. So the rows are those given to the part that is called
     first, and the outputs are those of the part that ends last.
+
+    Attributes:
+        labels: One for each position of outputs that are (rows, positions, scores), and else one a row.
     """
 
     def __init__(self, new_sums: Callable[[Tensor], FactorSums], rank: int) -> None:
         self._new_sums, self._rank = new_sums, rank
         self._rows: int | None = None
         self._outputs: Any = None
+        self.labels = 0
 
     @property
     def rows(self) -> int:
@@ -244,6 +251,7 @@ class _Watch:
         rows = self._rows or 1
         numbers = self.rows + self._rank * rows + np.arange(rows)
         self._sums.watch(loss, self._outputs, Batch(None, None, None, numbers))
+        self.labels += rows * next((t.shape[1] for t in nested.tensors(self._outputs)[:1] if t.ndim == 3), 1)
         backward()
         # Only now, since checkpointing calls layers again within the backward pass.
         self._rows = self._outputs = None

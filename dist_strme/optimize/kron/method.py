@@ -107,9 +107,11 @@ def build(parts: Parts) -> Optimizer:
     if parts.settings.curvature is not None:
         return trust_region(parts, FirstOrder(), control=control, loop=Averaged)
     assert parts.tell is not None
+    problem, shape = parts.problem, parts.problem.structure
+    rows = max(min(get("b0"), parts.sampler().limit), problem.batch)
     return trust_region(
         parts,
-        Kron(parts.tell, parts.problem.structure.recurrent),
+        Kron(parts.tell, shape.recurrent, 1 if shape.pretrained else rows * problem.labels),
         control=control,
         loop=partial(SpotChecked, tell=parts.tell),
     )

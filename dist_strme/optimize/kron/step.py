@@ -18,6 +18,8 @@ MOST_MOMENTUM, MOST_RECURRENT_MOMENTUM = 6.0, 3.0
 NOISE_SHARE, UNSCALED_NOISE_SHARE = 2.0, 0.8
 # With scaled blocks, the most is half of that at first, and all of it after so many steps.
 MOMENTUM_RISE = 600
+# It also grows with the root of the first sample's labels beyond this number, up to this factor.
+NOISY_LABELS, MOST_MOMENTUM_GAIN = 1024, 4.0
 # The newest gradient has the weight span / (k + delay) in the momentum.
 MOMENTUM_SPAN = 8
 MOMENTUM_DELAY = 32
@@ -52,6 +54,10 @@ class Kron(Curvature):
     the step gives a quarter of the Cauchy decrease δ‖g‖, which the paper's analysis needs. ‖u‖_P is carried
     along by a recurrence that is exact while P stands still, which saves a product with P and a vector.
 
+    Args:
+        labels: Of the first sample. With many, the sharpest direction bounds μ and noise does not. Only more
+            momentum then speeds up the other directions.
+
     Attributes:
         agreement, swing: Moving averages of the cosine between a fresh gradient and u, and of its size.
     """
@@ -61,8 +67,10 @@ class Kron(Curvature):
         *("first_loss", "recent_loss", "recent_decrease", "agreement", "swing"),
     )
 
-    def __init__(self, tell: Tell, recurrent: bool = False) -> None:
-        self._tell, self._recurrent = tell, recurrent
+    def __init__(self, tell: Tell, recurrent: bool = False, labels: float = 1.0) -> None:
+        gain = min(math.sqrt(max(labels / NOISY_LABELS, 1)), MOST_MOMENTUM_GAIN)
+        self._tell = tell
+        self._most_momentum = gain * (MOST_RECURRENT_MOMENTUM if recurrent else MOST_MOMENTUM)
         self.momentum_square = 0.0
         self.k = 0
         self.due = 0
@@ -148,7 +156,6 @@ class Kron(Curvature):
         """
         share, most = UNSCALED_NOISE_SHARE, MOST_MOMENTUM
         if self._reading.scaled:
-            share, most = NOISE_SHARE, MOST_RECURRENT_MOMENTUM if self._recurrent else MOST_MOMENTUM
-            most *= min(0.5 + 0.5 * self.k / MOMENTUM_RISE, 1)
+            share, most = NOISE_SHARE, self._most_momentum * min(0.5 + 0.5 * self.k / MOMENTUM_RISE, 1)
         room = share * abs(self.recent_loss) / self.recent_decrease if self.recent_decrease else 0.0
         return min(max(room - 1, LEAST_MOMENTUM), most)

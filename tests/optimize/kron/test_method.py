@@ -152,3 +152,16 @@ def test_it_converges_to_the_ridge_solution():
     exact = torch.linalg.solve(inputs.T @ inputs / 60 + 0.1 * torch.eye(6), inputs.T @ targets / 60)
     assert stop.reason == "converged"
     torch.testing.assert_close(optimizer.solution(), exact, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(("labels", "gain"), [(1, 1), (1024, 1), (4096, 2), (10**7, 4)])
+def test_momentum_grows_with_the_root_of_a_samples_labels_up_to_a_bound(labels, gain):
+    def kappa(labels):
+        curvature = Kron(lambda survey: Reading(1.0, 1.0, 0.0, 0, True), labels=labels)
+        for _ in range(2):
+            curvature.estimate(SimpleNamespace(work=Work()), X, Sample(0, 1))
+            move = curvature.solve(X[:0], 1e-3).move
+            curvature.momentum_square = 0.0
+        return move.kappa
+
+    assert kappa(labels) == pytest.approx(gain * kappa(1))
