@@ -47,7 +47,8 @@ def main() -> None:
         if not arguments.quick:
             _race(title, task, arguments.peers, arguments.seeds, folder)
 
-    races = {title: curves for title in arguments.tasks if (curves := results.kept(folder, title))}
+    kept = {title: results.kept(folder, title) for title in arguments.tasks}
+    races = {title: curves for title, curves in kept.items() if results.OURS in curves}
     print(results.table(races, {(t, name): tuning.described(t, name) for t in races for name in PEERS}))
     results.draw(races, folder / "race.png")
     print(f"\nThe curves are in {folder / 'race.png'}.")
