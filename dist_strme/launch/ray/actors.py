@@ -28,7 +28,7 @@ from dist_strme.version import __version__
 MIN_START_SECONDS = 180.0
 # A shorter run is not worth the processor time and the memory of a second process for each worker.
 STANDBY_AFTER_SECONDS = 10.0
-PIECE_BYTES = 16 * 2**20
+PIECE_BYTES = 4 * 2**20
 PIECES_UNDER_WAY = 4
 PASSED_ON = ("NCCL_", "TORCH_NCCL_", "DIST_STRME_")
 

@@ -168,6 +168,8 @@ def loopback_settings() -> dict[str, str]:
         "RAY_AUTH_MODE": "token",
         # At Ray's default of 15, any other busy process would take nearly all of a worker's core.
         "RAY_worker_niceness": "0",
+        # Otherwise the object store keeps the pieces of a model or a checkpoint for a second longer.
+        "RAY_free_objects_period_milliseconds": "0",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         **interfaces,
     }

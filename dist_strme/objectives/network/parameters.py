@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dist_strme.errors import InputError
 from dist_strme.objectives.network import graph
+from dist_strme.objectives.network.found import FoundTensors
 
 
 def trainable(module: nn.Module) -> list[nn.Parameter]:
@@ -34,7 +35,8 @@ class FlatParameters:
 
     def __init__(self, module: nn.Module) -> None:
         self.parameters = trainable(module)
-        self._found = [p.data for p in self.parameters]
+        self._found = FoundTensors([p.data for p in self.parameters])
+        self._private = False
         self._sizes = [p.numel() for p in self.parameters]
         self.flat = self.found()
         self.offsets = dict(zip(map(id, self.parameters), accumulate(self._sizes, initial=0), strict=False))
@@ -45,7 +47,15 @@ class FlatParameters:
 
     def found(self) -> Tensor:
         """The weights that the module came with, as a new flat tensor."""
-        return torch.cat([data.reshape(-1) for data in self._found])
+        flat = self.parameters[0].new_empty(sum(self._sizes))
+        for view, data in zip(self.views_of(flat), self._found.tensors(), strict=True):
+            view.copy_(data)
+        return flat
+
+    def put_found_away(self, private: bool) -> None:
+        """See ``FoundTensors.put_away``. A ``private`` module is not used again, and gets nothing back."""
+        self._private = private
+        self._found.put_away(private)
 
     def load(self, x: Tensor) -> None:
         if x is not self.flat:
@@ -102,7 +112,10 @@ class FlatParameters:
         return torch.cat(parts, out=out)
 
     def release(self) -> None:
-        for parameter, data in zip(self.parameters, self._found, strict=True):
+        if self._private:
+            self._found.close()
+            return
+        for parameter, data in zip(self.parameters, self._found.take_back(), strict=True):
             parameter.data = data
 
     def views_of(self, x: Tensor) -> list[Tensor]:

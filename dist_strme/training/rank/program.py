@@ -87,6 +87,7 @@ class RankProgram:
         objective = prepared.objective
         if not (methods.has_owners(prepared.settings) and isinstance(objective, NetworkObjective)):
             return Shards(objective, group)
+        objective.parameters.put_found_away(private=self.job.remote)
         owners = Owners(objective, group, prepared.penalty, undoable=self.job.durable)
         stack.callback(owners.close)
         state = OwnedState(owners.owner, group, channel, through_rank_0=self.share)
