@@ -24,6 +24,8 @@ from dist_strme.objectives.network.parameters import trainable
 # The layers' outputs for one micro-batch. A processor is fastest while they stay in its cache.
 _ACTIVATION_BYTES = {"cpu": 16 << 20, "cuda": 1 << 30}
 _FEWEST, _MOST = 32, 8192
+# A fine-tune's sample starts at 32 rows and grows slowly, and two halves of it take longer than the whole.
+_FEWEST_ON_CPU = 48
 
 
 def first_rows(rows: Rows) -> Batch | None:
@@ -33,7 +35,7 @@ def first_rows(rows: Rows) -> Batch | None:
 
 
 def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device) -> int:
-    """A power of two, from the size of the layers' outputs on the shard's ``first_rows``."""
+    """From the size of the layers' outputs on the shard's ``first_rows``."""
     if batch is None:
         return _FEWEST
     sizes = [1]
@@ -48,7 +50,8 @@ def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device
                 hooks.enter_context(layer.register_forward_hook(measure))
         measure(forward.module, None, (batch.inputs, forward(batch, 0)))
     fitting = _ACTIVATION_BYTES.get(device.type, _ACTIVATION_BYTES["cpu"]) * len(batch) // sum(sizes)
-    return 1 << min(max(fitting, _FEWEST), _MOST).bit_length() - 1
+    rows = 1 << min(max(fitting, _FEWEST), _MOST).bit_length() - 1
+    return max(rows, _FEWEST_ON_CPU) if device.type == "cpu" else rows
 
 
 def check_model(
