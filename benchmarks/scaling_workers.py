@@ -1,17 +1,17 @@
-"""The time of an iteration on one and on two workers, beside DDP on the same model and batch."""
+"""The time to a test loss on one and on two workers, beside DDP on the same model and batch."""
 
-import statistics
 import sys
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import dist_strme
 from dist_strme.group import Group
@@ -22,20 +22,24 @@ from dist_strme.optimize.methods import AUTO_NETWORK
 
 WIDTHS = (256, 512, 256, 10)
 BATCH = 8192
-WARM_UP = 3
-DDP = "PyTorch DDP with SGD"
+DDP = "PyTorch DDP with AdamW"
 
 Table = tuple[str, list[list[object]]]
 
 
 @dataclass(frozen=True)
-class Timing:
-    """Of one iteration: seconds on one and on two workers."""
+class Run:
+    seconds: float
+    test_loss: float
+
+
+@dataclass(frozen=True)
+class Timings:
+    """For each method and round, the runs on one and on two workers."""
 
     batch: int
-    one: float
-    two: float
-    ratios: tuple[float, float] = (0.0, 0.0)
+    iterations: int
+    rounds: dict[str, list[tuple[Run, Run]]]
 
 
 def network() -> nn.Module:
@@ -86,70 +90,63 @@ def as_under_torchrun(group: Group) -> AbstractContextManager[None]:
     return machine.environment({name: str(value) for name, value in place.items()})
 
 
-def measure(quick: bool) -> dict[str, Timing]:
-    """Each method's round with the median ratio, since a shared machine's speed drifts between runs."""
-    batch, iterations, count = (BATCH // 8, 6, 1) if quick else (BATCH, 14, 3)
-    rounds = [_round(batch, iterations) for _ in range(count)]
-    ranked = {
-        name: sorted((each[name] for each in rounds), key=lambda t: t.one / t.two) for name in rounds[0]
-    }
-    return {
-        name: replace(
-            timings[count // 2], ratios=(timings[0].one / timings[0].two, timings[-1].one / timings[-1].two)
-        )
-        for name, timings in ranked.items()
-    }
+def measure(quick: bool) -> Timings:
+    """In rounds, since a shared machine's speed drifts between runs."""
+    batch, iterations, count = (BATCH // 8, 6, 1) if quick else (BATCH, 30, 5)
+    trainers = {AUTO_NETWORK: _ours, DDP: _ddp}
+    rounds: dict[str, list[tuple[Run, Run]]] = {name: [] for name in trainers}
+    for _ in range(count):
+        for name, train in trainers.items():
+            one, two = (on_workers(n, partial(_warm, train, batch, iterations)) for n in (1, 2))
+            rounds[name].append((one, two))
+    return Timings(batch, iterations, rounds)
 
 
-def _round(batch: int, iterations: int) -> dict[str, Timing]:
-    timings = {method: _ours(method, batch, iterations) for method in (AUTO_NETWORK, "strme-lsr1")}
-    ddp = (on_workers(workers, lambda group: _ddp(group, batch, iterations)) for workers in (1, 2))
-    return timings | {DDP: Timing(batch, *ddp)}
-
-
-def table(timings: dict[str, Timing]) -> Table:
+def table(timings: Timings) -> Table:
     parameters = sum(parameter.numel() for parameter in network().parameters())
     caption = (
-        f"A {'-'.join(map(str, WIDTHS))} network ({parameters:,} parameters), {timings[DDP].batch:,} rows an "
-        "iteration, one thread a worker; the median iteration of the median round."
+        f"A {'-'.join(map(str, WIDTHS))} network ({parameters:,} parameters), {timings.iterations} "
+        f"iterations of {timings.batch:,} rows, one thread a worker. The seconds of training and the test "
+        "loss that they reach, in the median round."
     )
-    body: list[list[object]] = [
-        [
-            name,
-            f"{t.one * 1e3:.0f} ms",
-            f"{t.two * 1e3:.0f} ms",
-            f"{t.one / t.two:.2f}",
-            "{:.2f} to {:.2f}".format(*t.ratios),
-        ]
-        for name, t in timings.items()
-    ]
+    body: list[list[object]] = []
+    for name, rounds in timings.rounds.items():
+        ranked = sorted(rounds, key=_gain)
+        middle, spread = ranked[len(ranked) // 2], f"{_gain(ranked[0]):.2f} to {_gain(ranked[-1]):.2f}"
+        runs = (f"{run.seconds:.1f} s to {run.test_loss:.4f}" for run in middle)
+        body.append([name, *runs, f"{_gain(middle):.2f}", spread])
     return caption, [["Method", "1 worker", "2 workers", "Ratio", "Over the rounds"], *body]
 
 
-def _ours(method: str, batch: int, iterations: int) -> Timing:
-    data, sizes = (
-        rows(4 * batch),
-        {"b0": batch, "max_batch": batch, "max_iterations": iterations, "warmup": 0},
-    )
-    one, two = (
-        dist_strme.fit(
-            network(), data, method=method, workers=n, threads=1, device="cpu", monitor_every=0, **sizes
-        )
-        for n in (1, 2)
-    )
-    medians = (float(np.median(np.diff([r.seconds for r in run.history])[WARM_UP:])) for run in (one, two))
-    return Timing(batch, *medians)
+def _gain(runs: tuple[Run, Run]) -> float:
+    return runs[0].seconds / runs[1].seconds
 
 
-def _ddp(group: Group, batch: int, iterations: int) -> float:
-    model = nn.parallel.DistributedDataParallel(network())
-    optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
-    inputs, labels = map(torch.from_numpy, rows(batch // group.size))
-    seconds = []
-    for _ in range(iterations):
-        started = time.perf_counter()
+Trainer = Callable[[nn.Module, tuple[Tensor, Tensor], int, int, Group], float]
+
+
+def _warm(train: Trainer, batch: int, iterations: int, group: Group) -> Run:
+    """After a short run that loads the code."""
+    inputs, labels = map(torch.from_numpy, rows(9 * batch))
+    for steps in (2, iterations):
+        seconds = train(model := network(), (inputs[batch:], labels[batch:]), batch, steps, group)
+    with torch.no_grad():
+        return Run(seconds, float(nn.functional.cross_entropy(model(inputs[:batch]), labels[:batch])))
+
+
+def _ours(model: nn.Module, data: tuple[Tensor, Tensor], batch: int, steps: int, group: Group) -> float:
+    sizes = {"b0": batch, "max_batch": batch, "max_iterations": steps}
+    with as_under_torchrun(group) if group.size > 1 else nullcontext():
+        return dist_strme.fit(model, data, threads=1, device="cpu", monitor_every=0, **sizes).train_seconds
+
+
+def _ddp(model: nn.Module, data: tuple[Tensor, Tensor], batch: int, steps: int, group: Group) -> float:
+    model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
+    optimizer, (inputs, labels) = torch.optim.AdamW(model.parameters(), fused=True), data
+    started = time.perf_counter()
+    for k in range(steps):
+        own = torch.arange(k * batch, (k + 1) * batch)[group.rank :: group.size] % len(labels)
         optimizer.zero_grad()
-        nn.functional.cross_entropy(model(inputs), labels).backward()
+        nn.functional.cross_entropy(model(inputs[own]), labels[own]).backward()
         optimizer.step()
-        seconds.append(time.perf_counter() - started)
-    return statistics.median(seconds[WARM_UP:])
+    return time.perf_counter() - started
