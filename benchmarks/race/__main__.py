@@ -1,6 +1,7 @@
 """Prints the table of docs/benchmarks/race.md and draws its figure."""
 
 import argparse
+import math
 import os
 import sys
 from dataclasses import replace
@@ -56,13 +57,16 @@ def main() -> None:
 
 def _race(title: str, task: Task, peers: list[str], seeds: int, folder: Path) -> None:
     """The contestants take turns within each seed, since the machine's speed drifts."""
-    scores = min(max(round(task.passes * len(task.train[1]) / len(task.test[1])), 1), 16)
+    scores = 16 if task.passes * len(task.train[1]) >= 16 * len(task.test[1]) else 8
+    tuned = [name for name in peers if name in tuning.TUNED]
     for seed in range(seeds):
-        for name in (*peers[:1], results.OURS, *peers[1:]):
+        goal = math.inf
+        for name in (*tuned, results.OURS, *(name for name in peers if name not in tuned)):
             if name == results.OURS:
-                curve = run_ours(task, seed, scores)
+                curve = run_ours(task, seed, scores, goal)
             else:
-                curve = run_peer(task, tuning.best(title, name), seed, max(scores // 3, 1))
+                curve = run_peer(task, tuning.best(title, name), seed, scores // 4)
+                goal = min(goal, curve[-1].loss)
             print(f"{title}, {name}, seed {seed}: {curve[-1]}", file=sys.stderr, flush=True)
             results.keep(folder, title, name, seed, curve)
 

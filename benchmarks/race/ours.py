@@ -1,5 +1,6 @@
 """``fit`` with its defaults, as a curve of the test loss."""
 
+import math
 import time
 from unittest import mock
 
@@ -11,10 +12,15 @@ from benchmarks.race.tasks import Task
 from dist_strme.training.events import Scores
 from dist_strme.training.rank.monitor import Monitor
 
+# A run that has not reached its goal gives up after so many times the peers' passes.
+LONGEST = 2
 
-def run_ours(task: Task, seed: int, scores: int) -> list[Point]:
-    """A point's seconds are those of a whole ``fit`` that ends there, set-up and BatchNorm's statistics too.
 
+def run_ours(task: Task, seed: int, scores: int, goal: float = math.inf) -> list[Point]:
+    """Makes the peers' passes with so many scores, and goes on until the test loss is at most ``goal``.
+
+    The path does not depend on the budget. So a point's seconds are those of a whole ``fit`` that ends there,
+    set-up and BatchNorm's statistics too.
     The race's scorer stands in for the monitor, which would also go over all training rows at each point.
     """
     model, curve, paused = task.start(seed), [], 0.0
@@ -31,7 +37,10 @@ def run_ours(task: Task, seed: int, scores: int) -> list[Point]:
         paused += time.perf_counter() - stopped
         return Scores(None, curve[-1].loss, None, None)
 
-    budget = {"passes": task.passes, "monitor_every": task.passes / scores}
+    def is_done(_: object) -> bool:
+        return bool(curve) and curve[-1].passes >= task.passes and min(p.loss for p in curve) <= goal
+
+    budget = {"passes": LONGEST * task.passes, "monitor_every": task.passes / scores, "callbacks": [is_done]}
     machine = {"threads": torch.get_num_threads(), "device": "cpu"}
     with mock.patch.object(Monitor, "scores", score):
         started = time.perf_counter()

@@ -30,20 +30,19 @@ def kept(folder: Path, task: str) -> Curves:
 def table(races: dict[str, Curves], settings: dict[tuple[str, str], str]) -> str:
     """Medians over seeds. We reach a peer at our first score that is at most its last, on the same seed."""
     lines = [
-        "| Task | Peer | Settings | Seeds | Its loss | Our loss | Our pass / its | Its time / ours |",
-        "|---|---|---|--:|--:|--:|--:|--:|",
+        "| Task | Peer | Settings | Its loss | Our loss | Our pass / its | Its time / ours | Each seed |",
+        "|---|---|---|--:|--:|--:|--:|---|",
     ]
     for task, curves in races.items():
         for name in (name for name in PEERS if name in curves):
-            pairs = [(curves[OURS][s], curve[-1]) for s, curve in curves[name].items() if s in curves[OURS]]
-            losses = [
-                median(pair) for pair in zip(*((end.loss, our[-1].loss) for our, end in pairs), strict=True)
-            ]
-            cost = median(our[-1].seconds / our[-1].passes / (end.seconds / end.passes) for our, end in pairs)
-            lead = median(_lead(our, end) for our, end in pairs)
-            cells = [f"`{task}`", name, settings[task, name], len(pairs), *(f"{loss:.3f}" for loss in losses)]
-            cells += [f"{cost:.2f}", f"{lead:.2f}" if lead else "not reached"]
-            lines.append("| " + " | ".join(map(str, cells)) + " |")
+            runs = [(curves[OURS][s], curve[-1]) for s, curve in curves[name].items() if s in curves[OURS]]
+            ends = [(_at(ours, end.passes), end) for ours, end in runs]
+            losses = median(end.loss for _, end in ends), median(our.loss for our, _ in ends)
+            cost = median(our.seconds / our.passes / (end.seconds / end.passes) for our, end in ends)
+            leads = sorted(_lead(ours, end) for ours, end in runs)
+            cells = [f"`{task}`", name, settings[task, name], *(f"{loss:.3f}" for loss in losses)]
+            cells += [f"{cost:.2f}", _shown(median(leads)), ", ".join(map(_shown, leads))]
+            lines.append("| " + " | ".join(cells) + " |")
     return "\n".join(lines)
 
 
@@ -71,3 +70,11 @@ def draw(races: dict[str, Curves], path: Path) -> None:
 
 def _lead(ours: list[Point], end: Point) -> float:
     return next((end.seconds / point.seconds for point in ours if point.loss <= end.loss), 0.0)
+
+
+def _at(curve: list[Point], passes: float) -> Point:
+    return min(curve, key=lambda point: abs(point.passes - passes))
+
+
+def _shown(lead: float) -> str:
+    return f"{lead:.2f}" if lead else "not reached"
