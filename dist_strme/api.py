@@ -11,7 +11,8 @@ import numpy as np
 
 from dist_strme.batches.online import Drawing
 from dist_strme.data import DataOptions, Encoding, Source, open_source
-from dist_strme.data.loaders import Batched, Stream, is_batched, lacks_labels, open_batches
+from dist_strme.data.loaders import Batched, Stream
+from dist_strme.data.recognition import is_batched, lacks_labels, open_batches
 from dist_strme.errors import InputError, without_secrets
 from dist_strme.frameworks import TokenizedRows, has_training_step, is_causal
 from dist_strme.launch.launcher import is_driver, uses_ray, world_size

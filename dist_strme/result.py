@@ -13,7 +13,8 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from dist_strme.data import DataOptions, EncodedRows, Encoding, stream
-from dist_strme.data.loaders import Batched, inputs_and_targets, is_batched, open_batches
+from dist_strme.data.loaders import Batched, inputs_and_targets
+from dist_strme.data.recognition import is_batched, open_batches
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.frameworks import TokenizedRows
 from dist_strme.models.inference import outputs_of

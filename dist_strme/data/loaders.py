@@ -14,13 +14,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils import data as torch_data
-from torch.utils.data import DataLoader, TensorDataset, default_collate
+from torch.utils.data import TensorDataset, default_collate
 
 from dist_strme import nested
-from dist_strme.data.seeding import seeded_items
 from dist_strme.data.source import Block, Reading, Source
 from dist_strme.errors import InputError
-from dist_strme.frameworks import is_from
 from dist_strme.permutation import Permutation
 
 Collate: TypeAlias = Callable[[list[Any]], Any]
@@ -28,8 +26,6 @@ Indices: TypeAlias = NDArray[np.int64]
 
 LABEL_KEYS = ("labels", "label", "label_ids", "target", "targets", "y")
 STREAM_BATCH = 32
-_PROBES = 6
-_WORKER_OPTIONS = ("worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout")
 
 
 @dataclass
@@ -64,10 +60,10 @@ class Batched(Source):
         rows = rows if self.prepare is None else self.prepare(rows)
         if self.collate is not None:
             return [(np.arange(len(rows)), self.collate(rows))]
-        rows = [_with_tensors(row) for row in rows]
+        rows = [with_tensors(row) for row in rows]
         groups: dict[Any, list[int]] = {}
         run, last = 0, None
-        for at, shapes in enumerate(map(_shapes, rows)):
+        for at, shapes in enumerate(map(shapes_of, rows)):
             run, last = run + (keep_order and shapes != last), shapes
             groups.setdefault((run, shapes), []).append(at)
         try:
@@ -230,175 +226,28 @@ def inputs_and_targets(batch: Any) -> tuple[Any, Any]:
     return batch[0] if len(batch) <= 2 else tuple(batch[:-1]), batch[-1] if len(batch) > 1 else None
 
 
-def is_batched(data: Any) -> bool:
-    """Whether it can be nothing but a loader or a stream."""
-    wraps_loader = hasattr(data, "dataset") and hasattr(data, "__iter__") and not hasattr(data, "__getitem__")
-    return wraps_loader or _is_stream(data) or is_from(data, "datasets", "Dataset")
-
-
-def lacks_labels(data: Any) -> bool:
-    """Whether it is a tensor, or a map-style ``Dataset`` whose items are inputs alone."""
-    if not isinstance(data, torch_data.Dataset) or _is_stream(data) or not len(data):  # type: ignore[arg-type]
-        return isinstance(data, Tensor)
-    return inputs_and_targets(seeded_items(data, [0], [0])[0])[1] is None
-
-
-def open_batches(
-    data: Any, collate: Collate | None, prepare: Collate | None = None, always: bool = False
-) -> Batched | None:
-    """None for data that ``open_source`` reads. With ``always`` that is only files and data frames."""
-    if isinstance(data, Batched):
-        return data
-    if is_from(data, "datasets", "DatasetDict") or is_from(data, "datasets", "IterableDatasetDict"):
-        raise InputError(f"The data has the splits {', '.join(map(str, data))}. Pass one of them.")
-    if _is_stream(data):
-        return Stream(data, collate, prepare=prepare)
-    if is_batched(data) and not hasattr(data, "__getitem__"):
-        return _of_loader(data, collate)
-    dataset = _rows_of(data, always or collate is not None or is_batched(data))
-    return None if dataset is None else _not_empty(Loader(dataset, collate, prepare=prepare))
-
-
-def _is_stream(data: Any) -> bool:
-    streams = torch_data.IterableDataset | Iterator
-    return isinstance(data, streams) or is_from(data, "datasets", "IterableDataset")
-
-
-def _of_loader(loader: Any, collate: Collate | None) -> Batched:
-    if collate is not None and getattr(loader, "collate_fn", None) in (default_collate, None):
-        raise InputError("collate does not apply to a DataLoader. Pass it to the loader, as collate_fn.")
-    batches = getattr(loader, "batch_sampler", None)
-    sampler: Any = getattr(batches, "sampler", getattr(loader, "sampler", None))
-    if isinstance(sampler, torch_data.DistributedSampler):
-        raise InputError(
-            f"The loader's {type(sampler).__name__} would keep only a part of the rows. "
-            "Leave it out: the batches are dealt to the workers for you."
-        )
-    whole = Stream(loader, batch_size=getattr(loader, "batch_size", None), of_batches=True)
-    if type(loader).__iter__ is not DataLoader.__iter__ or type(batches) is not torch_data.BatchSampler:
-        return whole
-    workers = {"num_workers": loader.num_workers, "pin_memory": loader.pin_memory}
-    workers |= {name: getattr(loader, name) for name in _WORKER_OPTIONS if loader.num_workers}
-    found = Loader(
-        loader.dataset, loader.collate_fn, batches.batch_size, drop_last=batches.drop_last, workers=workers
-    )
-    kind = type(sampler)
-    shuffles = kind is torch_data.RandomSampler and not sampler.replacement
-    if kind is torch_data.SequentialSampler or (shuffles and len(sampler) == len(sampler.data_source)):
-        found.indices = None if len(sampler) == len(loader.dataset) else np.arange(len(sampler))
-    elif kind in (torch_data.RandomSampler, torch_data.WeightedRandomSampler):
-        found.sampler = sampler
-    elif kind in (torch_data.SubsetRandomSampler, list, range, np.ndarray, Tensor):
-        found.indices = np.asarray(sampler.indices if kind is torch_data.SubsetRandomSampler else sampler)
-        if found.indices.dtype.kind not in "iu" or found.indices.ndim != 1:
-            return whole
-        found.indices = found.indices.astype(np.int64)
-    else:
-        # Only the loader itself knows what its sampler does.
-        return whole
-    return _not_empty(found)
-
-
-def _not_empty(loader: Loader) -> Loader:
-    if not len(loader):
-        dropped = (
-            " Its only batch is dropped by drop_last." if len(loader.dataset) and loader.drop_last else ""
-        )
-        raise InputError(f"The data is empty: it has no rows.{dropped}")
-    return loader
-
-
-def _rows_of(data: Any, always: bool) -> Any:
-    """The data as a map-style data set, if it is to be read in batches."""
-    pair = isinstance(data, list) and len(data) == 2 and _are_x_and_y(*data)
-    if isinstance(data, tuple) or pair:
-        if not data or not (always or isinstance(data[0], Mapping) or _is_ragged(data[0])):
-            return None
-        if len(data) > 2:
-            raise InputError(
-                "Row weights need X as one array, and a loss of the model's outputs. "
-                "Put several inputs in a dict or a TensorDataset."
-            )
-        return _columns(tuple(data))
-    if isinstance(data, Mapping):
-        return _columns(dict(data))
-    if isinstance(data, Tensor | np.ndarray):
-        return _columns(data) if always else None
-    is_table = hasattr(type(data), "columns") or hasattr(data, "nnz") or isinstance(data, str | bytes)
-    if is_table or not hasattr(data, "__getitem__") or not hasattr(data, "__len__"):
-        return None
-    if always:
-        return data
-    if not len(data):
-        return None
-    probes = np.unique(np.linspace(0, len(data) - 1, _PROBES).astype(int)).tolist()
-    rows = data if isinstance(data, list) else seeded_items(data, probes, probes)
-    listed = isinstance(data, list) and isinstance(rows[0], tuple) and len(rows[0]) == 2
-    composite = isinstance(rows[0], Mapping) or (listed and isinstance(rows[0][0], Mapping | tuple | list))
-    several = isinstance(rows[0], tuple) and len(rows[0]) > 2 and bool(getattr(rows[0][0], "shape", ()))
-    return data if composite or several or _is_ragged(rows) else None
-
-
-def _are_x_and_y(first: Any, second: Any) -> bool:
-    shapes = getattr(first, "shape", ()), getattr(second, "shape", ())
-    return len(shapes[0]) >= 2 and shapes[0] != shapes[1] and shapes[0][:1] == shapes[1][:1]
-
-
-def _is_ragged(rows: Any) -> bool:
-    if not isinstance(rows, list) or not rows:
-        return False
-    if isinstance(rows[0], list) and all(isinstance(value, int | float) for value in rows[0]):
-        return len({len(row) for row in rows if isinstance(row, list)}) > 1
-    return bool(_shapes(_with_tensors(rows[0]))) and len({_shapes(_with_tensors(row)) for row in rows}) > 1
-
-
-def _columns(columns: Any) -> Any:
-    """``Columns`` where each is an array, and otherwise a list of rows."""
-    if not isinstance(columns, Mapping | tuple):
-        columns = _with_tensors(columns)
-        return Columns(columns) if isinstance(columns, Tensor) and columns.ndim else columns
-    named = isinstance(columns, Mapping)
-    parts = {
-        key: _columns(part)
-        for key, part in (columns.items() if isinstance(columns, Mapping) else enumerate(columns))
-    }
-    try:
-        lengths = {key: len(part) for key, part in parts.items()}
-    except TypeError as error:
-        raise InputError(f"Every part of the data must have one entry a row: {error}.") from error
-    if len(set(lengths.values())) != 1:
-        raise InputError(f"The parts of the data must have one number of rows, not {lengths}.")
-
-    def joined(values: Any) -> Any:
-        return dict(zip(parts, values, strict=True)) if named else tuple(values)
-
-    if all(isinstance(part, Columns) for part in parts.values()):
-        return Columns(joined(part.columns for part in parts.values()))
-    return [joined(part[at] for part in parts.values()) for at in range(max(lengths.values()))]
-
-
-def _with_tensors(value: Any) -> Any:
+def with_tensors(value: Any) -> Any:
     """With tensors for its arrays, images and lists of numbers, which torch's collation would transpose."""
     if isinstance(value, Tensor | str):
         return value
     if isinstance(value, Mapping):
-        return {key: _with_tensors(item) for key, item in value.items()}
+        return {key: with_tensors(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        items = [_with_tensors(item) for item in value]
+        items = [with_tensors(item) for item in value]
         return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
     if hasattr(value, "getbands"):
         from torchvision.transforms.functional import to_tensor
 
         return to_tensor(value)
     if isinstance(value, list) and value and not isinstance(value[0], int | float | list | np.generic):
-        return [_with_tensors(item) for item in value]
+        return [with_tensors(item) for item in value]
     if isinstance(value, list) or getattr(value, "ndim", 0) > 0:
         try:
             return torch.tensor(np.asarray(value))
         except (TypeError, ValueError):
-            return [_with_tensors(item) for item in value] if isinstance(value, list) else np.asarray(value)
+            return [with_tensors(item) for item in value] if isinstance(value, list) else np.asarray(value)
     return value
 
 
-def _shapes(row: Any) -> tuple[torch.Size, ...]:
+def shapes_of(row: Any) -> tuple[torch.Size, ...]:
     return tuple(tensor.shape for tensor in nested.tensors(row))

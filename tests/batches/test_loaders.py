@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 import dist_strme
 from dist_strme import InputError
 from dist_strme.batches.loaders import Dealing, LoaderRows
-from dist_strme.data.loaders import open_batches
+from dist_strme.data.recognition import open_batches
 from dist_strme.group import Group
 from dist_strme.optimize.sampling import Sampler
 from tests.pytorch_problems import Bag, blobs, fit, network, pad, sentences, weights

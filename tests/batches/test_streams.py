@@ -10,7 +10,7 @@ import dist_strme
 from dist_strme import InputError
 from dist_strme.batches.loaders import Dealing
 from dist_strme.batches.streams import StreamRows
-from dist_strme.data.loaders import open_batches
+from dist_strme.data.recognition import open_batches
 from dist_strme.group import Group
 from dist_strme.optimize.requests import Sample
 from tests.pytorch_problems import blobs, fit, network, weights
