@@ -5,9 +5,10 @@ import importlib.util
 from functools import cache
 
 # Loaded first, so that the library shares torch's OpenMP threads and does not start its own.
+import torch  # noqa: F401
 
 _POINTER, _INT, _LONG, _DOUBLE = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64, ctypes.c_double
-_INTERFACE_VERSION = 2
+_INTERFACE_VERSION = 3
 
 
 class RowsStruct(ctypes.Structure):
@@ -45,6 +46,7 @@ _FUNCTIONS = {
     "keep_columns": (None, (_ROWS, *[_POINTER] * 4)),
     "pick_columns": (None, (_ROWS, _LONG, _POINTER, _POINTER)),
     "descend_gram": (_DOUBLE, (_LONG, _POINTER, _DOUBLE, *[_POINTER] * 3, _LONG, _DOUBLE)),
+    "walk_on_support": (None, (_LONG, *[_POINTER] * 6)),
     "column_curvatures": (None, (ctypes.POINTER(ColumnsStruct),)),
     "column_quadratic": (_DOUBLE, (ctypes.POINTER(ColumnsStruct), _INT, _LONG)),
     "descend_columns": (_DOUBLE, (ctypes.POINTER(ColumnsStruct),)),

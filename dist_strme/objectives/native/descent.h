@@ -1,4 +1,6 @@
-/* Coordinate descent on gᵀd + ½·dᵀHd + Σ l1·|x + d|. optimize/newton/descent.py has the same in NumPy. */
+/* Coordinate descent on gᵀd + ½·dᵀHd + Σ l1·|x + d|. optimize/newton/descent.py has the like in NumPy. */
+#include <string.h>
+
 #include "rows.h"
 
 /* Moves d[j] to its best value, given the smooth part's slope there, and returns by how much. */
@@ -28,6 +30,59 @@ FOR_EACH_PROCESSOR static double descend_gram_all(int64_t order, const double *g
 double descend_gram(int64_t order, const double *gram, double l1, const double *x, double *d, double *slopes,
                     int64_t epochs, double target) {
     return descend_gram_all(order, gram, l1, x, d, slopes, epochs, target);
+}
+
+/* Takes column k out of the triangle U of this order, and rotates U and y back into shape. */
+INLINE void drop_column(double *upper, int64_t stride, int64_t order, int64_t k, double *y) {
+    for (int64_t i = 0; i <= k; i++) memmove(upper + i * stride + k, upper + i * stride + k + 1, (order - 1 - k) * sizeof(double));
+    for (int64_t i = k; i < order - 1; i++) {
+        double *restrict above = upper + i * stride, *restrict below = above + stride;
+        memmove(below + i, below + i + 1, (order - 1 - i) * sizeof(double));
+        double length = hypot(above[i], below[i]), c = above[i] / length, s = below[i] / length, first = y[i];
+#pragma omp simd
+        for (int64_t j = i; j < order - 1; j++) {
+            double a = above[j], b = below[j];
+            above[j] = c * a + s * b;
+            below[j] = c * b - s * a;
+        }
+        y[i] = c * first + s * y[i + 1];
+        y[i + 1] = c * y[i + 1] - s * first;
+    }
+}
+
+/* Minimises rᵀm + ½·mᵀUᵀUm from m = 0 in straight lines. Where a coordinate of z + m reaches 0 it stays there, and
+   leaves U at the price of a solve and not of a factoring. y comes as r. U, y, newton and places are used up. */
+FOR_EACH_PROCESSOR static void walk_on_support_all(int64_t stride, double *upper, const double *z, double *y,
+                                                   double *newton, int64_t *places, double *move) {
+    for (int64_t i = 0; i < stride; i++) {
+        double *line = upper + i * stride;
+        y[i] /= line[i];
+        add_scaled((Row){line + i + 1, NULL, stride - 1 - i}, -y[i], y + i + 1);
+        places[i] = i;
+        move[i] = 0;
+    }
+    for (int64_t order = stride; order > 0; order--) {
+        double t = 1;
+        int64_t first = -1;
+        for (int64_t i = order - 1; i >= 0; i--) {
+            double *line = upper + i * stride, now = z[places[i]] + move[places[i]];
+            newton[i] = (-y[i] - dot((Row){line + i + 1, NULL, order - 1 - i}, newton + i + 1)) / line[i];
+            if (copysign(1, z[places[i]]) * (now + t * newton[i]) < 0) t = fmax(-now / newton[i], 0), first = i;
+        }
+        for (int64_t i = 0; i < order; i++) {
+            move[places[i]] += t * newton[i];
+            y[i] *= 1 - t;
+        }
+        if (first < 0) return;
+        move[places[first]] = -z[places[first]];
+        memmove(places + first, places + first + 1, (order - 1 - first) * sizeof(int64_t));
+        drop_column(upper, stride, order, first, y);
+    }
+}
+
+void walk_on_support(int64_t order, double *upper, const double *z, double *y, double *newton, int64_t *places,
+                     double *move) {
+    walk_on_support_all(order, upper, z, y, newton, places, move);
 }
 
 /* H = AᵀDA + ridge, for coordinates that are each one feature and one output. A's columns are the rows of

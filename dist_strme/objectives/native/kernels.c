@@ -4,7 +4,7 @@
 #include "threads.h"
 
 /* Raise it, here and in native.py, with any change of a signature, so that an old build is not loaded. */
-const int interface_version = 2;
+const int interface_version = 3;
 
 enum { LOGISTIC, SOFTMAX, SQUARED, POISSON, TWEEDIE };
 enum { BLOCK = 32, MOST_OUTPUTS = 1024 };

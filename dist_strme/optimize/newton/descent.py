@@ -1,7 +1,7 @@
 """The subproblem under L1: minimise gᵀd + ½·dᵀHd + l1·‖x + d‖₁ by coordinate descent, on the host in float64.
 
 Tables have a row for each feature of the working set, then the intercepts' row, and a column for each output.
-The inner loops are those of objectives/native/descent.h, or without a compiler the same in NumPy.
+The inner loops are those of objectives/native/descent.h, or without a compiler their like in NumPy.
 """
 
 import math
@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from dist_strme.native import ColumnsStruct, RowsStruct, find
+from dist_strme.native import ColumnsStruct, RowsStruct, find, library
 from dist_strme.optimize.problem import LinearShape, Penalty
 
 Array: TypeAlias = NDArray[np.float64]
@@ -75,7 +76,8 @@ class Gram:
         goal = target(progress := _descend(gram, penalty.l1, own, d, slopes, 1, 0.0))
         for _ in range(_ROUNDS):
             # As many epochs as cost about one factoring.
-            epochs = 10 + order // 8 + 200_000 // (order * order + 2000)
+            support = np.count_nonzero(own + d)
+            epochs = 10 + support**2 // (12 * order + 1) + 200_000 // (order * order + 2000)
             if (
                 progress <= goal
                 or (progress := _descend(gram, penalty.l1, own, d, slopes, epochs, goal)) <= goal
@@ -109,9 +111,9 @@ class Gram:
 
 
 def _descend(gram: Array, l1: float, x: Array, d: Array, slopes: Array, epochs: int, goal: float) -> float:
-    if (library := find()) is not None:
+    if find() is not None:
         addresses = x.ctypes.data, d.ctypes.data, slopes.ctypes.data
-        return library.descend_gram(len(gram), gram.ctypes.data, l1, *addresses, epochs, goal)
+        return library().descend_gram(len(gram), gram.ctypes.data, l1, *addresses, epochs, goal)
     progress = math.inf
     while epochs > 0 and progress > goal:
         progress, epochs = 0.0, epochs - 1
@@ -130,7 +132,7 @@ def _minimise(slope: float, curvature: float, l1: float, x: float, d: Array, j: 
 
 
 def _step_on_support(gram: Array, l1: float, x: Array, d: Array, slopes: Array) -> bool:
-    """Go towards the minimum for the present signs. False if coordinates reached zero on the way."""
+    """Go towards the minimum for the present signs. False if it stopped short, where some reached zero."""
     support = np.flatnonzero(x + d)
     z, lines = (x + d)[support], gram[support]
     block, signs = lines.take(support, 1), np.sign(z)
@@ -140,16 +142,29 @@ def _step_on_support(gram: Array, l1: float, x: Array, d: Array, slopes: Array) 
     if failed or not len(support):
         return True
     residual = slopes[support] + l1 * signs
-    move = -torch.cholesky_solve(torch.from_numpy(residual[:, None]), factor).numpy()[:, 0]
-    crossed = (z + move) * signs < 0
-    if crossed.any():
-        # Stop at the first zero, or hold all that cross at zero: whichever lowers the model more.
-        shares = np.divide(-z, move, out=np.full(len(z), np.inf), where=crossed)
-        moves = [np.where(shares <= t, -z, t * move) for t in (shares.min(), 1.0)]
-        move = min(moves, key=lambda m: m @ (residual + 0.5 * np.einsum("ij,j->i", block, m)))
+    move, ended = (_walk(factor, z, residual), True) if find() else _one_line(factor, block, z, residual)
     d[support] = np.where(move == -z, -x[support], d[support] + move)
     slopes += np.einsum("i,ij->j", move, lines)
-    return not crossed.any()
+    return ended
+
+
+def _walk(factor: Tensor, z: Array, residual: Array) -> Array:
+    """All the way, leaving behind each coordinate that reaches zero."""
+    upper, (newton, move) = factor.T.contiguous().numpy(), np.empty((2, len(z)))
+    arrays = upper, z, residual.copy(), newton, np.empty(len(z), np.int64), move
+    library().walk_on_support(len(z), *(array.ctypes.data for array in arrays))
+    return move
+
+
+def _one_line(factor: Tensor, block: Array, z: Array, residual: Array) -> tuple[Array, bool]:
+    """Stop at the first zero, or hold all that cross at zero: whichever lowers the model more."""
+    move = -torch.cholesky_solve(torch.from_numpy(residual[:, None]), factor).numpy()[:, 0]
+    crossed = (z + move) * np.sign(z) < 0
+    if not crossed.any():
+        return move, True
+    shares = np.divide(-z, move, out=np.full(len(z), np.inf), where=crossed)
+    moves = [np.where(shares <= t, -z, t * move) for t in (shares.min(), 1.0)]
+    return min(moves, key=lambda m: m @ (residual + 0.5 * np.einsum("ij,j->i", block, m))), False
 
 
 class Columns:
