@@ -21,12 +21,13 @@ from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.network import batch_norm
 from dist_strme.objectives.network.checks import check_model, check_own_loss, first_rows, micro_batch_size
 from dist_strme.objectives.network.factors import FactorSums, seen_layers
-from dist_strme.objectives.network.forward import Forward, call
+from dist_strme.objectives.network.forward import Forward
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.own_loss import Evaluated, OwnLoss
 from dist_strme.objectives.network.parameters import FlatParameters
 from dist_strme.objectives.network.precision import Arithmetic
+from dist_strme.objectives.network.scoring import score
 from dist_strme.optimize.requests import (
     Ask,
     Evaluate,
@@ -50,7 +51,6 @@ from dist_strme.permutation import mix
 # deviation, as torch's running average over batches of 32 does, and the most to 1%.
 _NORMALISATION_SHARE = 1 / 16
 _NORMALISATION_ROWS = (600, 10_000)
-_HESSIAN_COLUMNS = 32
 # A loss of the whole batch may compare all its rows with each other.
 _OWN_LOSS_ROWS = 256
 _PROBED_SCALE = 1.1
@@ -370,33 +370,12 @@ class NetworkObjective(Objective):
         return self.parameters.gradient(self._measure(batch, sample)[0].sum(), create_graph=True)
 
     def _hessian(self, sample: Sample) -> Tensor:
-        identity = torch.eye(len(self.start), dtype=self.start.dtype, device=self.start.device)
-        total = torch.zeros_like(identity)
+        total = self.start.new_zeros(len(self.start), len(self.start))
         # The fused attention kernels have no second derivative.
         with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
             for batch in self._batches(sample):
-                slope = self._slope(batch, sample)
-                if not slope.requires_grad:
-                    continue
-                for rows, units in zip(
-                    total.split(_HESSIAN_COLUMNS), identity.split(_HESSIAN_COLUMNS), strict=True
-                ):
-                    parameters = self.parameters.parameters
-                    blocks = torch.autograd.grad(
-                        slope, parameters, units, retain_graph=True, allow_unused=True, is_grads_batched=True
-                    )
-                    for block, part in zip(
-                        blocks, rows.split([p.numel() for p in parameters], 1), strict=True
-                    ):
-                        if block is not None:
-                            part += block.reshape(len(units), -1)
+                self.parameters.add_jacobian(total, self._slope(batch, sample))
         return total
-
-    def _shown(self, outputs: Any, batch: Batch) -> Any:
-        """The outputs for the metrics. A ``batch_loss`` may not have called the model just once."""
-        scores = self._loss.scores(outputs, batch)
-        scores = call(self._forward.module, batch.inputs) if scores is None else scores
-        return getattr(scores, "logits", scores)
 
     def _refuse_unfreezing(self) -> None:
         if name := next((name for name, p, trained in self._trained if p.requires_grad != trained), None):
@@ -406,22 +385,9 @@ class NetworkObjective(Objective):
             )
 
     def _score(self, rows: Rows) -> ScoreSums:
-        sums = ScoreSums(*(scalar(0.0, rows.device) for _ in range(2 if self._loss.classes is None else 3)))
-        sums.count = None if self._loss.per_row is None else scalar(0.0, rows.device)
-        for batch in () if self._abandoned else rows.everything(self.micro_batch):
-            outputs = self._forward(batch, 0)
-            if self.metrics is not None and rows is self._test:
-                self.metrics.add(self._shown(outputs, batch), batch)
-            terms, count = self._loss.measure(outputs, batch)
-            sums.loss += terms.sum(dtype=torch.float64)
-            sums.rows += len(batch)
-            if sums.count is not None:
-                sums.count += count
-            if sums.correct is not None and (correct := self._loss.correct(outputs, batch)) is not None:
-                sums.correct += correct
-                if sums.count is not None:
-                    sums.rows -= (batch.targets == IGNORED).sum()
-        return sums
+        batches = () if self._abandoned else rows.everything(self.micro_batch)
+        metrics = self.metrics if rows is self._test else None
+        return score(self._forward, self._loss, batches, rows.device, metrics)
 
 
 def _labels_in_a_row(batch: Batch, counted: float | None) -> float:

@@ -12,6 +12,8 @@ from dist_strme.errors import InputError
 from dist_strme.objectives.network import graph
 from dist_strme.objectives.network.found import FoundTensors
 
+_JACOBIAN_ROWS = 32
+
 
 def trainable(module: nn.Module) -> list[nn.Parameter]:
     """The parameters that make up x, in order. One that several layers share appears once."""
@@ -75,6 +77,19 @@ class FlatParameters:
         with self.gradients_set_aside():
             self.backward(value)
             return self.flatten([parameter.grad for parameter in self.parameters])
+
+    def add_jacobian(self, total: Tensor, vector: Tensor) -> None:
+        """Add the gradient of each entry of ``vector`` to a row of ``total``."""
+        for first in range(0, len(vector), _JACOBIAN_ROWS) if vector.requires_grad else ():
+            rows = total[first : first + _JACOBIAN_ROWS]
+            units = torch.zeros_like(rows)
+            units.diagonal(first).fill_(1)
+            blocks = torch.autograd.grad(
+                vector, self.parameters, units, retain_graph=True, allow_unused=True, is_grads_batched=True
+            )
+            for block, part in zip(blocks, rows.split(self._sizes, 1), strict=True):
+                if block is not None:
+                    part += block.reshape(len(rows), -1)
 
     def is_reentrant(self, value: Tensor) -> bool:
         """Whether the model has re-entrant checkpoints, which hide their layers from ``autograd.grad``."""

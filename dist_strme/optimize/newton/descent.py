@@ -76,7 +76,7 @@ class Gram:
         goal = target(progress := _descend(gram, penalty.l1, own, d, slopes, 1, 0.0))
         for _ in range(_ROUNDS):
             # As many epochs as cost about one factoring.
-            support = np.count_nonzero(own + d)
+            support = int(np.count_nonzero(own + d))
             epochs = 10 + support**2 // (12 * order + 1) + 200_000 // (order * order + 2000)
             if (
                 progress <= goal
