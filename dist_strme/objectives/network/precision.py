@@ -44,6 +44,8 @@ class Arithmetic:
 
     def products(self) -> AbstractContextManager[None]:
         """For the forward and the backward pass."""
+        if self._bf16 and self._device.type == "cpu":
+            return _onednn_where_it_has_bf16()
         return tf32(self._device if self._tf32 else None, allowed=True)
 
     def drew_own_masks(self) -> bool:
@@ -56,6 +58,17 @@ class Arithmetic:
 
 def _widened(values: Tensor) -> Tensor:
     return values.float() if values.dtype == torch.bfloat16 else values
+
+
+@contextmanager
+def _onednn_where_it_has_bf16() -> Iterator[None]:
+    """Under autocast torch hands an LSTM to oneDNN even on a processor for which that has no such kernel."""
+    onednn: Any = torch.backends.mkldnn
+    with ExitStack() as undo:
+        if onednn.is_available() and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
+            undo.callback(setattr, onednn, "enabled", onednn.enabled)
+            onednn.enabled = False
+        yield
 
 
 @contextmanager

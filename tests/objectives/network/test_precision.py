@@ -51,6 +51,22 @@ def test_bfloat16_ends_at_the_test_loss_of_float32():
     assert rounded.model[0].weight.dtype == torch.float32
 
 
+@pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU])
+def test_a_recurrent_layer_has_a_bfloat16_gradient_on_any_processor(kind):
+    class Recurrent(nn.Module):
+        def __init__(self):
+            super().__init__()
+            torch.manual_seed(0)
+            self.layer, self.head = kind(1, 8, batch_first=True), nn.Linear(8, int(Y.max()) + 1)
+
+        def forward(self, rows):
+            return self.head(self.layer(rows[:, :, None])[0][:, -1])
+
+    exact, rounded = short_step(Recurrent())[0], short_step(Recurrent(), precision="bf16")[0]
+    assert 1e-4 < (rounded - exact).norm() / exact.norm() < 0.05
+    assert torch.backends.mkldnn.enabled
+
+
 def test_a_compiled_gradient_has_the_dropout_masks_of_its_trial():
     class Compiled(nn.Sequential):
         def forward(self, rows):
