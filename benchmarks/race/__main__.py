@@ -27,6 +27,7 @@ def main() -> None:
     parser.add_argument(
         "--tune", action="store_true", help="First tune the peers until no neighbour is better."
     )
+    parser.add_argument("--bf16", action="store_true", help="No race: one seed of ours in bfloat16.")
     parser.add_argument("--show", action="store_true", help=f"Run nothing, and show the runs kept in {KEPT}.")
     parser.add_argument(
         "--quick", action="store_true", help="Few rows and one seed: it only shows that all runs."
@@ -41,6 +42,10 @@ def main() -> None:
 
     for title in [] if arguments.show else arguments.tasks:
         task = TASKS[title]()
+        if arguments.bf16:
+            curve = run_ours(_shortened(task) if arguments.quick else task, 0, 1, precision="bf16")
+            results.keep(folder / "bf16", title, results.OURS, 0, curve)
+            continue
         for name in set(arguments.peers) & set(tuning.TUNED) if arguments.tune else ():
             tuning.tune(title, task, name)
         # Keeps imports and the first use of each kernel off every contestant's clock.
@@ -51,8 +56,11 @@ def main() -> None:
     kept = {title: results.kept(folder, title) for title in arguments.tasks}
     races = {title: curves for title, curves in kept.items() if results.OURS in curves}
     print(results.table(races, {(t, name): tuning.described(t, name) for t in races for name in PEERS}))
-    results.draw(races, folder / "race.png")
-    print(f"\nThe curves are in {folder / 'race.png'}.")
+    if rounded := {title: c for title in arguments.tasks if (c := results.kept(folder / "bf16", title))}:
+        print(f"\n{results.precision_table(races, rounded)}")
+    if races:
+        results.draw(races, folder / "race.png")
+        print(f"\nThe curves are in {folder / 'race.png'}.")
 
 
 def _race(title: str, task: Task, peers: list[str], seeds: int, folder: Path) -> None:

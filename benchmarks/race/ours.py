@@ -16,7 +16,9 @@ from dist_strme.training.rank.monitor import Monitor
 LONGEST = 2
 
 
-def run_ours(task: Task, seed: int, scores: int, goal: float = math.inf) -> list[Point]:
+def run_ours(
+    task: Task, seed: int, scores: int, goal: float = math.inf, precision: str = "float32"
+) -> list[Point]:
     """Makes the peers' passes with so many scores, and goes on until the test loss is at most ``goal``.
 
     The path does not depend on the budget. So a point's seconds are those of a whole ``fit`` that ends there,
@@ -41,7 +43,7 @@ def run_ours(task: Task, seed: int, scores: int, goal: float = math.inf) -> list
         return bool(curve) and curve[-1].passes >= task.passes and min(p.loss for p in curve) <= goal
 
     budget = {"passes": LONGEST * task.passes, "monitor_every": task.passes / scores, "callbacks": [is_done]}
-    machine = {"threads": torch.get_num_threads(), "device": "cpu"}
+    machine = {"threads": torch.get_num_threads(), "device": "cpu", "precision": precision}
     with mock.patch.object(Monitor, "scores", score):
         started = time.perf_counter()
         dist_strme.fit(model, task.train, loss="cross-entropy", seed=seed, **budget, **machine)

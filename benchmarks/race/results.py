@@ -1,6 +1,7 @@
 """Keeps the finished runs, and shows them as a Markdown table and a figure."""
 
 import json
+import math
 from dataclasses import astuple
 from pathlib import Path
 from statistics import median
@@ -43,6 +44,16 @@ def table(races: dict[str, Curves], settings: dict[tuple[str, str], str]) -> str
             cells = [f"`{task}`", name, settings[task, name], *(f"{loss:.3f}" for loss in losses)]
             cells += [f"{cost:.2f}", _shown(median(leads)), ", ".join(map(_shown, leads))]
             lines.append("| " + " | ".join(cells) + " |")
+    return "\n".join(lines)
+
+
+def precision_table(races: dict[str, Curves], rounded: dict[str, Curves]) -> str:
+    """Our test loss on the first seed after the peers' passes, with the race's float32 where it is kept."""
+    lines = ["| Task | float32 | bf16 | Change |", "|---|--:|--:|--:|"]
+    for task, curves in rounded.items():
+        end = curves[OURS][0][-1]
+        exact = _at(races[task][OURS][0], end.passes).loss if task in races else math.nan
+        lines.append(f"| `{task}` | {exact:.3f} | {end.loss:.3f} | {end.loss / exact - 1:+.1%} |")
     return "\n".join(lines)
 
 
