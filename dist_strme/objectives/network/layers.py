@@ -32,8 +32,9 @@ def network_shape(module: nn.Module, parameters: FlatParameters) -> NetworkShape
             matrix, bias_start = weight.detach().flatten(1), free.pop(id(bias), None) if paired else None
             layers.append(Layer(start, bias_start, len(matrix), matrix.shape[1], looks_trained(matrix)))
     norms = {id(p) for part in module.modules() if isinstance(part, _BatchNorm) for p in part.parameters()}
+    tables = {id(part.weight) for part in module.modules() if isinstance(part, _TABLES)}
     spans = [
-        Span(free[id(p)], p.numel(), p.numel() // len(p) if p.ndim else 1, id(p) in norms)
+        Span(free[id(p)], p.numel(), p.numel() // len(p) if p.ndim else 1, id(p) in norms, id(p) in tables)
         for p in parameters.parameters
         if id(p) in free
     ]

@@ -18,8 +18,8 @@ REACH = 0.06
 TRAINED_REACH = 0.006
 # A new head on a pretrained body shares the body's small μ, and has far to go.
 HEAD_REACH = 0.2
-# The same for an entry x of an embedding, a gain or a bias, as a share of √(1 + mean x²).
-SPAN_REACH = 0.006
+# The same for an entry x of a gain, a bias or an embedding, as a share of √(1 + mean x²).
+SPAN_REACH, EMBEDDING_REACH = 0.006, 0.015
 TRAINED_SPAN_REACH = 0.004
 # A trained BatchNorm's gains and biases are what adapts soonest to new data.
 TRAINED_BATCH_NORM_REACH = 0.06
@@ -244,5 +244,5 @@ class DiagonalBlock:
 
 def _reach(span: Span, pretrained: bool) -> float:
     if not pretrained:
-        return SPAN_REACH
+        return EMBEDDING_REACH if span.embedding else SPAN_REACH
     return TRAINED_BATCH_NORM_REACH if span.batch_norm else TRAINED_SPAN_REACH

@@ -86,6 +86,7 @@ class Span:
     size: int
     fan_in: int
     batch_norm: bool = False
+    embedding: bool = False
 
     def rows_in(self, vector: Tensor) -> Tensor:
         return vector[self.start : self.start + self.size].view(-1, self.fan_in)

@@ -94,6 +94,24 @@ def test_an_lstm_learns_to_recall_its_first_token_and_unused_embeddings_stay():
     assert torch.equal(model.table.weight[8:], unused)
 
 
+class Ratings(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.users, self.items, self.head = nn.Embedding(1000, 16), nn.Embedding(500, 16), nn.Linear(16, 1)
+
+    def forward(self, pairs):
+        return self.head(self.users(pairs[:, 0]) * self.items(pairs[:, 1]))
+
+
+def test_embeddings_leave_their_random_start_soon_enough_to_factor_a_matrix():
+    torch.manual_seed(0)
+    users, items = torch.randint(1000, (70_000,)), torch.randint(500, (70_000,))
+    ratings = (torch.randn(1000, 4)[users] * torch.randn(500, 4)[items]).sum(1, keepdim=True) / 2
+    pairs, model = torch.stack([users, items], 1), Ratings()
+    dist_strme.fit(model, (pairs[:60_000], ratings[:60_000]), loss="squared", passes=4)
+    assert (model(pairs[60_000:]) - ratings[60_000:]).square().mean() < 0.1 * ratings.var()
+
+
 def test_the_first_sample_has_fewer_rows_where_a_row_has_many_labels():
     def first_sample(labels):
         model = nn.Sequential(nn.Embedding(5, 4), nn.Linear(4, 5))
