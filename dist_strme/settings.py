@@ -78,7 +78,8 @@ class Settings:
         "The objective is mean loss + (l2 / 2)·‖x‖². Default: 1e-4, but strme-kron takes less or none.",
         least=0)
     no_decay: tuple[str, ...] = _setting(
-        (), MODEL, str, "Parameters that l2 leaves alone: parts of names, as bias, or globs.", many=True)
+        (), MODEL, str, "Parameters that l2 and shrinkage leave alone: parts of names, as bias, or globs.",
+        many=True)
     l1: float = _setting(0.0, MODEL, float, "Adds l1·‖x‖₁, which makes a linear model sparse.", least=0)
     power: float | None = _setting(
         None, MODEL, float, "Of the tweedie loss, from 1 (Poisson) to 2 (gamma).", least=1)
@@ -157,6 +158,9 @@ class Settings:
     eta2: float | None = _setting(None, METHOD, float, "A step also needs ‖g‖ ≥ eta2·δ.", least=0)
     target_ratio: float | None = _setting(
         None, METHOD, float, "strme-kron steers μ to this ratio; higher is more cautious.", above=0, below=1)
+    shrinkage: float | None = _setting(
+        None, METHOD, float, "strme-kron's weight decay, as a share of each step. Default: 0 if l2 is given.",
+        least=0)
     r1: float | None = _setting(None, METHOD, float, "The radius is μ^r1·‖g‖^r2.", above=0)
     r2: float | None = _setting(None, METHOD, float, "See r1.", least=0)
     b0: int | None = _setting(None, METHOD, int, "First sample size; the baselines' batch.", least=1)

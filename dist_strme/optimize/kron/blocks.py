@@ -59,6 +59,10 @@ class Damping:
     stuck: bool = False
 
 
+def reach_of(layer: Layer, pretrained: bool) -> float:
+    return TRAINED_REACH if layer.trained else HEAD_REACH if pretrained else REACH
+
+
 def newest_weight(least: float, count: int) -> float:
     """In a moving average of ``count`` values, which forgets its start quickly."""
     return max(least, 2 / (count + 1))
@@ -87,7 +91,7 @@ class Stack:
         self.outputs = Factor(len(layers), layer.factor_shape(layer.outputs), x)
         self.observations, self.lengths = x.new_zeros(len(layers)), x.new_zeros(len(layers))
         self.bounds = x.new_ones(len(layers), 3)
-        self._reach = TRAINED_REACH if layer.trained else HEAD_REACH if pretrained else REACH
+        self._reach = reach_of(layer, pretrained)
         self._values = [each.weight_in(x) for each in layers]
         self._weights = [each.weight_in(work) for each in layers]
         self._biases = [bias for each in layers if (bias := each.bias_in(work)) is not None]

@@ -103,9 +103,9 @@ class SpotChecked(TrustRegion):
     control: TargetRatio
     curvature: Kron
 
-    def __init__(self, *arguments: Any, tell: Tell, **parts: Any) -> None:
+    def __init__(self, *arguments: Any, tell: Tell, shrinkage: float, **parts: Any) -> None:
         super().__init__(*arguments, **parts)
-        self._tell = tell
+        self._tell, self._shrinkage = tell, shrinkage
         self.untested = 0
         self.pending = 0.0
         self.streak = 0
@@ -181,9 +181,12 @@ class SpotChecked(TrustRegion):
         full, move = self.oracle.is_full(estimate.sample), replace(step.move, first=not self.untested)
         # On all rows there is no noise to average out, and the last iterate is the best.
         weight = 1.0 if full else self.pending + (1 - self.pending) * _newest_weight(self.k)
-        ratio = None
-        if not full and self.untested < min(self.streak // TEST_SHARE, LONGEST_UNTESTED - 1):
-            self._timed("step", Go(move))
+        ratio, spared = None, min(self.streak // TEST_SHARE, LONGEST_UNTESTED - 1)
+        if not full and self.untested < spared:
+            # Once for all steps up to the next test. On a plateau it would only weaken the gradients further.
+            due = move.first and not self.curvature.is_level()
+            shrink = self._shrinkage * move.along * spared if due else 0.0
+            self._timed("step", Go(replace(move, shrink=shrink)))
             self.untested, self.pending = self.untested + 1, weight
         else:
             self.control.k, self.control.steadiness = self.k + 1, self.curvature.steadiness()

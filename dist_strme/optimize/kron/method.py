@@ -23,12 +23,16 @@ _GPU_ROWS = 32
 _PRIOR_PRECISION = 0.1
 _LARGEST_L2 = 1e-4
 _SHALLOW = 4
+_SHRINKAGE = 0.1
 
 
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
     b0, worth = max(_useful_sample(problem), _filling_sample(problem)), _worth(problem)
+    l2, shape = _default_l2(problem, settings), problem.structure
+    new = not any(layer.trained for layer in shape.layers)
+    shrinks = new and not l2 and settings.l2 is None and settings.curvature is None
     return {
-        "l2": _default_l2(problem, settings),
+        "l2": l2,
         "b0": b0,
         "growth": "linear",
         "t0": _useful_sample(problem) / _FIRST_SAMPLE / (8 if problem.structure.pretrained else worth),
@@ -40,7 +44,8 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "gamma": 2.0,
         "eta1": 0.1,
         "eta2": 0.0,
-        "target_ratio": 0.75 if _is_deep_and_new(problem) else 0.8,
+        "target_ratio": 0.75 if _is_deep_and_new(problem) or (shrinks and shape.recurrent) else 0.8,
+        "shrinkage": _SHRINKAGE if shrinks else 0.0,
         "r1": 1.0,
         "r2": 1.0,
         "tol": 1e-8,
@@ -113,7 +118,7 @@ def build(parts: Parts) -> Optimizer:
         parts,
         Kron(parts.tell, shape.recurrent, 1 if shape.pretrained else rows * problem.labels),
         control=control,
-        loop=partial(SpotChecked, tell=parts.tell),
+        loop=partial(SpotChecked, tell=parts.tell, shrinkage=get("shrinkage")),
     )
 
 

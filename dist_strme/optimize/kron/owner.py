@@ -62,12 +62,14 @@ class Move:
 
     Attributes:
         first: Whether it starts from a point that has passed a test.
+        shrink: If the step is not tested, the matrices first move towards 0; see ``Metric.shrink``.
     """
 
     along: float
     kappa: float
     newest: float
     first: bool = True
+    shrink: float = 0.0
 
 
 class Owner:
@@ -114,6 +116,8 @@ class Owner:
     def go(self, move: Move) -> None:
         if move.first:
             self.passed = self.x.clone() if self.passed is None else self.passed.copy_(self.x)
+        if move.shrink:
+            self.metric.shrink(move.shrink, self._penalty.covered)
         self._add_step(self.x, move, slice(None))
         self.network.publish()
 

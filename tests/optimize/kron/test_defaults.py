@@ -54,7 +54,7 @@ def test_fine_tuning_from_a_zero_head_learns_and_keeps_the_body(body, b0):
     result = dist_strme.fit(model, (DIGITS[0], Y % 2), b0=b0, max_iterations=100)
 
     assert loss_of(model, (DIGITS[0], Y % 2)) < 0.15
-    assert result.settings["l2"] == 0
+    assert result.settings["l2"] == result.settings["shrinkage"] == 0
     for i in (0, 2):
         assert 0 < (model[0][i].weight - body[i].weight).norm() < 0.25 * body[i].weight.norm()
 
@@ -89,7 +89,7 @@ def test_an_lstm_learns_to_recall_its_first_token_and_unused_embeddings_stay():
     torch.manual_seed(0)
     model, tokens = Recall(), torch.randint(8, (5000, 12))
     unused = model.table.weight[8:].detach().clone()
-    dist_strme.fit(model, (tokens[:4000], tokens[:4000, 0]), max_iterations=260)
+    dist_strme.fit(model, (tokens[:4000], tokens[:4000, 0]), max_iterations=360)
     assert loss_of(model, (tokens[4000:], tokens[4000:, 0])) < 0.5
     assert torch.equal(model.table.weight[8:], unused)
 
