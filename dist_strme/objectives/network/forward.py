@@ -11,7 +11,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from dist_strme import nested
 from dist_strme.batches.rows import Batch
-from dist_strme.data.seeding import generators_of, generators_restored, seed_generators
+from dist_strme.data.seeding import generators_of, saved_generators, seed_generators
 from dist_strme.frameworks import argument_names
 from dist_strme.objectives.network.precision import Call, tf32
 from dist_strme.permutation import mix
@@ -79,7 +79,8 @@ class Forward:
         self._undo = ExitStack()
         self._generators = generators_of(device)
         self._undo.enter_context(tf32(device, allowed=False))
-        self._undo.enter_context(generators_restored(self._generators))
+        # Not as a context manager, which would also rewind them whenever the garbage collector finds it.
+        self._undo.callback(saved_generators(self._generators))
 
         self._undo.enter_context(modes_kept(module))
         if not module.training:

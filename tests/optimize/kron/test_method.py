@@ -1,3 +1,4 @@
+import gc
 import math
 from collections import Counter
 from types import SimpleNamespace
@@ -165,3 +166,12 @@ def test_momentum_grows_with_the_root_of_a_samples_labels_up_to_a_bound(labels, 
         return move.kappa
 
     assert kappa(labels) == pytest.approx(gain * kappa(1))
+
+
+def test_collecting_an_objective_that_was_never_closed_leaves_the_random_numbers_alone():
+    ranks = ranks_of(mlp)
+    torch.manual_seed(1)
+    state = torch.get_rng_state()
+    del ranks
+    gc.collect()
+    assert torch.equal(torch.get_rng_state(), state)
