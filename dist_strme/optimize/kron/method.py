@@ -29,7 +29,7 @@ _SHRINKAGE = 0.1
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
     b0, worth = max(_useful_sample(problem), _filling_sample(problem)), _worth(problem)
     l2, shape = _default_l2(problem, settings), problem.structure
-    new = not any(layer.trained for layer in shape.layers)
+    new = not any(layer.trained for layer in shape.layers) and (_is_deep_and_new(problem) or shape.recurrent)
     shrinks = new and not l2 and settings.l2 is None and settings.curvature is None
     return {
         "l2": l2,
@@ -44,7 +44,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "gamma": 2.0,
         "eta1": 0.1,
         "eta2": 0.0,
-        "target_ratio": 0.75 if _is_deep_and_new(problem) or (shrinks and shape.recurrent) else 0.8,
+        "target_ratio": 0.75 if _is_deep_and_new(problem) or shrinks else 0.8,
         "shrinkage": _SHRINKAGE if shrinks else 0.0,
         "r1": 1.0,
         "r2": 1.0,

@@ -66,8 +66,14 @@ def deep():
 
 @pytest.mark.parametrize(
     ("network", "settings", "shrinks"),
-    [(deep, {}, True), (deep, {"l2": 0}, False), (deep, {"l2": 1e-6}, False), (mlp, {}, False)],
+    [
+        (deep, {}, True),
+        (deep, {"l2": 0}, False),
+        (deep, {"l2": 1e-6}, False),
+        (mlp, {}, False),
+        (mlp, {"loss": F.cross_entropy}, False),
+    ],
 )
-def test_it_is_the_default_only_where_no_l2_is_given_or_chosen(network, settings, shrinks):
+def test_it_is_the_default_only_for_a_deep_network_with_no_l2(network, settings, shrinks):
     result = fitted(network, max_iterations=1, **settings)[2]
     assert (result.settings["shrinkage"] > 0) == shrinks
