@@ -16,6 +16,8 @@ from dist_strme.optimize.requests import Sample
 _KEPT_BYTES = 64 << 20
 # Leaves room for the model, its activations and a sparse transpose.
 _DEVICE_SHARE = 0.35
+# A network's rows of this size are gathered about as fast as a slice of them is read.
+_GATHERED_BYTES = 1024
 
 
 class StoredRows:
@@ -23,7 +25,8 @@ class StoredRows:
 
     Args:
         shuffle: Copy the rows into the order of their positions, so that every sample is a slice. Without
-            it the shard is not copied, and the rows of a sample are gathered.
+            it the shard is not copied, and the rows of a sample are gathered. Large rows for a network on
+            the processor come in that order too, but are not copied.
 
     Attributes:
         dense: Whether the rows are a plain tensor.
@@ -42,9 +45,15 @@ class StoredRows:
         targets = as_tensor(shard.targets)
         weights = None if shard.weights is None else as_tensor(shard.weights).to(layout.dtype)
         self._numbers: NDArray[np.int64] = np.arange(shard.first, shard.first + len(shard))
+        self._places: NDArray[np.int64] | None = None
         if shuffle:
             order = self._windows.order
-            matrix, targets, self._numbers = matrix.take(order), select(targets, order), order + shard.first
+            large = isinstance(matrix, Dense) and matrix.nbytes >= _GATHERED_BYTES * matrix.rows
+            if large and not layout.linear and self.device.type == "cpu":
+                self._places = order
+            else:
+                matrix = matrix.take(order)
+            targets, self._numbers = select(targets, order), order + shard.first
             weights = None if weights is None else select(weights, order)
         matrix = layout.form(matrix)
         self.resident = _fits(matrix.nbytes, self.device)
@@ -81,7 +90,7 @@ class StoredRows:
         return self._batch(rows[self._numbers[rows].argsort()]) if len(rows) else None
 
     def _batch(self, rows: Selection) -> Batch:
-        matrix = self._matrix.take(rows).to(self.device)
+        matrix = self._matrix.take(rows if self._places is None else self._places[rows]).to(self.device)
         weights = None if self._weights is None else select(self._weights, rows).to(self.device)
         inputs = matrix if self._layout.linear else _aligned(matrix.dense())
         return Batch(inputs, select(self._targets, rows).to(self.device), weights, self._numbers[rows])

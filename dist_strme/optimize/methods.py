@@ -196,6 +196,8 @@ def cautions(settings: Settings, problem: Problem) -> list[str]:
     idle |= {name: "without warmup" for name in idle if name.startswith("warmup_")}
     if settings.l1 or settings.cv:
         idle |= dict.fromkeys(("b0", "growth_factor", "sharing"), "with l1 or cv")
+    if "shrinkage" in used and settings.curvature is not None:
+        idle["shrinkage"] = "with a curvature of your own"
     if "growth" in used:
         idle["growth_factor" if settings.growth == "linear" else "t0"] = f"with {settings.growth} growth"
     found = [

@@ -53,6 +53,19 @@ def test_shards_together_give_exactly_the_sample(data, total, shuffle, most):
     assert sorted(found) == sorted(expected)
 
 
+@given(st.integers(0, 100), st.integers(1, 40), st.integers(1, 20))
+def test_large_rows_come_in_the_batches_of_small_ones_and_are_not_copied(start, size, most):
+    numbers = np.arange(40)
+    features = np.repeat(numbers[:, None] * 1.0, 500, 1)
+    small, large = (
+        StoredRows(Shard(part, numbers, 0, 40), LAYOUT, 7, True) for part in (features[:, :1], features)
+    )
+    features[:, 1] = -1
+    for ask in (lambda rows: rows.batches(Sample(start, size), most), lambda rows: rows.everything(most)):
+        assert values_of(ask(large), most) == values_of(ask(small), most)
+    assert (large.head().inputs[:, 1] == -1).all()
+
+
 @given(st.integers(1, 4), st.lists(st.integers(1, 700), min_size=1, max_size=4))
 def test_online_ranks_draw_each_block_once(size, lengths):
     drawn = []

@@ -22,7 +22,7 @@ from dist_strme.objectives.network.own_loss import OwnLoss
 from dist_strme.objectives.network.parameters import trainable
 
 # The layers' outputs for one micro-batch. A processor is fastest while they stay in its cache.
-_ACTIVATION_BYTES = {"cpu": 16 << 20, "cuda": 1 << 30}
+_ACTIVATION_BYTES = {"cpu": 32 << 20, "cuda": 1 << 30}
 _FEWEST, _MOST = 32, 8192
 # A fine-tune's sample starts at 32 rows and grows slowly, and two halves of it take longer than the whole.
 _FEWEST_ON_CPU = 48

@@ -59,10 +59,6 @@ class Damping:
     stuck: bool = False
 
 
-def reach_of(layer: Layer, pretrained: bool) -> float:
-    return TRAINED_REACH if layer.trained else HEAD_REACH if pretrained else REACH
-
-
 def newest_weight(least: float, count: int) -> float:
     """In a moving average of ``count`` values, which forgets its start quickly."""
     return max(least, 2 / (count + 1))
@@ -79,6 +75,7 @@ class Stack:
         scratch: Two vectors that each have room for the layers, and that all stacks share.
 
     Attributes:
+        values: The layers' matrices in x.
         bounds: For each layer the curvature that is real, the damped one, and the norm of the longest step.
         lengths: A moving average of the squared norms of the layers' steps.
     """
@@ -91,8 +88,8 @@ class Stack:
         self.outputs = Factor(len(layers), layer.factor_shape(layer.outputs), x)
         self.observations, self.lengths = x.new_zeros(len(layers)), x.new_zeros(len(layers))
         self.bounds = x.new_ones(len(layers), 3)
-        self._reach = reach_of(layer, pretrained)
-        self._values = [each.weight_in(x) for each in layers]
+        self._reach = TRAINED_REACH if layer.trained else HEAD_REACH if pretrained else REACH
+        self.values = [each.weight_in(x) for each in layers]
         self._weights = [each.weight_in(work) for each in layers]
         self._biases = [bias for each in layers if (bias := each.bias_in(work)) is not None]
         self._given, self._solved = (
@@ -126,7 +123,7 @@ class Stack:
     def invert(self, damping: Damping, scaled: bool) -> None:
         layer = self.layer
         mean = self.outputs.means() / damping.unit * self.inputs.means()
-        variance = torch.stack(torch._foreach_norm(self._values)).square_() / (layer.outputs * layer.inputs)
+        variance = torch.stack(torch._foreach_norm(self.values)).square_() / (layer.outputs * layer.inputs)
         variance += LEAST_VARIANCE / max(layer.inputs, layer.outputs)
         # The prior is as wide as the weights. While few rows are seen, it keeps steps out of the directions
         # that those rows hardly excite.
@@ -164,6 +161,14 @@ class Stack:
         if self._biases:
             _scatter(steps[:, :, inputs], scales[:, None], self._biases)
         return product
+
+    def paces(self, scaled: bool) -> Tensor:
+        """After ``solve``: the length of each layer's P⁻¹g over its size. If scaled, its usual length."""
+        real, _, longest = self.bounds.unbind(1)
+        if not scaled:
+            return torch.stack(torch._foreach_norm(self._weights)).div_(longest).mul_(self._reach)
+        excess = self.lengths.sqrt().div_(longest)
+        return excess.div_(real + excess).mul_(self._reach)
 
 
 # One large matrix is a stack of its own. It is spared the copies and temporaries of a real one.

@@ -43,7 +43,7 @@ WIDEST_GAP = 0.7
 RECENCY = 8
 # After n steps without a failure the next test comes in 1 + n / share steps, and at least this often.
 LONGEST_UNTESTED = 8
-TEST_SHARE = 12
+TEST_SHARE, TRAINED_TEST_SHARE = 12, 4
 # The start and the result are compared on one in so many of the rows used, and at most on this many.
 _COMPARED_SHARE, _COMPARED = 16, 1024
 _CLEAR_FALL = 0.3
@@ -106,6 +106,7 @@ class SpotChecked(TrustRegion):
     def __init__(self, *arguments: Any, tell: Tell, shrinkage: float, **parts: Any) -> None:
         super().__init__(*arguments, **parts)
         self._tell, self._shrinkage = tell, shrinkage
+        self._test_share = TRAINED_TEST_SHARE if self.curvature.pretrained else TEST_SHARE
         self.untested = 0
         self.pending = 0.0
         self.streak = 0
@@ -181,7 +182,7 @@ class SpotChecked(TrustRegion):
         full, move = self.oracle.is_full(estimate.sample), replace(step.move, first=not self.untested)
         # On all rows there is no noise to average out, and the last iterate is the best.
         weight = 1.0 if full else self.pending + (1 - self.pending) * _newest_weight(self.k)
-        ratio, spared = None, min(self.streak // TEST_SHARE, LONGEST_UNTESTED - 1)
+        ratio, spared = None, min(self.streak // self._test_share, LONGEST_UNTESTED - 1)
         if not full and self.untested < spared:
             # Once for all steps up to the next test. On a plateau it would only weaken the gradients further.
             due = move.first and not self.curvature.is_level()
@@ -201,7 +202,7 @@ class SpotChecked(TrustRegion):
                 return False, ratio
             self._timed("step", Keep(move, weight))
             self.untested, self.pending = 0, 0.0
-        self.streak = min(self.streak + 1, LONGEST_UNTESTED * TEST_SHARE)
+        self.streak = min(self.streak + 1, LONGEST_UNTESTED * self._test_share)
         return True, ratio
 
     def _start_over(self) -> None:

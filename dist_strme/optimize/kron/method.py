@@ -39,12 +39,12 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "growth_factor": 1.1,
         "radius_floor": False,
         "sharing": "all",
-        "mu0": 0.125,
+        "mu0": 0.02 if shape.pretrained else 0.125,
         "mu_max": 1e12,
         "gamma": 2.0,
         "eta1": 0.1,
         "eta2": 0.0,
-        "target_ratio": 0.75 if _is_deep_and_new(problem) or shrinks else 0.8,
+        "target_ratio": 0.6 if shape.pretrained else 0.75 if _is_deep_and_new(problem) or shrinks else 0.8,
         "shrinkage": _SHRINKAGE if shrinks else 0.0,
         "r1": 1.0,
         "r2": 1.0,
@@ -116,7 +116,7 @@ def build(parts: Parts) -> Optimizer:
     rows = max(min(get("b0"), parts.sampler().limit), problem.batch)
     return trust_region(
         parts,
-        Kron(parts.tell, shape.recurrent, 1 if shape.pretrained else rows * problem.labels),
+        Kron(parts.tell, shape.recurrent, 1 if shape.pretrained else rows * problem.labels, shape.pretrained),
         control=control,
         loop=partial(SpotChecked, tell=parts.tell, shrinkage=get("shrinkage")),
     )

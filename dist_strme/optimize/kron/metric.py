@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.kron.blocks import Damping, DiagonalBlock, Stack, reach_of
+from dist_strme.optimize.kron.blocks import Damping, DiagonalBlock, Stack
 from dist_strme.optimize.kron.layout import Layer, NetworkShape
 from dist_strme.optimize.requests import Factors, GradientSums
 
@@ -55,9 +55,6 @@ class Metric:
             )
             for numbers in self._numbers
         ]
-        layers = [_shifted(shape.layers[i], share.start) for numbers in self._numbers for i in numbers]
-        self._matrices = {layer.weight: layer.weight_in(x) for layer in layers}
-        self._reaches = x.new_tensor([reach_of(layer, shape.pretrained) for layer in layers])
         own = [span for span in shape.spans if share.start <= span.start < share.stop]
         spans = [replace(span, start=span.start - share.start) for span in own]
         self.diagonal = DiagonalBlock(spans, shape.pretrained, x, work) if spans else None
@@ -103,13 +100,14 @@ class Metric:
 
         So one that the data leave alone, or that has settled, stays as it is.
         """
-        chosen = [any(part.start <= start < part.stop for part in covered) for start in self._matrices]
+        starts = [start - self._start for weights in self._weights for start in weights]
+        chosen = [any(part.start <= start < part.stop for part in covered) for start in starts]
         if not any(chosen):
             return
-        real, _, longest = torch.cat([stack.bounds for stack in self.stacks]).unbind(1)
-        excess = torch.cat([stack.lengths for stack in self.stacks]).sqrt_().div_(longest)
-        factors = (excess / (real + excess)).mul_(self._reaches).mul_(-share).exp_().unbind()
-        torch._foreach_mul_(list(compress(self._matrices.values(), chosen)), list(compress(factors, chosen)))
+        paces = torch.cat([stack.paces(bool(self.scaled)) for stack in self.stacks])
+        matrices = (matrix for stack in self.stacks for matrix in stack.values)
+        factors = paces.mul_(-share).exp_().unbind()
+        torch._foreach_mul_(list(compress(matrices, chosen)), list(compress(factors, chosen)))
 
     def snapshot(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
         """Updating each first dict with the second undoes later samples. No tensor is copied."""

@@ -28,6 +28,8 @@ LONGEST_RENEWAL = 32
 RENEWAL_SHARE = 4
 # The largest μ while the loss has not fallen and fresh gradients do not agree.
 PLATEAU_MU = 0.25
+# The same in a pretrained network, however they agree: its new head makes them do so at once.
+TRAINED_PLATEAU_MU = 0.08
 # What is added to that bound when each gradient is all signal, and so parallel to the earlier ones.
 _CLEAR_SIGNAL_MU = 16.0
 # With ‖κu‖ ≤ 2‖g‖ and κ·gᵀu ≥ −½‖g‖², a step gives at least a quarter of the Cauchy decrease.
@@ -67,9 +69,11 @@ class Kron(Curvature):
         *("first_loss", "recent_loss", "recent_decrease", "agreement", "swing"),
     )
 
-    def __init__(self, tell: Tell, recurrent: bool = False, labels: float = 1.0) -> None:
+    def __init__(
+        self, tell: Tell, recurrent: bool = False, labels: float = 1.0, pretrained: bool = False
+    ) -> None:
         gain = min(math.sqrt(max(labels / NOISY_LABELS, 1)), MOST_MOMENTUM_GAIN)
-        self._tell = tell
+        self._tell, self.pretrained = tell, pretrained
         self._most_momentum = gain * (MOST_RECURRENT_MOMENTUM if recurrent else MOST_MOMENTUM)
         self.momentum_square = 0.0
         self.k = 0
@@ -136,7 +140,8 @@ class Kron(Curvature):
         """
         if not self._reading.scaled:
             return math.inf
-        noisy = min(PLATEAU_MU + self.steadiness() ** 2, 1.0) if self.is_level() else 1.0
+        level = TRAINED_PLATEAU_MU if self.pretrained else min(PLATEAU_MU + self.steadiness() ** 2, 1.0)
+        noisy = level if self.is_level() else 1.0
         return noisy + _CLEAR_SIGNAL_MU * max(self.agreement, 0.0) ** 4
 
     def _remember(self, cosine: float, predicted: float) -> None:

@@ -27,6 +27,11 @@ def test_it_leaves_smaller_matrices():
         assert shrunk.get_parameter(name).norm() < 0.8 * plain.get_parameter(name).norm()
 
 
+def test_it_acts_beside_a_strong_penalty():
+    plain, shrunk = (fitted(Recurrent, l2=1e-3, shrinkage=share)[0] for share in (0, 1))
+    assert shrunk.head.weight.norm() < 0.9 * plain.head.weight.norm()
+
+
 def test_the_objective_is_still_the_mean_loss():
     model, _, result = fitted(Recurrent, l2=0, shrinkage=1)
     assert result.objective == pytest.approx(F.cross_entropy(model(DIGITS[0]), Y).item(), rel=1e-4)
