@@ -65,7 +65,7 @@ def main() -> None:
 
 def _race(title: str, task: Task, peers: list[str], seeds: int, folder: Path) -> None:
     """The contestants take turns within each seed, since the machine's speed drifts."""
-    scores = 16 if task.passes * len(task.train[1]) >= 16 * len(task.test[1]) else 8
+    scores = 32 if task.passes * len(task.train[1]) >= 16 * len(task.test[1]) else 16
     tuned = [name for name in peers if name in tuning.TUNED]
     for seed in range(seeds):
         goal = math.inf
@@ -73,7 +73,7 @@ def _race(title: str, task: Task, peers: list[str], seeds: int, folder: Path) ->
             if name == results.OURS:
                 curve = run_ours(task, seed, scores, goal)
             else:
-                curve = run_peer(task, tuning.best(title, name), seed, scores // 4)
+                curve = run_peer(task, tuning.best(title, name), seed, scores // 8)
                 goal = min(goal, curve[-1].loss)
             print(f"{title}, {name}, seed {seed}: {curve[-1]}", file=sys.stderr, flush=True)
             results.keep(folder, title, name, seed, curve)
