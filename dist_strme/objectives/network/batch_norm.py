@@ -33,8 +33,11 @@ def moments(forward: Forward, batches: Iterable[Batch]) -> NormalisationSums:
     def measure(total: Tensor, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
         values = inputs[0]
         count = values.numel() // values.shape[1]
-        # The layer's own kernel, which is three times as fast as var_mean on a processor.
-        mean, variance = torch.batch_norm_update_stats(values, None, None, 0.0)
+        if values.is_cpu:
+            # The layer's own kernel, which is three times as fast there.
+            mean, variance = torch.batch_norm_update_stats(values, None, None, 0.0)
+        else:
+            variance, mean = torch.var_mean(values, [0, *range(2, values.ndim)], correction=0)
         mean = mean.double()
         total += count * torch.stack([torch.ones_like(mean), mean, variance + mean * mean])
 

@@ -44,7 +44,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "gamma": 2.0,
         "eta1": 0.1,
         "eta2": 0.0,
-        "target_ratio": _target_ratio(problem, shrinks),
+        "target_ratio": _target_ratio(problem, settings, shrinks),
         "shrinkage": _SHRINKAGE if shrinks else 0.0,
         "r1": 1.0,
         "r2": 1.0,
@@ -70,11 +70,14 @@ def _is_deep_and_new(problem: Problem) -> bool:
     return len(shape.layers) > _SHALLOW and not (shape.pretrained or shape.recurrent)
 
 
-def _target_ratio(problem: Problem, shrinks: bool) -> float:
-    """Long, noisy steps leave a lower test loss, provided that the weights cannot grow from them."""
+def _target_ratio(problem: Problem, settings: Settings, shrinks: bool) -> float:
+    """Long, noisy steps gain more, provided that the weights cannot grow from them."""
+    shape: NetworkShape = problem.structure
     if shrinks:
-        return 0.5 if problem.structure.recurrent else 0.6
-    return 0.6 if problem.structure.pretrained else 0.75 if _is_deep_and_new(problem) else 0.8
+        return 0.5 if shape.recurrent else 0.6
+    if shape.pretrained:
+        return 0.6
+    return 0.75 if _is_deep_and_new(problem) or (settings.l2 and not shape.recurrent) else 0.8
 
 
 def _worth(problem: Problem) -> float:

@@ -28,8 +28,8 @@ LONGEST_RENEWAL = 32
 RENEWAL_SHARE = 4
 # The largest μ while the loss has not fallen and fresh gradients do not agree.
 PLATEAU_MU = 0.25
-# The same in a pretrained network, however they agree: its new head makes them do so at once.
-TRAINED_PLATEAU_MU = 0.08
+# The same in so many first steps of a pretrained network, however they agree: a new head makes them do so.
+TRAINED_PLATEAU_MU, TRAINED_PLATEAU_STEPS = 0.08, 64
 # What is added to that bound when each gradient is all signal, and so parallel to the earlier ones.
 _CLEAR_SIGNAL_MU = 16.0
 # With ‖κu‖ ≤ 2‖g‖ and κ·gᵀu ≥ −½‖g‖², a step gives at least a quarter of the Cauchy decrease.
@@ -140,7 +140,8 @@ class Kron(Curvature):
         """
         if not self._reading.scaled:
             return math.inf
-        level = TRAINED_PLATEAU_MU if self.pretrained else min(PLATEAU_MU + self.steadiness() ** 2, 1.0)
+        is_early = self.pretrained and self.k <= TRAINED_PLATEAU_STEPS
+        level = TRAINED_PLATEAU_MU if is_early else min(PLATEAU_MU + self.steadiness() ** 2, 1.0)
         noisy = level if self.is_level() else 1.0
         return noisy + _CLEAR_SIGNAL_MU * max(self.agreement, 0.0) ** 4
 

@@ -67,6 +67,17 @@ def test_labels_with_nothing_to_learn_do_not_wreck_the_body(body):
     assert F.cosine_similarity(model[0](DIGITS[0]), body(DIGITS[0])).mean() > 0.98
 
 
+def test_a_fine_tune_starts_gently_and_soon_spares_its_tests(body):
+    torch.manual_seed(0)
+    model = nn.Sequential(copy.deepcopy(body), nn.Linear(96, 2))
+    noise = torch.randint(2, Y.shape)
+    with warnings.catch_warnings(action="ignore"):
+        history = dist_strme.fit(model, (DIGITS[0], noise), b0=16, max_iterations=120).history
+    early, late = ([step for step in history if low <= step.iteration < low + 40] for low in (10, 80))
+    assert max(step.mu for step in early) < 0.1 < max(step.mu for step in late)
+    assert sum(step.ratio is not None for step in early) <= 10
+
+
 def test_six_sigmoid_layers_leave_their_plateau():
     torch.manual_seed(0)
     layers = [layer for _ in range(6) for layer in (nn.Linear(64, 64), nn.Sigmoid())]

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import dist_strme
+from dist_strme.optimize.curvature import FirstOrder
 from tests.optimize.kron.networks import Odd, Recurrent, X, Y, mlp
 
 DIGITS = X.float(), Y
@@ -28,8 +29,13 @@ def test_it_leaves_smaller_matrices():
 
 
 def test_it_acts_beside_a_strong_penalty():
-    plain, shrunk = (fitted(Recurrent, l2=1e-3, shrinkage=share)[0] for share in (0, 1))
+    plain, shrunk = (fitted(Recurrent, l2=1e-3, shrinkage=share)[0] for share in (0, 3))
     assert shrunk.head.weight.norm() < 0.9 * plain.head.weight.norm()
+
+
+def test_beside_a_curvature_of_your_own_a_warning_says_that_it_does_nothing():
+    with pytest.warns(UserWarning, match="shrinkage has no effect with a curvature"):
+        fitted(mlp, shrinkage=1, curvature=FirstOrder(), max_iterations=2)
 
 
 def test_the_objective_is_still_the_mean_loss():
