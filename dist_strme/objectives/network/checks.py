@@ -26,6 +26,8 @@ _ACTIVATION_BYTES = {"cpu": 32 << 20, "cuda": 1 << 30}
 _FEWEST, _MOST = 32, 8192
 # A fine-tune's sample starts at 32 rows and grows slowly, and two halves of it take longer than the whole.
 _FEWEST_ON_CPU = 48
+# A loss copies the outputs several times. Larger ones, as of a vocabulary, each take fresh pages of memory.
+_OUTPUT_BYTES, _FEWEST_FOR_OUTPUTS = 4 << 20, 8
 
 
 def first_rows(rows: Rows) -> Batch | None:
@@ -48,10 +50,19 @@ def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device
         for layer in forward.module.modules():
             if not isinstance(layer, torch.jit.ScriptModule | torch.nn.Sequential):
                 hooks.enter_context(layer.register_forward_hook(measure))
-        measure(forward.module, None, (batch.inputs, forward(batch, 0)))
+        outputs = forward(batch, 0)
+        measure(forward.module, None, (batch.inputs, outputs))
     fitting = _ACTIVATION_BYTES.get(device.type, _ACTIVATION_BYTES["cpu"]) * len(batch) // sum(sizes)
     rows = 1 << min(max(fitting, _FEWEST), _MOST).bit_length() - 1
-    return max(rows, _FEWEST_ON_CPU) if device.type == "cpu" else rows
+    if device.type != "cpu":
+        return rows
+    rows = max(rows, _FEWEST_ON_CPU)
+    if forward.batch_norms:
+        return rows
+    # Each micro-batch also goes over the parameters, so one smaller than they are would save nothing.
+    room = max(_OUTPUT_BYTES, sum(parameter.nbytes for parameter in forward.module.parameters()))
+    output_bytes = max((t.numel() * t.element_size() for t in nested.tensors(outputs)), default=0)
+    return min(rows, max(room * len(batch) // max(output_bytes, 1), _FEWEST_FOR_OUTPUTS))
 
 
 def check_model(

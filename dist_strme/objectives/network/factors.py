@@ -114,7 +114,7 @@ class FactorSums:
             self.sums.output_squares += slope.detach().double().square().sum()
             signs = self._signs(batch, slope)
             try:
-                (bend,) = torch.autograd.grad((slope * signs).sum(), [edge], retain_graph=True)
+                (bend,) = torch.autograd.grad(slope, [edge], signs, retain_graph=True)
             except RuntimeError:
                 # The loss is piecewise linear, or autograd lacks its second derivative.
                 continue

@@ -203,3 +203,10 @@ def test_inputs_may_be_several_tensors(data, kind, pack):
 def test_the_micro_batch_shrinks_as_the_activations_grow(data):
     wide = nn.Sequential(nn.Linear(4, 20_000), nn.ReLU(), nn.Linear(20_000, 3)).double()
     assert alone(wide, *data).micro_batch <= 64 < 1024 <= alone(mlp(), *data).micro_batch
+
+
+@pytest.mark.parametrize(("width", "rows"), [(4, 8), (1024, 48)])
+def test_a_vocabularys_scores_make_micro_batches_small_unless_the_weights_are_larger(width, rows):
+    tokens = torch.randint(4096, (ROWS, 32))
+    module = nn.Sequential(nn.Embedding(4096, width), nn.Linear(width, 4096))
+    assert alone(module, tokens, tokens).micro_batch == rows
