@@ -28,7 +28,7 @@ __all__ = ["STRME"]
 
 # The other settings concern the data, the samples, the budget and the machines, which are the loop's.
 _SETTINGS = (
-    *("l2", "shrinkage", "no_decay", "target_ratio"),
+    *("l2", "shrinkage", "no_decay", "target_ratio", "cooling"),
     *("mu0", "mu_max", "gamma", "eta1", "eta2", "radius_rule"),
 )
 
@@ -40,8 +40,8 @@ class STRME(torch.optim.Optimizer):
         model: The module, not its parameters. Move it to its device first, as for any optimizer.
         distributed: Whether the ranks of the default process group train this model together, as under
             ``DistributedDataParallel``. By default they do if there is a group.
-        **settings: As for ``fit``: ``l2``, ``shrinkage``, ``no_decay``, ``target_ratio``, ``mu0``,
-            ``mu_max``, ``gamma``, ``eta1``, ``eta2`` and ``radius_rule``.
+        **settings: As for ``fit``: ``l2``, ``shrinkage``, ``no_decay``, ``target_ratio``, ``cooling``,
+            ``mu0``, ``mu_max``, ``gamma``, ``eta1``, ``eta2`` and ``radius_rule``.
     """
 
     def __init__(self, model: nn.Module, *, distributed: bool | None = None, **settings: Any) -> None:

@@ -158,6 +158,8 @@ class Settings:
     eta2: float | None = _setting(None, METHOD, float, "A step also needs ‖g‖ ≥ eta2·δ.", least=0)
     target_ratio: float | None = _setting(
         None, METHOD, float, "strme-kron steers μ to this ratio; higher is more cautious.", above=0, below=1)
+    cooling: float | None = _setting(
+        None, METHOD, float, "strme-kron's iterations until 1 − target_ratio has fallen by √2.", above=0)
     shrinkage: float | None = _setting(
         None, METHOD, float, "strme-kron's weight decay, as a share of each step. Default: 0 if l2 is given.",
         least=0)

@@ -211,6 +211,7 @@ def test_a_released_kron_run_keeps_its_settings_and_its_mu(tmp_path, monkeypatch
     for name in ("l2", "b0", "t0", "mu0", "mu_max", "target_ratio"):
         assert new.settings[name] == old.settings[name]
     assert new.settings["shrinkage"] == 0
+    assert new.settings["cooling"] == 200
     assert [record.sample_size for record in new.history] == [np.ceil(32 + k / 4) for k in range(12)]
     last, first = new.history[2:4]
     assert last.mu / 2 <= first.mu <= 2 * last.mu

@@ -36,7 +36,7 @@ from dist_strme.optimize.requests import Trial, Value
 # One sample's ratio is noisy, so μ takes only this part of the correction, in the logarithm.
 GAIN = 0.3
 # Iterations until 1 − ρ is meant to have fallen by √2.
-COOLING = 200
+COOLING = 200.0
 # The largest 1 − ρ that ever leaves μ as it is.
 WIDEST_GAP = 0.7
 # Iterate k counts in the average in proportion to k to the power of this less one.
@@ -63,6 +63,7 @@ class TargetRatio(Control):
     """
 
     target: float = 0.8
+    cooling: float = COOLING
     k: int = 0
     steadiness: float = 0.0
     ceiling: float = math.inf
@@ -71,7 +72,7 @@ class TargetRatio(Control):
         if outcome.ratio is None or not accepted:
             self.mu /= self.gamma
             return
-        gap = (1 - self.target) / (1 + self.k / COOLING) ** 0.5
+        gap = (1 - self.target) / (1 + self.k / self.cooling) ** 0.5
         # While fresh gradients keep agreeing with earlier ones, the steps are not too long whatever their
         # ratio. That is so at the start of a deep network, whose loss is rough at every scale.
         allowance = max(WIDEST_GAP - gap, 0.0) * self.steadiness**2

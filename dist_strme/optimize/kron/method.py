@@ -8,7 +8,7 @@ from typing import Any
 from dist_strme.optimize.assembly import Parts, trust_region
 from dist_strme.optimize.curvature import FirstOrder
 from dist_strme.optimize.kron.layout import NetworkShape
-from dist_strme.optimize.kron.loop import Averaged, SpotChecked, TargetRatio
+from dist_strme.optimize.kron.loop import COOLING, Averaged, SpotChecked, TargetRatio
 from dist_strme.optimize.kron.step import Kron
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
@@ -24,6 +24,7 @@ _PRIOR_PRECISION = 0.1
 _LARGEST_L2 = 1e-4
 _SHALLOW = 4
 _SHRINKAGE = 0.1
+_RECURRENT_COOLING = 1200.0
 
 
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
@@ -31,6 +32,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
     l2, shape = _default_l2(problem, settings), problem.structure
     new = not any(layer.trained for layer in shape.layers) and (_is_deep_and_new(problem) or shape.recurrent)
     shrinks = new and not l2 and settings.l2 is None and settings.curvature is None
+    cools_slowly = shrinks and shape.recurrent and settings.target_ratio is None
     return {
         "l2": l2,
         "b0": b0,
@@ -45,6 +47,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
         "eta1": 0.1,
         "eta2": 0.0,
         "target_ratio": _target_ratio(problem, settings, shrinks),
+        "cooling": _RECURRENT_COOLING if cools_slowly else COOLING,
         "shrinkage": _SHRINKAGE if shrinks else 0.0,
         "r1": 1.0,
         "r2": 1.0,
@@ -74,7 +77,7 @@ def _target_ratio(problem: Problem, settings: Settings, shrinks: bool) -> float:
     """Long, noisy steps gain more, provided that the weights cannot grow from them."""
     shape: NetworkShape = problem.structure
     if shrinks:
-        return 0.5 if shape.recurrent else 0.6
+        return 0.75 if shape.recurrent else 0.6
     if shape.pretrained:
         return 0.6
     return 0.75 if _is_deep_and_new(problem) or (settings.l2 and not shape.recurrent) else 0.8
@@ -117,7 +120,9 @@ def _default_l2(problem: Problem, settings: Settings) -> float:
 def build(parts: Parts) -> Optimizer:
     get = parts.get
     control = TargetRatio(
-        get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), target=get("target_ratio")
+        *map(get, ("mu0", "mu_max", "gamma", "eta1", "eta2")),
+        target=get("target_ratio"),
+        cooling=get("cooling"),
     )
     if parts.settings.curvature is not None:
         return trust_region(parts, FirstOrder(), control=control, loop=Averaged)

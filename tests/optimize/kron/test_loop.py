@@ -22,6 +22,11 @@ def test_mu_finds_the_target_on_a_quadratic_of_any_scale(curvature):
     assert curvature * mu / 2 == pytest.approx(0.2, rel=0.01)
 
 
+def test_the_target_moves_towards_1_as_fast_as_cooling_says():
+    mu = after(lambda mu: 1 - mu, iterations=60, k=300, cooling=100)
+    assert mu == pytest.approx(0.2 / 2, rel=0.01)
+
+
 def test_a_middling_ratio_shrinks_mu_only_when_gradients_disagree():
     assert after(lambda mu: 0.4, iterations=20, steadiness=1.0) == 1.0
     assert after(lambda mu: 0.4, iterations=20) < 0.01

@@ -88,3 +88,10 @@ def deep():
 def test_it_is_the_default_only_for_a_deep_network_with_no_l2(network, settings, shrinks):
     result = fitted(network, max_iterations=1, **settings)[2]
     assert (result.settings["shrinkage"] > 0) == shrinks
+
+
+@pytest.mark.parametrize(
+    ("settings", "cooling"), [({}, 1200), ({"target_ratio": 0.75}, 200), ({"l2": 0}, 200)]
+)
+def test_only_a_recurrent_network_at_its_defaults_cools_slowly(settings, cooling):
+    assert fitted(Recurrent, max_iterations=1, **settings)[2].settings["cooling"] == cooling
