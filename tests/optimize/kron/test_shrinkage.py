@@ -35,7 +35,7 @@ def test_it_acts_beside_a_strong_penalty():
 
 def test_beside_a_curvature_of_your_own_a_warning_says_that_it_does_nothing():
     with pytest.warns(UserWarning, match="shrinkage has no effect with a curvature"):
-        fitted(mlp, shrinkage=1, curvature=FirstOrder(), max_iterations=2)
+        fitted(mlp, method="strme-kron", shrinkage=1, curvature=FirstOrder(), max_iterations=2)
 
 
 def test_the_objective_is_still_the_mean_loss():
@@ -94,4 +94,5 @@ def test_it_is_the_default_only_for_a_deep_network_with_no_l2(network, settings,
     ("settings", "cooling"), [({}, 1200), ({"target_ratio": 0.75}, 200), ({"l2": 0}, 200)]
 )
 def test_only_a_recurrent_network_at_its_defaults_cools_slowly(settings, cooling):
-    assert fitted(Recurrent, max_iterations=1, **settings)[2].settings["cooling"] == cooling
+    result = fitted(Recurrent, loss=F.cross_entropy, max_iterations=1, **settings)[2]
+    assert result.settings["cooling"] == cooling
