@@ -119,11 +119,8 @@ def _default_l2(problem: Problem, settings: Settings) -> float:
 
 def build(parts: Parts) -> Optimizer:
     get = parts.get
-    control = TargetRatio(
-        *map(get, ("mu0", "mu_max", "gamma", "eta1", "eta2")),
-        target=get("target_ratio"),
-        cooling=get("cooling"),
-    )
+    rule = get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2")
+    control = TargetRatio(*rule, target=get("target_ratio"), cooling=get("cooling"))
     if parts.settings.curvature is not None:
         return trust_region(parts, FirstOrder(), control=control, loop=Averaged)
     assert parts.tell is not None
