@@ -45,14 +45,12 @@ class StoredRows:
         targets = as_tensor(shard.targets)
         weights = None if shard.weights is None else as_tensor(shard.weights).to(layout.dtype)
         self._numbers: NDArray[np.int64] = np.arange(shard.first, shard.first + len(shard))
-        self._places: NDArray[np.int64] | None = None
+        self._gathers = False
         if shuffle:
             order = self._windows.order
             large = isinstance(matrix, Dense) and matrix.nbytes >= _GATHERED_BYTES * matrix.rows
-            if large and not layout.linear and self.device.type == "cpu":
-                self._places = order
-            else:
-                matrix = matrix.take(order)
+            self._gathers = large and not layout.linear and self.device.type == "cpu"
+            matrix = matrix if self._gathers else matrix.take(order)
             targets, self._numbers = select(targets, order), order + shard.first
             weights = None if weights is None else select(weights, order)
         matrix = layout.form(matrix)
@@ -90,7 +88,7 @@ class StoredRows:
         return self._batch(rows[self._numbers[rows].argsort()]) if len(rows) else None
 
     def _batch(self, rows: Selection) -> Batch:
-        matrix = self._matrix.take(rows if self._places is None else self._places[rows]).to(self.device)
+        matrix = self._matrix.take(self._windows.order[rows] if self._gathers else rows).to(self.device)
         weights = None if self._weights is None else select(self._weights, rows).to(self.device)
         inputs = matrix if self._layout.linear else _aligned(matrix.dense())
         return Batch(inputs, select(self._targets, rows).to(self.device), weights, self._numbers[rows])

@@ -43,7 +43,7 @@ def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device
     sizes = [1]
 
     def measure(layer: torch.nn.Module, inputs: Any, outputs: Any) -> None:
-        sizes.extend(t.numel() * t.element_size() for t in nested.tensors(outputs))
+        sizes.extend(_bytes(outputs))
 
     # With gradients on, attention layers take the path that they train on.
     with ExitStack() as hooks, forward.evaluating(), torch.enable_grad():
@@ -61,8 +61,12 @@ def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device
         return rows
     # Each micro-batch also goes over the parameters, so one smaller than they are would save nothing.
     room = max(_OUTPUT_BYTES, sum(parameter.nbytes for parameter in forward.module.parameters()))
-    output_bytes = max((t.numel() * t.element_size() for t in nested.tensors(outputs)), default=0)
-    return min(rows, max(room * len(batch) // max(output_bytes, 1), _FEWEST_FOR_OUTPUTS))
+    return min(rows, max(room * len(batch) // max([1, *_bytes(outputs)]), _FEWEST_FOR_OUTPUTS))
+
+
+def _bytes(outputs: Any) -> list[int]:
+    """Of each tensor. A sparse one has no ``nbytes``."""
+    return [tensor.numel() * tensor.element_size() for tensor in nested.tensors(outputs)]
 
 
 def check_model(

@@ -158,7 +158,7 @@ class CrossEntropy(Loss):
             one_hot = " One-hot labels must be floating-point." * (scores.shape == targets.shape)
             raise _misfit(scores, targets, f"Cross-entropy needs one output for each class{known}.{one_hot}")
         try:
-            values = F.cross_entropy(*arranged, reduction="none", ignore_index=IGNORED)
+            values = _cross_entropies(*arranged)
         except IndexError as error:
             raise _misfit(scores, targets, f"It has {arranged[0].shape[1]} classes: {error}") from error
         return values if values.ndim == 1 else values.flatten(1).mean(1)
@@ -307,6 +307,13 @@ def _classes_second(scores: Tensor, targets: Tensor, last: bool = False) -> tupl
     if scores.shape[:1] + scores.shape[2:] == targets.shape:
         return scores, targets
     return (scores.movedim(-1, 1), targets) if scores.shape[:-1] == targets.shape else None
+
+
+def _cross_entropies(scores: Tensor, targets: Tensor) -> Tensor:
+    """Where the classes are last in memory, torch would copy the scores and then stride through them."""
+    if scores.ndim > 2 and scores.stride(1) == 1 and not targets.is_floating_point():
+        return _cross_entropies(scores.movedim(1, -1).flatten(0, -2), targets.flatten()).view(targets.shape)
+    return F.cross_entropy(scores, targets, reduction="none", ignore_index=IGNORED)
 
 
 def _is_padding(targets: Any) -> bool:
