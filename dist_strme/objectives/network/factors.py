@@ -5,7 +5,6 @@ calls and weights that are used several times are all seen, and in-place activat
 """
 
 import math
-from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import Any, TypeAlias
 
@@ -30,24 +29,38 @@ _SIGNS = 4096
 _CONVOLUTION = "ConvolutionBackward0"
 
 Sizes: TypeAlias = tuple[int, ...]
+Gradients: TypeAlias = tuple[Tensor | None, ...]
 
 
 def seen_layers(shape: NetworkShape, parameters: FlatParameters, loss: Tensor) -> set[int]:
     """The numbers of those whose products show on the way to ``loss``."""
-    return {i for i, _ in _products(shape, parameters, loss)}
+    return {i for i, _, _ in _products(shape, parameters, loss)}
 
 
-def _products(shape: NetworkShape, parameters: FlatParameters, loss: Tensor) -> Iterator[tuple[int, Any]]:
-    """The nodes of the graph that multiply by a layer's matrix, with the layer's number."""
+def _products(shape: NetworkShape, parameters: FlatParameters, loss: Tensor) -> list[tuple[int, Any, bool]]:
+    """The nodes of the graph that multiply by a layer's matrix, after the layer's number.
+
+    The last entry says that the matrix is turned, and has a row for each input. Such products count only if
+    the layer has no others, and no bias among its columns.
+    """
     by_offset = {layer.weight: i for i, layer in enumerate(shape.layers)}
+    found = []
     for node in () if loss.grad_fn is None else graph.nodes(loss.grad_fn):
         if node.name() != _CONVOLUTION:
             weight = graph.linear_weight(node)
         else:
             plain = node._saved_groups == 1 and not node._saved_transposed
             weight = graph.parameter(node.next_functions[1][0]) if plain else None
+        turned = weight is None
+        weight = graph.untransposed_weight(node) if turned else weight
         if (i := by_offset.get(parameters.offsets.get(id(weight), -1))) is not None:
-            yield i, node
+            found.append((i, node, turned))
+    usual = {i for i, _, turned in found if not turned}
+    return [
+        (i, node, turned)
+        for i, node, turned in found
+        if not turned or (i not in usual and shape.layers[i].bias is None)
+    ]
 
 
 class FactorSums:
@@ -70,21 +83,26 @@ class FactorSums:
         self.rows += len(batch)
         if loss.grad_fn is None:
             return
-        self._measure_loss(loss, outputs, batch)
-        for i, node in _products(self._shape, self._parameters, loss):
+        if (softmax := graph.sole_log_softmax(loss.grad_fn)) is not None:
+            logs = softmax._saved_result.detach()
+            softmax.register_hook(partial(self._add_softmax, logs, graph.signed(softmax._saved_dim)))
+        else:
+            self._measure_loss(loss, outputs, batch)
+        for i, node, turned in _products(self._shape, self._parameters, loss):
             if i not in self.sums.inputs:
                 continue
             if node.name() == _CONVOLUTION:
                 node.register_prehook(partial(self._add_convolution, i, _Convolution(node)))
             else:
                 inputs = node._saved_self if node.name() == "MmBackward0" else node._saved_mat1
-                node.register_prehook(partial(self._add_product, i, inputs.detach()))
+                node.register_prehook(partial(self._add_product, i, inputs.detach(), turned))
 
-    def _add_product(self, i: int, inputs: Tensor, gradients: tuple[Tensor | None, ...]) -> None:
-        if gradients[0] is not None:
-            self._add(i, inputs, gradients[0], 1.0)
+    def _add_product(self, i: int, inputs: Tensor, turned: bool, gradients: Gradients) -> None:
+        """The factors of a turned matrix change places."""
+        if (gradient := gradients[0]) is not None:
+            self._add(i, *((gradient, inputs) if turned else (inputs, gradient)), 1.0)
 
-    def _add_convolution(self, i: int, layer: "_Convolution", gradients: tuple[Tensor | None, ...]) -> None:
+    def _add_convolution(self, i: int, layer: "_Convolution", gradients: Gradients) -> None:
         if (gradient := gradients[0]) is None:
             return
         patches, picked = layer.sample(gradient, mix(self._seed, i))
@@ -99,6 +117,15 @@ class FactorSums:
         for total, vectors in ((sums.inputs[i], inputs), (sums.outputs[i], gradients)):
             total.add_(moment(vectors, total.shape[1]), alpha=share)
         sums.positions[i].add_(share * len(inputs))
+
+    def _add_softmax(self, logs: Tensor, dim: int, slopes: Gradients, at_logs: Gradients) -> None:
+        """A loss −Σ w·log p has the Hessian Σw·(diag p − ppᵀ) in its logits."""
+        if slopes[0] is None or at_logs[0] is None:
+            return
+        lengths = partial(torch.linalg.vector_norm, dim=dim)
+        self.sums.output_squares += lengths(slopes[0]).double().square().sum()
+        traces = 1 - lengths(logs.exp()).double().square()
+        self.sums.output_curvature -= (traces * at_logs[0].sum(dim)).sum()
 
     def _measure_loss(self, loss: Tensor, outputs: Any, batch: Batch) -> None:
         """The trace is Hutchinson's estimate, from a second derivative of the loss alone."""

@@ -9,6 +9,8 @@ from dist_strme.optimize.kron.layout import Layer, NetworkShape, Span, looks_tra
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _TABLES = (nn.Embedding, nn.EmbeddingBag)
+# A narrower last dimension is more likely a kernel's.
+_NARROWEST_STACKED = 16
 
 
 def network_shape(module: nn.Module, parameters: FlatParameters) -> NetworkShape:
@@ -25,10 +27,13 @@ def network_shape(module: nn.Module, parameters: FlatParameters) -> NetworkShape
         for name, weight in own.items():
             is_matrix = weight.ndim == 2 or (convolves and name == "weight")
             is_table = isinstance(part, _TABLES) and name == "weight"
+            if _is_stack(part, weight) and id(weight) in free:
+                layers += _stacked_layers(weight.detach(), free.pop(id(weight)))
             if not is_matrix or is_table or id(weight) not in free:
                 continue
             start, bias = free.pop(id(weight)), own.get(name.replace("weight", "bias"))
-            paired = bias is not None and bias.shape == weight.shape[:1]
+            # GPT-2's layer has a row for each input, so its bias is no column, even of a square matrix.
+            paired = bias is not None and bias.shape == weight.shape[:1] and type(part).__name__ != "Conv1D"
             matrix, bias_start = weight.detach().flatten(1), free.pop(id(bias), None) if paired else None
             layers.append(Layer(start, bias_start, len(matrix), matrix.shape[1], looks_trained(matrix)))
     norms = {id(p) for part in module.modules() if isinstance(part, _BatchNorm) for p in part.parameters()}
@@ -40,6 +45,21 @@ def network_shape(module: nn.Module, parameters: FlatParameters) -> NetworkShape
     ]
     recurrent = any(isinstance(part, nn.RNNBase | nn.RNNCellBase) for part in module.modules())
     return NetworkShape(tuple(layers), tuple(spans), recurrent).with_whole_body()
+
+
+def _is_stack(part: nn.Module, weight: Tensor) -> bool:
+    """Whether it holds a matrix for each expert or head."""
+    wide = weight.ndim == 3 and len(weight) > 1 and min(weight.shape[1:]) >= _NARROWEST_STACKED
+    return wide and not isinstance(part, nn.Conv1d | nn.ConvTranspose1d)
+
+
+def _stacked_layers(weight: Tensor, start: int) -> list[Layer]:
+    count, outputs, inputs = weight.shape
+    trained = looks_trained(weight[0])
+    return [
+        Layer(start + number * outputs * inputs, None, outputs, inputs, trained, number=number, count=count)
+        for number in range(count)
+    ]
 
 
 def hidden_ties(module: nn.Module, loss: Tensor) -> list[str]:

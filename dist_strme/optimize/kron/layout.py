@@ -31,6 +31,7 @@ class Layer:
 
     Attributes:
         seen: Whether autograd's graph shows its inputs. Those of fused recurrent layers are hidden.
+        number, count: Its place in a parameter that holds several matrices, as those of experts.
     """
 
     weight: int
@@ -39,6 +40,8 @@ class Layer:
     inputs: int
     trained: bool = False
     seen: bool = False
+    number: int = 0
+    count: int = 1
 
     @property
     def width(self) -> int:
@@ -51,8 +54,8 @@ class Layer:
 
     @property
     def extent(self) -> tuple[int, int]:
-        """The shortest range of x that holds the weight and the bias."""
-        start, stop = self.weight, self.weight + self.outputs * self.inputs
+        """The shortest range of x that holds the bias and the weight's parameter from this matrix on."""
+        start, stop = self.weight, self.weight + (self.count - self.number) * self.outputs * self.inputs
         return (
             (start, stop)
             if self.bias is None
@@ -114,7 +117,17 @@ class NetworkShape:
         return [asdict(layer) for layer in self.layers]
 
     def restored(self, state: list[dict[str, Any]]) -> "NetworkShape":
-        return replace(self, layers=tuple(Layer(**layer) for layer in state))
+        """The spans are what the stored layers leave. Those may take in other parameters than today's."""
+        layers = tuple(Layer(**layer) for layer in state)
+        taken = {start for layer in layers for start in (layer.weight, layer.bias)}
+        whole = (
+            Span(each.weight, each.count * each.size, each.size)
+            for each in self.layers
+            if each.count > 1 and not each.number
+        )
+        return replace(
+            self, layers=layers, spans=tuple(s for s in (*self.spans, *whole) if s.start not in taken)
+        )
 
     def layers_in(self, share: slice) -> list[int]:
         return [i for i, layer in enumerate(self.layers) if share.start <= layer.weight < share.stop]

@@ -15,6 +15,8 @@ from dist_strme.optimize.requests import Factors, GradientSums
 
 # The entries of a stack. A processor wants it in its cache, and a GPU wants few kernels.
 STACK_ENTRIES = {"cpu": 1 << 18, "cuda": 1 << 24}
+# Factors that come from gradients take in the first ones and those on a plateau, and later one in so many.
+INFERENCE_START, INFERENCE_STRIDE = 256, 4
 _UNIT_WEIGHT = 0.3
 # An l2 of this share of the first loss holds the weights in place by itself.
 _STRONG_PENALTY = 2e-5
@@ -75,11 +77,12 @@ class Metric:
         if factors is not None:
             self._measure_unit(factors, sums.loss, size)
         damping, products = Damping(self.l2, self.unit, self.rows, stuck), [self.unit.new_zeros(())]
+        infers = stuck or self.samples <= INFERENCE_START or self.samples % INFERENCE_STRIDE == 0
         for numbers, stack in zip(self._numbers, self.stacks, strict=True):
             gradients = stack.gradients()
-            if not stack.layer.seen:
+            if infers and not stack.layer.seen:
                 stack.infer(gradients, size)
-            elif factors is not None:
+            elif factors is not None and stack.layer.seen:
                 # A layer that the sample has not used gets 0 / 0, and is left as it was.
                 positions = torch.stack([factors.positions[i] for i in numbers])[:, None, None]
                 inputs, outputs = (

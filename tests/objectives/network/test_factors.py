@@ -125,5 +125,62 @@ def test_a_final_log_softmax_counts_as_part_of_the_loss():
     plain, _ = answer(layer, inputs, labels, "cross-entropy", classes=3)
     logs, _ = answer(nn.Sequential(layer, nn.LogSoftmax(1)), inputs, labels, F.nll_loss)
     p = layer(inputs).softmax(1).detach()
-    torch.testing.assert_close(plain.factors.output_curvature, (p * (1 - p)).sum(), rtol=0.05, atol=0)
+    torch.testing.assert_close(plain.factors.output_curvature, (p * (1 - p)).sum())
     torch.testing.assert_close(logs, plain)
+
+
+def focal(scores, labels):
+    losses = F.cross_entropy(scores.flatten(0, 1), labels.flatten(), reduction="none")
+    return ((1 - (-losses).exp()) ** 2 * losses).mean()
+
+
+@pytest.mark.parametrize(
+    ("loss", "exact"),
+    [
+        (lambda z, y: F.cross_entropy(z.flatten(0, 1), y.flatten()), True),
+        (lambda z, y: F.cross_entropy(z.mT, y, weight=z.new_tensor([1, 2, 5])), True),
+        (lambda z, y: -(z.log_softmax(-1) * F.one_hot(y)).sum(-1).mean(), True),
+        (lambda z, y: F.cross_entropy(z.mT, y) + z.square().mean(), False),
+        (lambda z, y: F.cross_entropy(z.mT, y, label_smoothing=0.3), False),
+        (focal, False),
+    ],
+)
+def test_the_slope_and_curvature_of_a_loss_are_those_of_autograd(loss, exact):
+    torch.manual_seed(0)
+    layer, inputs, labels = nn.Linear(4, 3), normal(200, 3, 4), torch.randint(3, (200, 3))
+    sums, _ = answer(layer, inputs, labels, loss)
+    scores = layer(inputs).detach().requires_grad_()
+    total = loss(scores, labels)
+    (slope,) = torch.autograd.grad(total * (sums.loss / total.detach()), scores, create_graph=True)
+    trace = sum(
+        torch.autograd.grad(slope[:, i, j].sum(), scores, retain_graph=True)[0][:, i, j].sum()
+        for i in range(3)
+        for j in range(3)
+    )
+    torch.testing.assert_close(sums.factors.output_squares, slope.square().sum())
+    torch.testing.assert_close(sums.factors.output_curvature, trace, rtol=1e-9 if exact else 0.1, atol=0)
+
+
+@pytest.mark.parametrize("outputs", [4, 6])
+def test_the_layer_of_gpt2_has_the_factors_of_a_linear_one_in_each_others_places(outputs):
+    turned = pytest.importorskip("transformers.pytorch_utils").Conv1D(outputs, 4)
+    linear, inputs, targets = nn.Linear(4, outputs, bias=False), normal(6, 5, 4), normal(6, 5, outputs)
+    linear.weight.data = turned.weight.detach().T.contiguous()
+    (sums, shape), (expected, _) = (answer(layer, inputs, targets) for layer in (turned, linear))
+    assert shape.layers[0].seen and [span.size for span in shape.spans] == [outputs]
+    torch.testing.assert_close(sums.factors.inputs, expected.factors.outputs)
+    torch.testing.assert_close(sums.factors.outputs, expected.factors.inputs)
+
+    if outputs == 4:
+        stored = [shape.state()[0] | {"bias": shape.spans[0].start, "seen": False}]
+        assert not shape.restored(stored).spans
+
+
+def test_a_matrix_that_is_used_both_ways_has_the_factors_of_the_usual_one():
+    class Tied(nn.Linear):
+        def forward(self, rows):
+            return super().forward(rows) @ self.weight
+
+    inputs = normal(6, 4)
+    sums, _ = answer(Tied(4, 3, bias=False), inputs, inputs)
+    torch.testing.assert_close(sums.factors.inputs[0], inputs.T @ inputs)

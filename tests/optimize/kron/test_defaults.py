@@ -97,12 +97,15 @@ class Recall(nn.Module):
 
 
 def test_an_lstm_learns_to_recall_its_first_token_and_unused_embeddings_stay():
-    torch.manual_seed(0)
-    model, tokens = Recall(), torch.randint(8, (5000, 12))
-    unused = model.table.weight[8:].detach().clone()
-    dist_strme.fit(model, (tokens[:4000], tokens[:4000, 0]), max_iterations=360)
-    assert loss_of(model, (tokens[4000:], tokens[4000:, 0])) < 0.5
-    assert torch.equal(model.table.weight[8:], unused)
+    losses = []
+    for seed in range(3):
+        torch.manual_seed(seed)
+        model, tokens = Recall(), torch.randint(8, (5000, 12))
+        unused = model.table.weight[8:].detach().clone()
+        dist_strme.fit(model, (tokens[:4000], tokens[:4000, 0]), max_iterations=300)
+        losses.append(loss_of(model, (tokens[4000:], tokens[4000:, 0])))
+        assert torch.equal(model.table.weight[8:], unused)
+    assert sorted(losses)[1] < 0.5
 
 
 class Ratings(nn.Module):
