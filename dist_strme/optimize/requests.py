@@ -198,10 +198,12 @@ class Trial(Request[TrialSums]):
 
     Attributes:
         gradient: Also give the gradient at the trial point, on the base point's sample.
+        rough: The decrease is expected to be so large that the gradient's own arithmetic can measure it.
     """
 
     before: int
     gradient: bool = False
+    rough: bool = False
 
     def put_to(self, shard: "Operations", vector: Tensor) -> TrialSums:
         return shard.trial(vector, self)

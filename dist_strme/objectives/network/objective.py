@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from typing import Any, TypeAlias
@@ -26,7 +25,7 @@ from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.own_loss import Evaluated, OwnLoss
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.objectives.network.precision import Arithmetic
+from dist_strme.objectives.network.precision import Arithmetic, Call
 from dist_strme.objectives.network.scoring import score
 from dist_strme.optimize.requests import (
     Ask,
@@ -54,6 +53,9 @@ _NORMALISATION_ROWS = (600, 10_000)
 # A loss of the whole batch may compare all its rows with each other.
 _OWN_LOSS_ROWS = 256
 _PROBED_SCALE = 1.1
+# glibc keeps twice the largest block under 32 MB that was ever freed, and returns all other free memory.
+# Unless one is freed first, each micro-batch may take fresh pages, which can cost a quarter of the time.
+_KEPT_BLOCK_BYTES = 31 << 20
 
 Backward: TypeAlias = Callable[[Tensor, bool], None]
 """Takes the gradient of a batch's loss, and is told whether that batch is the sample's last."""
@@ -77,7 +79,8 @@ class _Base:
     point: Tensor
     sample: Sample
     losses: _Losses
-    rounded: bool = False
+    arithmetic: Arithmetic
+    own_masks: bool
 
 
 class NetworkObjective(Objective):
@@ -109,6 +112,8 @@ class NetworkObjective(Objective):
         precision: str = "float32",
         compile: bool = False,
     ) -> None:
+        if train.device.type == "cpu":
+            torch.empty(_KEPT_BLOCK_BYTES, dtype=torch.uint8)
         first = first_rows(train)
         self.warnings: list[str] = []
         if first is not None and isinstance(loss, OwnLoss):
@@ -119,12 +124,13 @@ class NetworkObjective(Objective):
         if compile and isinstance(loss, OwnLoss) and loss.differentiates:
             raise InputError("torch.compile cannot train a loss that takes derivatives. Leave out compile.")
         self._arithmetic = Arithmetic(self._loss.call, train.device, precision, compile)
+        self._plain = self._of_trial = Arithmetic(self._loss.call, train.device)
         self._train, self._test = train, test
         self.parameters = FlatParameters(module)
         self._forward = Forward(module, train.device, seed, self._loss)
         self._base: _Base | None = None
         self._before = _Losses(self.parameters.flat.new_zeros(0, dtype=torch.float64), None)
-        self._abandoned = self._trials_are_fast = self.writes_parameters = False
+        self._abandoned = self.writes_parameters = False
         self._trained = [(name, p, p.requires_grad) for name, p in module.named_parameters()]
         self._last_point: Tensor | None = None
         self.start = self.parameters.flat.clone()
@@ -186,12 +192,10 @@ class NetworkObjective(Objective):
         factors = None
         if request.curvature == "factors":
             factors = FactorSums(self.structure, self.parameters, mix(self._seed, sample.start))
-        # The factors are read from the plain graph.
-        losses, gradient = self._differentiate(x, sample, factors, factors is None, backward)
-        rounded = factors is None and self._arithmetic.rounds
-        self._trials_are_fast = rounded and self._arithmetic.drew_own_masks()
+        arithmetic = self._arithmetic if factors is None else self._arithmetic.for_factors()
+        losses, gradient = self._differentiate(x, sample, arithmetic, factors, backward)
         buffers.pending = self._forward.changed
-        self._base = _Base(x, sample, losses, rounded and not self._trials_are_fast)
+        self._base = _Base(x, sample, losses, arithmetic, arithmetic.drew_own_masks())
         self._last_point = None if x is self.parameters.flat else x
         sums = losses.summed(gradient)
         if factors:
@@ -202,7 +206,7 @@ class NetworkObjective(Objective):
         return sums
 
     def value(self, x: Tensor, request: Value) -> GradientSums:
-        return self._losses(x, request.sample).summed()
+        return self._losses(x, request.sample, self._plain).summed()
 
     def trial(self, point: Tensor, request: Trial) -> TrialSums:
         self.before_step(request)
@@ -211,16 +215,18 @@ class NetworkObjective(Objective):
     def before_step(self, request: Trial) -> None:
         """The first half of a trial, for which the base point must still be unchanged."""
         base, earlier = self._base_point(), Sample(request.before, request.sample.size)
-        known = earlier == base.sample and not base.rounded
-        self._before = base.losses if known else self._losses(base.point, earlier)
+        rounds = base.arithmetic.rounds
+        self._of_trial = base.arithmetic if rounds and (request.rough or base.own_masks) else self._plain
+        known = earlier == base.sample and rounds == self._of_trial.rounds
+        self._before = base.losses if known else self._losses(base.point, earlier, self._of_trial)
 
     def after_step(self, point: Tensor, request: Trial) -> TrialSums:
         base, old, sample = self._base_point(), self._before, request.sample
         gradient = None
         if request.gradient:
-            new, gradient = self._differentiate(point, base.sample, fast=True)
+            new, gradient = self._differentiate(point, base.sample, self._arithmetic)
         if not request.gradient or sample != base.sample or self._arithmetic.rounds:
-            new = self._losses(point, sample)
+            new = self._losses(point, sample, self._of_trial)
         if request.before == sample.start:
             sums = TrialSums((old.terms - new.terms).sum(), gradient)
         else:
@@ -321,32 +327,32 @@ class NetworkObjective(Objective):
     def _held(self, sample: Sample) -> int:
         return 0 if self._abandoned else sum(map(len, self._train.batches(sample, self.micro_batch)))
 
-    def _measure(self, batch: Batch, sample: Sample, fast: bool = False) -> tuple[Tensor, Tensor | float]:
-        return self._loss.measure(
-            self._forward(batch, sample.start, self._arithmetic.call if fast else None), batch
-        )
+    def _measure(
+        self, batch: Batch, sample: Sample, call: Call | None = None
+    ) -> tuple[Tensor, Tensor | float]:
+        return self._loss.measure(self._forward(batch, sample.start, call), batch)
 
-    def _losses(self, x: Tensor, sample: Sample) -> _Losses:
+    def _losses(self, x: Tensor, sample: Sample, arithmetic: Arithmetic) -> _Losses:
         self.parameters.load(x)
-        with torch.no_grad():
+        with torch.no_grad(), arithmetic.products():
             return self._joined(
-                [self._measure(batch, sample, self._trials_are_fast) for batch in self._batches(sample)]
+                [self._measure(batch, sample, arithmetic.call) for batch in self._batches(sample)]
             )
 
     def _differentiate(
         self,
         x: Tensor,
         sample: Sample,
+        arithmetic: Arithmetic,
         factors: FactorSums | None = None,
-        fast: bool = False,
         backward: Backward | None = None,
     ) -> tuple[_Losses, Tensor | None]:
         self.parameters.load(x)
         parts, total = [], None
-        with torch.enable_grad(), self._arithmetic.products() if fast else nullcontext():
+        with torch.enable_grad(), arithmetic.products():
             for batch, following in pairwise(chain(self._batches(sample), [None])):
                 assert batch is not None
-                outputs = self._forward(batch, sample.start, self._arithmetic.call if fast else None)
+                outputs = self._forward(batch, sample.start, arithmetic.call)
                 terms, count = self._loss.measure(outputs, batch)
                 loss = terms.sum()
                 if factors is not None:

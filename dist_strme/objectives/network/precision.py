@@ -1,7 +1,7 @@
 """The faster arithmetic of a network's gradient: TF32, bfloat16 and ``torch.compile``.
 
-Only the gradient uses it. The losses of a ratio, the scores and second derivatives are computed plainly,
-since a step's decrease can be far below the three digits of TF32 or bfloat16.
+The gradient uses it, and so does the ratio of a long step. A short step's decrease is below the three digits
+of TF32 or bfloat16, so its losses are computed plainly, as are the scores and second derivatives.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,11 +30,17 @@ class Arithmetic:
     def __init__(
         self, call: Call, device: torch.device, precision: str = "float32", compile: bool = False
     ) -> None:
-        self._device, self._bf16 = device, precision == "bf16"
+        self._given, self._device, self._bf16 = call, device, precision == "bf16"
         self._tf32 = precision != "float32" and device.type == "cuda"
         self.rounds = self._bf16 or self._tf32
         # With torch's own random numbers, a dropout mask is that of the uncompiled call in the trial.
         self._call = torch.compile(call, options={"fallback_random": True}) if compile else call
+
+    def for_factors(self) -> "Arithmetic":
+        """They are read from the uncompiled graph, and TF32 would round the products of their sketches."""
+        arithmetic = Arithmetic(self._given, self._device, "bf16" if self._bf16 else "float32")
+        arithmetic._tf32 = False
+        return arithmetic
 
     def call(self, module: nn.Module, given: Any) -> Any:
         if not self._bf16:

@@ -44,6 +44,8 @@ RECENCY = 8
 # After n steps without a failure the next test comes in 1 + n / share steps, and at least this often.
 LONGEST_UNTESTED = 8
 TEST_SHARE, TRAINED_TEST_SHARE = 12, 4
+# A decrease above this share of the objective, bfloat16's spacing, is tested in the gradient's precision.
+ROUGH_DECREASE = 2**-7
 # The start and the result are compared on one in so many of the rows used, and at most on this many.
 _COMPARED_SHARE, _COMPARED = 16, 1024
 _CLEAR_FALL = 0.3
@@ -104,10 +106,10 @@ class SpotChecked(TrustRegion):
     control: TargetRatio
     curvature: Kron
 
-    def __init__(self, *arguments: Any, tell: Tell, shrinkage: float, **parts: Any) -> None:
+    def __init__(self, *arguments: Any, tell: Tell, shrinkage: float, pretrained: bool, **parts: Any) -> None:
         super().__init__(*arguments, **parts)
         self._tell, self._shrinkage = tell, shrinkage
-        self._test_share = TRAINED_TEST_SHARE if self.curvature.pretrained else TEST_SHARE
+        self._test_share = TRAINED_TEST_SHARE if pretrained else TEST_SHARE
         self.untested = 0
         self.pending = 0.0
         self.streak = 0
@@ -194,7 +196,8 @@ class SpotChecked(TrustRegion):
             self.control.k, self.control.steadiness = self.k + 1, self.curvature.steadiness()
             self.control.ceiling = math.inf if full else self.curvature.safe_mu()
             before, after = self._loss_samples(estimate)
-            decrease = self._timed("trial", Try(move, Trial(after, before.start)))
+            rough = not full and step.predicted > ROUGH_DECREASE * abs(estimate.loss)
+            decrease = self._timed("trial", Try(move, Trial(after, before.start, rough=rough)))
             self.oracle.work.loss_rows += after.size + (0 if before == estimate.sample else before.size)
             accepted, ratio = self._judge(estimate, norm, radius, step, TrialEstimate(decrease, None))
             if not accepted:

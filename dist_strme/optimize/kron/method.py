@@ -130,7 +130,7 @@ def build(parts: Parts) -> Optimizer:
         parts,
         Kron(parts.tell, shape.recurrent, 1 if shape.pretrained else rows * problem.labels, shape.pretrained),
         control=control,
-        loop=partial(SpotChecked, tell=parts.tell, shrinkage=get("shrinkage")),
+        loop=partial(SpotChecked, tell=parts.tell, shrinkage=get("shrinkage"), pretrained=shape.pretrained),
     )
 
 

@@ -73,7 +73,7 @@ class Kron(Curvature):
         self, tell: Tell, recurrent: bool = False, labels: float = 1.0, pretrained: bool = False
     ) -> None:
         gain = min(math.sqrt(max(labels / NOISY_LABELS, 1)), MOST_MOMENTUM_GAIN)
-        self._tell, self.pretrained = tell, pretrained
+        self._tell, self._pretrained = tell, pretrained
         self._most_momentum = gain * (MOST_RECURRENT_MOMENTUM if recurrent else MOST_MOMENTUM)
         self.momentum_square = 0.0
         self.k = 0
@@ -140,7 +140,7 @@ class Kron(Curvature):
         """
         if not self._reading.scaled:
             return math.inf
-        is_early = self.pretrained and self.k <= TRAINED_PLATEAU_STEPS
+        is_early = self._pretrained and self.k <= TRAINED_PLATEAU_STEPS
         level = TRAINED_PLATEAU_MU if is_early else min(PLATEAU_MU + self.steadiness() ** 2, 1.0)
         noisy = level if self.is_level() else 1.0
         return noisy + _CLEAR_SIGNAL_MU * max(self.agreement, 0.0) ** 4

@@ -1,5 +1,6 @@
 """bfloat16, TF32, ``torch.compile`` and checkpointing change how a gradient is computed, and little else."""
 
+import statistics
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import dist_strme
 from dist_strme.objectives.network import NetworkObjective
+from dist_strme.optimize.kron.loop import ROUGH_DECREASE
 from dist_strme.optimize.requests import Gradient, Sample, Trial
 from tests.objectives.network.shards import PlainRows
 
@@ -23,16 +25,16 @@ def network():
     return nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Dropout(0.2), nn.Linear(32, 2))
 
 
-def short_step(model, **options):
-    """The gradient, and the ratio of a step whose decrease is a thousandth of the loss."""
+def short_step(model, share=1e-3, rough=False, **options):
+    """The gradient, and the ratio of a step whose decrease is that share of the loss."""
     rows, sample = PlainRows(X, Y, None, 0, len(X)), Sample(0, 64)
     objective = NetworkObjective(
         model, "cross-entropy", rows, None, classes=2, seed=0, micro_batch=64, **options
     )
     sums = objective.gradient(objective.start, Gradient(sample))
-    predicted = 1e-3 * sums.loss.item()
+    predicted = share * sums.loss.item()
     point = objective.start - predicted * sums.gradient / sums.gradient.square().sum()
-    decrease = objective.trial(point, Trial(sample, 0)).decrease.item()
+    decrease = objective.trial(point, Trial(sample, 0, rough=rough)).decrease.item()
     objective.close()
     return sums.gradient, decrease / predicted
 
@@ -43,12 +45,34 @@ def test_a_bfloat16_gradient_is_tested_with_float32_losses():
     assert ratio == pytest.approx(exact_ratio, abs=0.01)
 
 
+def test_bfloat16_losses_can_test_a_long_step():
+    exact, rough = (
+        short_step(network(), 2 * ROUGH_DECREASE, each, precision="bf16")[1] for each in (False, True)
+    )
+    assert rough != exact and rough == pytest.approx(exact, abs=0.05)
+
+
+def test_a_bfloat16_run_computes_in_float32_only_once_its_steps_are_short():
+    def types(**settings):
+        model, found = network(), []
+        model[0].register_forward_hook(lambda _, rows, out: found.append((len(out), out.dtype)))
+        dist_strme.fit(model, (X, Y), precision="bf16", b0=50, t0=0, max_iterations=6, threads=1, **settings)
+        return [dtype for rows, dtype in found if rows == 50]
+
+    assert types(mu0=0.5)[:12] == [torch.bfloat16] * 12
+    assert types(mu0=1e-6)[:18].count(torch.float32) == 12
+
+
 def test_bfloat16_ends_at_the_test_loss_of_float32():
     data = {"data": (X[:1000], Y[:1000]), "test": (X[1000:], Y[1000:]), "passes": 20, "threads": 1}
-    exact, rounded = (dist_strme.fit(network(), **data, precision=name) for name in ("float32", "bf16"))
-    assert rounded.test_loss != exact.test_loss
-    assert rounded.test_loss == pytest.approx(exact.test_loss, rel=0.02)
-    assert rounded.model[0].weight.dtype == torch.float32
+    runs = [
+        [dist_strme.fit(network(), **data, precision=name, seed=seed) for seed in range(8)]
+        for name in ("float32", "bf16")
+    ]
+    # One seed's loss has a deviation of 3%.
+    exact, rounded = (statistics.mean(run.test_loss for run in each) for each in runs)
+    assert rounded != exact and rounded == pytest.approx(exact, rel=0.03)
+    assert runs[1][0].model[0].weight.dtype == torch.float32
 
 
 @pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU])
