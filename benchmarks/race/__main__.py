@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.race import results, tuning
+from benchmarks.race import ablation, results, tuning
 from benchmarks.race.ours import run_ours
 from benchmarks.race.peers import PEERS, run_peer
 from benchmarks.race.tasks import TASKS, Task
@@ -28,6 +28,13 @@ def main() -> None:
         "--tune", action="store_true", help="First tune the peers until no neighbour is better."
     )
     parser.add_argument("--bf16", action="store_true", help="No race: one seed of ours in bfloat16.")
+    parser.add_argument(
+        "--vary",
+        nargs="+",
+        type=ablation.change,
+        metavar="NAME=VALUE,...",
+        help="No race: our loss with other settings or constants. An empty one gives the defaults.",
+    )
     parser.add_argument("--show", action="store_true", help=f"Run nothing, and show the runs kept in {KEPT}.")
     parser.add_argument(
         "--quick", action="store_true", help="Few rows and one seed: it only shows that all runs."
@@ -39,6 +46,13 @@ def main() -> None:
         parser.error("set DIST_STRME_DATA to the folder of the real data sets")
     torch.set_num_threads(arguments.threads)
     folder = KEPT / "quick" if arguments.quick else KEPT
+    if arguments.vary:
+        print(ablation.HEADING)
+        for title in arguments.tasks:
+            task = _shortened(TASKS[title]()) if arguments.quick else TASKS[title]()
+            for row in ablation.rows(title, task, arguments.vary, arguments.seeds):
+                print(row, flush=True)
+        return
 
     for title in [] if arguments.show else arguments.tasks:
         task = TASKS[title]()

@@ -90,6 +90,28 @@ class ResNet(nn.Module):
         return self.head(self.stages(images).mean((2, 3)))
 
 
+class Experts(nn.Module):
+    """Hugging Face's Mixtral, with two layers of four experts."""
+
+    def __init__(self, vocabulary: int) -> None:
+        import transformers
+
+        super().__init__()
+        sizes = {
+            "vocab_size": vocabulary,
+            "hidden_size": 64,
+            "intermediate_size": 128,
+            "num_hidden_layers": 2,
+        }
+        parts = {"num_attention_heads": 4, "num_key_value_heads": 4, "num_local_experts": 4}
+        self.model = transformers.MixtralForCausalLM(
+            transformers.MixtralConfig(**sizes, **parts, use_cache=False)
+        )
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.model(tokens).logits
+
+
 class TextClassifier(nn.Module):
     """A pretrained encoder with a new head, on token numbers that are padded with 0."""
 

@@ -119,6 +119,7 @@ TASKS: dict[str, Callable[[], Task]] = {
     "sentiment": _sentiment,
     "words": _words,
     "vit": partial(_images, partial(networks.VisionTransformer, 64, 3, 10), 2),
+    "experts": partial(_characters, networks.Experts, 1),
     "gpt-wide": partial(_characters, partial(networks.LanguageModel, width=192, depth=4, length=64), 1),
     "lstm-long": partial(_characters, networks.Recurrent, 10),
 }
