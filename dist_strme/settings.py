@@ -1,11 +1,12 @@
 """Every setting of a run, once: the flags, the keywords of ``fit`` and the keys of a TOML file."""
 
 import codecs
+import copy
 import math
 import numbers
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
@@ -200,8 +201,18 @@ class Settings:
     # fmt: on
 
     def __post_init__(self) -> None:
-        for name, (default, spec) in SPECS.items():
-            value = getattr(self, name)
+        self._check(SPECS)
+
+    def changed(self, **values: Any) -> "Settings":
+        """As ``dataclasses.replace``, which would check every setting again."""
+        settings = copy.copy(self)
+        vars(settings).update(values)
+        settings._check(values)
+        return settings
+
+    def _check(self, names: Iterable[str]) -> None:
+        for name in names:
+            (default, spec), value = SPECS[name], getattr(self, name)
             unchecked = (name == "loss" and callable(value)) or (name == "cv" and isinstance(value, PathPlan))
             if value is not default and not unchecked:
                 object.__setattr__(self, name, default if value is None else _checked(name, spec, value))

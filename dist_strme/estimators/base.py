@@ -69,6 +69,10 @@ class LinearEstimator(BaseEstimator):
         )
 
     def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, Array]:
+        if _is_plain(X, y):
+            self.__dict__.pop("feature_names_in_", None)
+            self.n_features_in_ = X.shape[1]
+            return X, y
         # fit finds values that are not finite itself, and says where they are.
         options |= {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
         return validate_data(self, X, y.toarray() if scipy.sparse.issparse(y) else y, **options)
@@ -156,6 +160,17 @@ def checked_ratio(value: Any) -> float:
 def split_penalty(strength: float, l1_ratio: Any) -> dict[str, float]:
     ratio = checked_ratio(l1_ratio)
     return {"l1": strength * ratio, "l2": strength * (1 - ratio)}
+
+
+def _is_plain(X: Any, y: Any) -> bool:
+    """Whether scikit-learn would pass them as they are. Finding that out takes it a sixth of a small fit."""
+    if (
+        type(X) not in (np.ndarray, scipy.sparse.csr_array, scipy.sparse.csr_matrix)
+        or type(y) is not np.ndarray
+    ):
+        return False
+    shaped = X.ndim == 2 and min(X.shape) > 0 and y.shape == X.shape[:1] and y.flags.c_contiguous
+    return shaped and X.dtype == np.float64 and y.dtype.kind in "if" and bool(np.isfinite(y).all())
 
 
 def _seed(random_state: Any) -> Any:

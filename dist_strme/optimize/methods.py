@@ -4,7 +4,7 @@ The paper's methods default to section 4 of Wang and Yuan: 4.2 for linear models
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -167,7 +167,7 @@ def complete(settings: Settings, problem: Problem) -> Settings:
         missing["mu0"] = min(missing["mu0"], settings.mu_max)
     if "mu_max" in missing and settings.mu0 is not None:
         missing["mu_max"] = max(missing["mu_max"], settings.mu0)
-    return replace(settings, method=name, **missing)
+    return settings.changed(method=name, **missing)
 
 
 def _check_linear_settings(settings: Settings, problem: Problem, method: str) -> None:

@@ -95,7 +95,7 @@ def build(parts: Parts) -> Optimizer:
     )
 
     def make_loop(x: Tensor, tol: float) -> TrustRegion:
-        return _loop(replace(parts, x=x, settings=replace(settings, tol=tol)), True)
+        return _loop(replace(parts, x=x, settings=settings.changed(tol=tol)), True)
 
     return Path(parts.oracle, parts.x, shape, plan, make_loop, parts.get("tol"))
 

@@ -166,7 +166,7 @@ class RunDriver:
             self._observers[0].warn(message)
         self._started = started
         # The default b0 may depend on the number of workers, which a restart can change.
-        settings = replace(self._job.settings, b0=started.settings.b0)
+        settings = self._job.settings.changed(b0=started.settings.b0)
         self._job = replace(
             self._job, settings=settings, encoding=started.encoding, fingerprint=started.fingerprint
         )

@@ -1,7 +1,6 @@
 """When a run has used what it was given."""
 
 import math
-from dataclasses import replace
 
 from dist_strme.batches.streams import StreamRows
 from dist_strme.errors import InputError
@@ -32,17 +31,17 @@ def with_default_budget(
         return settings
     if problem.linear and settings.method in BASELINES:
         passes = min(BASELINE_BATCHES * (settings.b0 or 1) / (problem.rows or 1), NETWORK_PASSES[1])
-        return replace(settings, passes=float(f"{passes:.2g}"))
+        return settings.changed(passes=float(f"{passes:.2g}"))
     if problem.linear:
-        return replace(settings, passes=LINEAR_PASSES * (PATH_FITS if settings.cv else 1))
+        return settings.changed(passes=LINEAR_PASSES * (PATH_FITS if settings.cv else 1))
     fewest, largest = NETWORK_PASSES
     if (rows := problem.rows if stream is None else stream.expected_rows) is None:
         warnings.append(
             f"The stream is read {fewest:g} times, however long it is. "
             "If it has no end, give the budget as max_rows, max_iterations or max_time."
         )
-        return replace(settings, passes=fewest)
-    return replace(settings, passes=min(max(fewest, math.ceil(NETWORK_ROWS / rows)), largest))
+        return settings.changed(passes=fewest)
+    return settings.changed(passes=min(max(fewest, math.ceil(NETWORK_ROWS / rows)), largest))
 
 
 def planned_rows(settings: Settings, problem: Problem) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -95,12 +95,12 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
             objective.find_layers(group.gather)
         batch, machines = 1 if batched is None else batched.unit, (group.size, group.device.type == "cuda")
         problem = Problem(*sizes, objective.structure, objective.labels, batch, *machines)
-        settings, asked = methods.complete(replace(settings, loss=loss), problem), settings
+        settings, asked = methods.complete(settings.changed(loss=loss), problem), settings
         if asked.b0 is None and settings.method == methods.AUTO_NETWORK:
             loaded.warnings += kron.first_sample_notice(problem)
         settings = with_default_budget(settings, problem, stream, loaded.warnings)
         intercept = module.bias is not None if job.model.name == "linear" else settings.intercept
-        settings = replace(settings, dtype=job.options.dtype, intercept=intercept)
+        settings = settings.changed(dtype=job.options.dtype, intercept=intercept)
         settings = with_monitoring(settings, 0 if loaded.test is None else loaded.test.total)
         objective.metrics = Metrics(settings.metrics, group) if settings.metrics else None
         if job.checkpoint is not None or group.joined:
