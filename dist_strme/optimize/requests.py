@@ -161,6 +161,7 @@ class Gradient(Request[GradientSums]):
         statistics: Further fields of the answer.
         known: That x was the last ``trial`` or ``base`` point on this sample, so no gradient is needed.
         features: Rising numbers of the only features that a ``hessian`` or ``rows`` is to cover.
+        by_folds: That ``hessian`` is the whole one of least squares, and each fold will ask for its own.
     """
 
     curvature: CurvatureKind | None = None
@@ -170,6 +171,7 @@ class Gradient(Request[GradientSums]):
     statistics: tuple[Statistic, ...] = ()
     known: Literal["trial", "base"] | None = None
     features: NDArray[np.int32] | None = None
+    by_folds: bool = False
 
     def put_to(self, shard: "Operations", vector: Tensor) -> GradientSums:
         return shard.gradient(vector, self)
@@ -314,7 +316,7 @@ class Validate(Request[ScoreSums]):
     ``rows`` is their weight.
 
     Attributes:
-        points: For least squares, several x at once, one in each row. The answer has a loss for each.
+        points: Several x at once, one in each row. The answer has a loss for each.
     """
 
     points: NDArray[Any] | None = None
@@ -323,8 +325,21 @@ class Validate(Request[ScoreSums]):
         return shard.validate(vector, self)
 
 
+@dataclass(frozen=True)
+class Gradients(Request[GradientSums]):
+    """A linear model's loss and gradient at each row of ``points``. The base point stays as it is."""
+
+    points: NDArray[Any]
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> GradientSums:
+        return shard.gradients(self)
+
+
 class Operations:
     """What a shard computes for each request."""
+
+    def gradients(self, request: Gradients) -> GradientSums:
+        raise NotImplementedError
 
     def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
         raise NotImplementedError

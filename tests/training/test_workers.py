@@ -96,6 +96,8 @@ def series(tmp_path_factory):
             (X, np.exp(X[:, 0]), None, X[:, 1] ** 2),
             {"loss": "gamma", "cv": PathPlan(2, count=3)},
         ),
+        "l1 path": ("linear", by_label, {"cv": PathPlan(2, 1.0, count=30, span=0.05)}),
+        "lasso path": ("linear", (X[:, 1:], X[:, 0]), {"loss": "squared", "cv": PathPlan(2, 0.5, count=9)}),
         "mlp tiny samples": ("mlp", by_label, {"method": "strme-1st", "hidden": 4, "warmup": 0, **small}),
         "mlp strme-lsr1": ("mlp", by_label, {"method": "strme-lsr1", "hidden": 4, "activation": "tanh"}),
         "mlp strme-kron": ("mlp", by_label, {"hidden": 4, "activation": "tanh"}),

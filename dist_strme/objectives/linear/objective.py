@@ -16,7 +16,9 @@ from dist_strme.buffers import start_recycling, stop_recycling, zeros_like
 from dist_strme.native import find
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.linear.compiled import NativeKernels, View, is_viewable
+from dist_strme.objectives.linear.folded import FoldedHessians
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels, margins_of
+from dist_strme.objectives.linear.points import PointSums
 from dist_strme.objectives.linear.rows import LinearBatch, LinearRows, Offsets
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import (
@@ -27,6 +29,7 @@ from dist_strme.optimize.requests import (
     Fold,
     FoldSums,
     Gradient,
+    Gradients,
     GradientSums,
     Product,
     ProductSums,
@@ -98,6 +101,7 @@ class LinearObjective(Objective):
         limit = micro_batch or max(values // row_values, 256)
         self._train = LinearRows(train, limit, offsets[0], start.dtype, mix(seed, 2))
         self._test = None if test is None else LinearRows(test, limit, offsets[1], start.dtype, 0)
+        self._folded = FoldedHessians(self._kernels, self._train, self.start)
         self._shifts_constants = shifts_constants
         self._fold: Fold | None = None
         self._present: Tensor | None = None
@@ -116,6 +120,12 @@ class LinearObjective(Objective):
         if request.curvature or request.statistics:
             self._measure(visit, request, sums)
         return sums
+
+    def gradients(self, request: Gradients) -> GradientSums:
+        sums = PointSums(self.structure, as_tensor(request.points).to(self.start), True)
+        for batch in self._train.batches(request.sample):
+            sums.add(batch, batch.weights)
+        return GradientSums(sums.losses, sums.gradients())
 
     def trial(self, point: Tensor, request: Trial) -> TrialSums:
         assert self._base is not None
@@ -179,18 +189,23 @@ class LinearObjective(Objective):
 
     def validate(self, x: Tensor, request: Validate) -> ScoreSums:
         """A row of a class that the fold never trained on would only measure how far an intercept has run."""
-        if request.points is not None:
-            return self._squared_errors(as_tensor(request.points).to(x))
+        points = (
+            None
+            if request.points is None
+            else PointSums(self.structure, as_tensor(request.points).to(x), False)
+        )
         losses, weights = [], []
         for batch in self._train.held_out():
             weight = x.new_ones(len(batch)) if batch.weights is None else batch.weights
-            loss = self._kernels.sweep(batch, x, None)[0]
-            if self.structure.log_link:
-                loss -= self._kernels.loss.saturated(batch.targets) * weight
             counted = 1 if self._present is None else self._present[batch.targets]
-            losses.append(loss * counted)
             weights.append(weight * counted)
-        return ScoreSums(self._sum(losses), self._sum(weights))
+            if points is None:
+                losses.append(self._kernels.sweep(batch, x, None)[0] * counted)
+            else:
+                points.add(batch, weights[-1])
+            if self.structure.log_link:
+                losses.append(-self._kernels.loss.saturated(batch.targets) * weight)
+        return ScoreSums(self._sum(losses) + (0 if points is None else points.losses), self._sum(weights))
 
     def state(self) -> dict[str, Any]:
         """x means nothing without the shift, so a checkpoint says by which rule that was chosen."""
@@ -207,22 +222,9 @@ class LinearObjective(Objective):
         weights = {"weight": table[: shape.features].T.clone(memory_format=torch.contiguous_format)}
         return weights | {"bias": table[-1].clone()} if shape.intercept else weights
 
-    def _squared_errors(self, points: Tensor) -> ScoreSums:
-        """Of the held-out rows, with the points side by side as the outputs of one wide model."""
-        shape, count = self.structure, len(points)
-        table = points.view(count, shape.width, -1).transpose(0, 1).reshape(-1)
-        losses, weights = points.new_zeros(count, dtype=torch.float64), []
-        for batch in self._train.held_out():
-            weights.append(points.new_ones(len(batch)) if batch.weights is None else batch.weights)
-            errors = self._margins(batch, table).reshape(len(batch), count, -1) - batch.targets.view(
-                len(batch), 1, -1
-            )
-            losses += 0.5 * weights[-1] @ errors.square_().sum(2)
-        return ScoreSums(losses, self._sum(weights))
-
     def _margins(self, batch: LinearBatch, x: Tensor) -> Tensor:
         matrix = batch.inputs.restricted(None) if isinstance(batch.inputs, View) else batch.inputs
-        margins = margins_of(matrix, x, replace(self.structure, outputs=len(x) // self.structure.width))
+        margins = margins_of(matrix, x, self.structure)
         return margins if batch.offsets is None else margins.add_(batch.offsets[:, None])
 
     def _moved(self, x: Tensor, sign: int) -> Tensor:
@@ -249,6 +251,7 @@ class LinearObjective(Objective):
         """Fill in the curvature and the statistics that were asked for."""
         kernels, x, kind = self._kernels, visit.point, request.curvature
         dtype = getattr(torch, request.precision) if request.precision else x.dtype
+        sums.curvature = self._folded.present() if request.by_folds else None
         adders = self._adders(request, dtype, sums)
         scalars: dict[Statistic, list[Tensor]] = {
             name: [] for name in request.statistics if name != "magnitudes"
@@ -301,7 +304,7 @@ class LinearObjective(Objective):
         elif request.curvature == "gram":
             sums.curvature = zeros(shape.width, shape.width, dtype=dtype)
             adders.append((kernels.add_gram, sums.curvature))
-        elif request.curvature == "hessian":
+        elif request.curvature == "hessian" and sums.curvature is None:
             sums.curvature = zeros(2 * (shape.width * shape.outputs,), dtype=dtype)
             adders.append((kernels.add_hessian, sums.curvature))
         return adders

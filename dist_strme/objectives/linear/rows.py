@@ -1,6 +1,6 @@
 """A linear model's batches, with their offsets and as a fold of cross-validation sees them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,11 +75,19 @@ class LinearRows:
     def held_out(self) -> Iterable[LinearBatch]:
         if self._held is not None:
             return self._held
-        batches = filter(len, map(self._validating, self._rows.everything(self._limit)))
+        batches = self._where(lambda roles: roles == VALIDATE)
         if self._keeps:
             self._held = list(batches)
             return self._held
         return batches
+
+    def unfolded(self) -> Iterable[LinearBatch]:
+        """All rows with their own weights."""
+        return (LinearBatch(batch, self._offsets) for batch in self._rows.everything(self._limit))
+
+    def left_out(self) -> Iterable[LinearBatch]:
+        """Those of them that the fold does not train on."""
+        return () if self._fold is None else self._where(lambda roles: roles != TRAIN)
 
     def _training(self, batch: Batch) -> LinearBatch:
         result = LinearBatch(batch, self._offsets)
@@ -89,11 +97,15 @@ class LinearRows:
             result.weights = weights if batch.weights is None else weights.mul_(batch.weights)
         return result
 
-    def _validating(self, batch: Batch) -> LinearBatch:
-        rows = np.flatnonzero(self._roles(batch.numbers) == VALIDATE)
-        weights = None if batch.weights is None else select(batch.weights, rows)
-        taken = Batch(batch.inputs.take(rows), select(batch.targets, rows), weights, batch.numbers[rows])
-        return LinearBatch(taken, self._offsets)
+    def _where(self, wanted: Callable[[NDArray[Any]], NDArray[np.bool_]]) -> Iterator[LinearBatch]:
+        """The rows of some roles, with their own weights."""
+        for batch in self._rows.everything(self._limit):
+            if len(rows := np.flatnonzero(wanted(self._roles(batch.numbers)))):
+                weights = None if batch.weights is None else select(batch.weights, rows)
+                taken = Batch(
+                    batch.inputs.take(rows), select(batch.targets, rows), weights, batch.numbers[rows]
+                )
+                yield LinearBatch(taken, self._offsets)
 
     def _roles(self, numbers: NDArray[np.int64]) -> NDArray[Any]:
         fold = self._fold

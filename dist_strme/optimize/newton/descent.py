@@ -5,7 +5,7 @@ The inner loops are those of objectives/native/descent.h, or without a compiler 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -48,7 +48,7 @@ class Gram:
 
     def __init__(self, shape: LinearShape, matrix: Array) -> None:
         self.shape, self.matrix = shape, matrix
-        self._reduced: tuple[float, Array, Array, Array] | None = None
+        self._reduced: tuple[Array, Array, Array, Array] | None = None
 
     def state(self) -> dict[str, Any]:
         return {"matrix": self.matrix}
@@ -67,33 +67,42 @@ class Gram:
 
     def minimise(self, g: Array, x: Array, penalty: Penalty, lowest: Array, target: Target) -> Solution:
         """``lowest`` stands in for a curvature of 0."""
-        if self._reduced is None or self._reduced[0] != penalty.l2:
-            self._reduced = (penalty.l2, *self._without_intercepts(penalty.l2, lowest.ravel()))
-        _, gram, coupling, inverse = self._reduced
-        order, flat = len(gram), g.ravel()
-        first = flat[:order] - flat[order:] @ coupling
-        slopes, own, d = first.copy(), x.ravel()[:order], np.zeros(order)
-        goal = target(progress := _descend(gram, penalty.l1, own, d, slopes, 1, 0.0))
-        for _ in range(_ROUNDS):
-            # As many epochs as cost about one factoring.
-            support = int(np.count_nonzero(own + d))
-            epochs = 10 + support**2 // (12 * order + 1) + 200_000 // (order * order + 2000)
-            if (
-                progress <= goal
-                or (progress := _descend(gram, penalty.l1, own, d, slopes, epochs, goal)) <= goal
-            ):
-                break
-            for _ in range(_FACTORINGS):
-                if _step_on_support(gram, penalty.l1, own, d, slopes):
-                    break
-        free = inverse @ flat[order:]
-        quadratic = float(d @ (slopes - first) + free @ flat[order:])
-        return Solution(
-            np.concatenate([d, -free - coupling @ d]).reshape(g.shape), quadratic, progress <= goal
+        d, quadratics, solved = self.minimise_each(
+            g.reshape(1, -1), x.reshape(1, -1), [penalty], lowest, target
         )
+        return Solution(d.reshape(g.shape), float(quadratics[0]), bool(solved[0]))
 
-    def _without_intercepts(self, l2: float, lowest: Array) -> tuple[Array, Array, Array]:
-        """The Schur complement, which is H for centred features, with H_bb⁻¹·H_bw and H_bb⁻¹."""
+    def minimise_each(
+        self,
+        g: Array,
+        x: Array,
+        penalties: Sequence[Penalty],
+        lowest: Array,
+        target: Target,
+        chained: bool = False,
+    ) -> tuple[Array, Array, NDArray[np.bool_]]:
+        """A ``Solution``'s parts for each penalty, which has a row of g and of x.
+
+        If ``chained``, the descent for each starts from the step before it.
+        """
+        self._reduced = self._reduced or self._without_intercepts(lowest.ravel())
+        gram, diagonal, coupling, inverse = self._reduced
+        order, solved = len(gram), np.empty(len(penalties), bool)
+        first = np.ascontiguousarray(g[:, :order] - g[:, order:] @ coupling)
+        slopes, own, d, l2 = first.copy(), np.ascontiguousarray(x[:, :order]), np.zeros_like(first), None
+        for i, penalty in enumerate(penalties):
+            if l2 != penalty.l2:
+                np.add(diagonal, l2 := penalty.l2, out=gram.reshape(-1)[:: order + 1])
+            if chained and i:
+                d[i] = d[i - 1]
+                slopes[i] += np.einsum("ij,j->i", gram, d[i])
+            solved[i] = _settle(gram, penalty.l1, own[i], d[i], slopes[i], target)
+        free = g[:, order:] @ inverse.T
+        quadratics = (d * (slopes - first)).sum(1) + (free * g[:, order:]).sum(1)
+        return np.concatenate([d, -free - d @ coupling.T], 1), quadratics, solved
+
+    def _without_intercepts(self, lowest: Array) -> tuple[Array, Array, Array, Array]:
+        """The Schur complement, which is H for centred features; its diagonal; H_bb⁻¹·H_bw; H_bb⁻¹."""
         outputs = self.shape.outputs
         order = len(self.matrix) - self.shape.intercept * outputs
         diagonal = np.maximum(self.matrix.diagonal(), lowest)
@@ -106,8 +115,29 @@ class Gram:
         coupling: Array = inverse @ edge
         parts = map(torch.from_numpy, (self.matrix[:order, :order], edge.T, coupling))
         gram = torch.addmm(*parts, alpha=-1).contiguous().numpy()
-        np.fill_diagonal(gram, np.maximum(gram.diagonal(), lowest[:order]) + _JITTER * diagonal[:order] + l2)
-        return gram, coupling, inverse
+        return (
+            gram,
+            np.maximum(gram.diagonal(), lowest[:order]) + _JITTER * diagonal[:order],
+            coupling,
+            inverse,
+        )
+
+
+def _settle(gram: Array, l1: float, x: Array, d: Array, slopes: Array, target: Target) -> bool:
+    """Minimise in place from d, and say whether the target was reached."""
+    order, goal = len(gram), target(progress := _descend(gram, l1, x, d, slopes, 1, 0.0))
+    for _ in range(_ROUNDS):
+        if progress <= goal:
+            break
+        # As many epochs as cost about one factoring.
+        epochs = (
+            10 + int(np.count_nonzero(x + d)) ** 2 // (12 * order + 1) + 200_000 // (order * order + 2000)
+        )
+        progress = _descend(gram, l1, x, d, slopes, epochs, goal)
+        for _ in range(_FACTORINGS if progress > goal else 0):
+            if _step_on_support(gram, l1, x, d, slopes):
+                break
+    return progress <= goal
 
 
 def _descend(gram: Array, l1: float, x: Array, d: Array, slopes: Array, epochs: int, goal: float) -> float:

@@ -1,7 +1,7 @@
 """Chooses a linear model's penalty by cross-validation, along warm-started paths."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -15,9 +15,10 @@ from dist_strme.errors import InputError
 from dist_strme.optimize.loop import Stagnation, TrustRegion
 from dist_strme.optimize.newton.convergence import LinearCurvature
 from dist_strme.optimize.newton.proximal import ProximalNewton
+from dist_strme.optimize.newton.stride import Stride
 from dist_strme.optimize.optimizer import Iteration, Notice, Optimizer, Stop
 from dist_strme.optimize.oracle import Oracle
-from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.problem import LinearShape, Penalty
 from dist_strme.optimize.requests import Fold, Sample, Validate
 from dist_strme.settings import PathPlan
 
@@ -29,6 +30,7 @@ _ITERATIONS = 200
 _RIDGE_START, _RIDGE_SPAN = 100.0, 1e-7
 _L1_SPAN = 1e-3
 _SHOWN = 8
+_FIRST_REACH = 16
 
 
 @dataclass(frozen=True)
@@ -80,9 +82,21 @@ class Path(Optimizer):
         points: The solutions on all rows, each as the places and the values of what is not 0.
         iterations: Of the present fit; ``steps`` are those of all before it.
         unfinished: How many fits did not converge.
+        reach: The penalties that the next ``Stride`` tries.
     """
 
-    saved = ("x", "stage", "index", "penalties", "points", "losses", "iterations", "steps", "unfinished")
+    saved = (
+        "x",
+        "stage",
+        "index",
+        "penalties",
+        "points",
+        "losses",
+        "iterations",
+        "steps",
+        "unfinished",
+        "reach",
+    )
 
     def __init__(
         self,
@@ -104,13 +118,14 @@ class Path(Optimizer):
         self.points: list[tuple[Tensor, Tensor]] = []
         self.losses: list[float] = []
         self.index = self.iterations = self.steps = self.unfinished = 0
+        self.reach = _FIRST_REACH
         self._begin(x)
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"plan": asdict(self.plan), "loop": self._loop.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        super().restore({name: state[name] for name in self.saved})
+        super().restore({name: state[name] for name in self.saved if name in state})
         self.plan = PathPlan(**state["plan"])
         self._begin(self.x)
         self._loop.restore(state["loop"])
@@ -157,7 +172,7 @@ class Path(Optimizer):
         if self.stage == _INTERCEPTS:
             self.penalties = [self._penalty(strength) for strength in self._strengths(curvature)]
         else:
-            self._keep([self.x, *self._jumps(curvature)])
+            self._keep(torch.cat([self.x[None], self._stride(curvature)]))
         if self.stage != _INTERCEPTS and self.index + 1 < len(self.penalties):
             self.index += 1
             l1, l2 = self.penalties[self.index]
@@ -168,20 +183,27 @@ class Path(Optimizer):
         self.index = self._best() if self.stage == self.plan.folds else 0
         self._begin(self._point(self.index) if self.points else self.x)
 
-    def _jumps(self, curvature: LinearCurvature) -> Iterator[Tensor]:
-        """The solutions further along that need no pass over the rows."""
-        for l1, l2 in self.penalties[self.index + 1 :]:
-            penalty = replace(self._given, l1=l1, l2=l2)
-            if not isinstance(curvature, ProximalNewton) or (x := curvature.jump(self.x, penalty)) is None:
-                return
-            self.x, self.index = x, self.index + 1
-            yield x
+    def _stride(self, curvature: LinearCurvature) -> Tensor:
+        """The solutions further along that need no loop, one in each row."""
+        ahead = [pair for pair in self.penalties[self.index + 1 :] if pair[0]]
+        if not (ahead and isinstance(curvature, ProximalNewton) and curvature.can_stride()):
+            return self.x.new_empty(0, len(self.x))
+        ahead = ahead if curvature.has_whole_problem() else ahead[: self.reach]
+        penalties = [Penalty(l2, l1, self._given.covered) for l1, l2 in ahead]
+        solutions = Stride(curvature, self.x, self._sample).solutions(penalties)
+        if len(solutions):
+            self.x = self._loop.x = solutions[-1].clone()
+        self.index += len(solutions)
+        self.reach = (
+            2 * self.reach if len(solutions) == self.reach else max(self.reach // 2, len(solutions) + 2)
+        )
+        return solutions
 
-    def _keep(self, solutions: list[Tensor]) -> None:
+    def _keep(self, solutions: Tensor) -> None:
         if self.stage == _ALL_ROWS:
             self.points += [(places.int(), x[places]) for x in solutions for places in x.nonzero().T]
             return
-        points = torch.stack(solutions).cpu().numpy() if len(solutions) > 1 else None
+        points = solutions.cpu().numpy() if len(solutions) > 1 else None
         sums = self.oracle.ask(Validate(self._sample, points), self.x)
         if not float(sums.rows) > 0:
             raise InputError(

@@ -16,7 +16,7 @@ from torch import Tensor
 from dist_strme.optimize.curvature import Outcome, Step
 from dist_strme.optimize.newton.convergence import LinearCurvature
 from dist_strme.optimize.newton.costs import LARGEST_ORDER, Costs, Upkeep
-from dist_strme.optimize.newton.descent import Array, Columns, Gram, Solution, absolute_change
+from dist_strme.optimize.newton.descent import Array, Columns, Gram, Solution, Target, absolute_change
 from dist_strme.optimize.newton.metric import HESSIAN, ROWS, lowest_curvature
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Estimate, Oracle
@@ -26,13 +26,16 @@ from dist_strme.optimize.subproblems import MeasuredStep
 
 # So few parameters are all in the working set.
 _NARROW = 128
-# The features that may enter at once: as many as are in the support, and at least an eighth of the rows
-# within these.
+# The features that may enter at once: as many as are in the support, or the strong ones if those are more.
+# These count within limits, and up to an eighth of the rows.
 _ENTERING = (64, 1000)
+# A feature is strong if its gradient exceeds l1 by this share of the most that any does.
+_STRONG = 0.25
 # Multiplies the rows of a least-squares Hessian on a path.
 _PATH_EFFORT = 16.0
-# The share of spare features, which lets a Hessian serve on when others enter.
-_SPARE = 0.25
+# The share of spare features, which lets a Hessian serve on when others enter. That of least squares
+# on a path could serve for ever.
+_SPARE, _PATH_SPARE = 0.25, 1.0
 # ``Columns`` cannot be corrected, so it is renewed once the margins have moved this far.
 _COLUMNS_DRIFT = 0.03
 
@@ -68,8 +71,9 @@ class ProximalNewton(LinearCurvature):
         self._whole = (
             path and self.shape.loss == "squared" and affordable and costs.metric(HESSIAN) < 100 * costs.sweep
         )
+        self._spare = _SPARE
         if path and self.shape.loss == "squared":
-            self.upkeep.effort = _PATH_EFFORT
+            self.upkeep.effort, self._spare = _PATH_EFFORT, _PATH_SPARE
         self._norm, self._solved, self._complete = math.nan, False, True
 
     def state(self) -> dict[str, Any]:
@@ -88,7 +92,7 @@ class ProximalNewton(LinearCurvature):
             self.slope, self.known, self.objective = first.gradient, "base", first.loss
             if not math.isfinite(first.loss + float(first.gradient.sum())):
                 return first
-        self._tables = g, point = self._table(self.slope), self._table(x)
+        self._tables = g, point = self.table(self.slope), self.table(x)
         needed, wanted, self._complete = self._working_set(g, point, everything=False)
         # The shortfall fades as fast as the steps shrink.
         self._stretch = 1 + self.shortfall * min(4 * self.contraction**2, 1.0) * self._complete
@@ -109,7 +113,7 @@ class ProximalNewton(LinearCurvature):
         t = min(radius / self._norm, 1.0) if self._norm else 1.0
         d, predicted = (self._d, self._predicted) if t == 1 else self._minimise(t)[:2]
         direction = np.zeros_like(self._tables[0])
-        direction[self._lines()] = d
+        direction[self.lines()] = d
         return MeasuredStep(
             torch.from_numpy(direction).view(-1).to(gradient), predicted, t * self._norm, 0, t == 1
         )
@@ -126,24 +130,24 @@ class ProximalNewton(LinearCurvature):
         if ratio is None or ratio < 0.4:
             self.upkeep.distrust()
         elif self.upkeep.is_fresh():
-            lines = self._lines()
-            s, y = self._table(step.direction)[lines], self._table(gradient)[lines] - self._tables[0][lines]
+            lines = self.lines()
+            s, y = self.table(step.direction)[lines], self.table(gradient)[lines] - self._tables[0][lines]
             y[: len(self.features)] -= self.oracle.penalty.l2 * s[: len(self.features)]
             self.hessian.learn(s.ravel(), y.ravel())
 
-    def jump(self, x: Tensor, penalty: Penalty) -> Tensor | None:
-        """From a solution to that for another penalty, if the Hessian is the whole problem."""
-        if not (self.exact and isinstance(self.hessian, Gram) and len(self.features) == self.shape.features):
-            return None
-        self.retarget(x, penalty)
-        assert self.slope is not None
-        self._g, self._x = self._table(self.slope), self._table(x)
-        d, predicted, _ = self._minimise(1.0, final=True)
-        change = np.einsum("ij,j->i", self.hessian.matrix, d.ravel())
-        step = torch.from_numpy(d).view(-1).to(x)
-        self.slope = penalty.add_gradient(self.slope + torch.from_numpy(change).to(x), step)
-        self.objective -= predicted
-        return x + step
+    def can_stride(self) -> bool:
+        """Whether a ``Stride`` from the present solution is likely to save time."""
+        worthwhile = self.exact or (self.upkeep.costs.sweeps_are_cheap and self.upkeep.is_fresh())
+        return worthwhile and isinstance(self.hessian, Gram) and self.slope is not None
+
+    def has_whole_problem(self) -> bool:
+        """Whether the model is the objective itself."""
+        return self.exact and len(self.features) == self.shape.features
+
+    def leap(self, move: float) -> None:
+        """x has changed without the loop, and the margins by this root mean square."""
+        self.slope = None
+        self.upkeep.drift += move
 
     def retarget(self, x: Tensor, penalty: Penalty) -> None:
         super().retarget(x, penalty)
@@ -156,11 +160,12 @@ class ProximalNewton(LinearCurvature):
             return (all_ := np.arange(shape.features, dtype=np.int32)), all_, True
         scores = np.abs(g[: shape.features]).max(1)
         support = x[: shape.features].any(1)
+        strong = int(np.count_nonzero(scores - l1 > _STRONG * abs(scores.max(initial=0) - l1)))
         scores[support] = math.inf
         held, violating = int(np.count_nonzero(support)), int(np.count_nonzero(scores > l1))
-        room = max(held, min(max(self.upkeep.costs.rows // 8, _ENTERING[0]), _ENTERING[1]))
+        room = max(held, _ENTERING[0], min(strong, self.upkeep.costs.rows // 8, _ENTERING[1]))
         count = violating if everything else min(violating, held + room)
-        size = min(count + int(_SPARE * count) + 8, shape.features)
+        size = min(count + int(self._spare * count) + 8, shape.features)
         best = np.argpartition(-scores, [max(count - 1, 0), size - 1])
         return best[:count], np.sort(best[:size]).astype(np.int32), count == violating
 
@@ -175,7 +180,7 @@ class ProximalNewton(LinearCurvature):
         if renew:
             self._take_hessian(estimate, request)
         assert self.hessian is not None
-        lines = self._lines()
+        lines = self.lines()
         self._g, self._x = self._tables[0][lines], self._tables[1][lines]
         self._d, self._predicted, self._solved = self._minimise(self._stretch)
         self._norm = math.sqrt(2 * max(self._predicted, 0.0) / self._stretch)
@@ -212,6 +217,7 @@ class ProximalNewton(LinearCurvature):
             curvature=HESSIAN if matrix else ROWS,
             rate=None if everything else rows / (self.upkeep.trace * request.sample.size),
             precision="float64",
+            by_folds=self._whole and matrix,
             features=None if len(self.features) == self.shape.features else self.features,
         )
 
@@ -235,34 +241,36 @@ class ProximalNewton(LinearCurvature):
             self.shape, scipy.sparse.csc_array(rows), parts["weights"] / size, parts.get("probabilities")
         )
 
-    def _minimise(self, t: float, final: bool = False) -> tuple[Array, float, bool]:
-        """The step for the Hessian over t, its predicted decrease, and whether it is accurate."""
-        assert self.hessian is not None
-        g, x, penalty, count = self._g, self._x, self.oracle.penalty, len(self.features)
+    def target(self, final: bool = False) -> Target:
+        """For coordinate descent. A ``final`` step is not followed by another."""
         scale = self.convergence.scale(self.objective)
         enough = max(self.tol * scale, self.convergence.floor)
         # Descent can overlook a flat direction, so a verdict needs a residual far below the tolerance.
         finest = max(min(math.sqrt(self.tol), 0.1) * enough, 0.1 * self.convergence.floor) ** 2
+        narrow = isinstance(self.hessian, Gram) and len(self.features) + self.shape.intercept < _NARROW
+        loosest = 0.0 if self._complete and (narrow or self.exact) else 0.1
 
-        def target(first: float) -> float:
-            cheap = isinstance(self.hessian, Gram) and self._complete and len(g) < _NARROW
-            forcing = (
-                0.0
-                if cheap or (self.exact and self._complete)
-                else min(0.1, (math.sqrt(first) / (scale or 1)) ** 0.5)
-            )
-            return finest if final or first <= enough**2 else max(max(forcing, 1e-3) ** 2 * first, finest)
+        def goal(first: float) -> float:
+            if final or first <= enough**2:
+                return finest
+            forcing = min(loosest, (math.sqrt(first) / (scale or 1)) ** 0.5)
+            return max(max(forcing, 1e-3) ** 2 * first, finest)
 
+        return goal
+
+    def _minimise(self, t: float) -> tuple[Array, float, bool]:
+        """The step for the Hessian over t, its predicted decrease, and whether it is accurate."""
+        assert self.hessian is not None
+        g, x, penalty, count = self._g, self._x, self.oracle.penalty, len(self.features)
+        lowest = lowest_curvature(g, self.convergence.scale(self.objective)) + 1e-290
         damped = Penalty(penalty.l2, t * penalty.l1)
-        solution: Solution = self.hessian.minimise(
-            t * g, x, damped, lowest_curvature(g, scale) + 1e-290, target
-        )
+        solution: Solution = self.hessian.minimise(t * g, x, damped, lowest, self.target())
         linear = g * solution.d
         linear[:count] += penalty.l1 * absolute_change(x[:count], solution.d[:count])
         return solution.d, -float(linear.sum()) - 0.5 * solution.quadratic / max(t, 1), solution.solved
 
-    def _lines(self) -> NDArray[Any]:
+    def lines(self) -> NDArray[Any]:
         return np.append(self.features, self.shape.features) if self.shape.intercept else self.features
 
-    def _table(self, vector: Tensor) -> Array:
+    def table(self, vector: Tensor) -> Array:
         return vector.to("cpu", torch.float64).numpy().reshape(self.shape.width, -1)

@@ -5,7 +5,6 @@ import pytest
 import scipy.sparse
 
 import dist_strme
-from dist_strme import native
 from dist_strme.optimize.newton.costs import Costs
 from tests.optimize.newton.optimality import LOSSES, losses_and_slopes, parameters, settings_for, targets_for
 
@@ -28,17 +27,6 @@ def problem(loss, form=scipy.sparse.csr_array, rows=300, features=400):
 @pytest.fixture(params=["matrix", "columns"])
 def hessian(request, monkeypatch):
     monkeypatch.setattr(Costs, "prefers_matrix", lambda *arguments: request.param == "matrix")
-
-
-@pytest.fixture
-def remove_compiler(monkeypatch):
-    def remove():
-        monkeypatch.setattr(native, "_INTERFACE_VERSION", -1)
-        native.find.cache_clear()
-        assert native.find() is None
-
-    yield remove
-    native.find.cache_clear()
 
 
 @pytest.mark.parametrize(
