@@ -8,7 +8,7 @@ from functools import cache
 import torch  # noqa: F401
 
 _POINTER, _INT, _LONG, _DOUBLE = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64, ctypes.c_double
-_INTERFACE_VERSION = 3
+_INTERFACE_VERSION = 4
 
 
 class RowsStruct(ctypes.Structure):
@@ -37,7 +37,7 @@ _FUNCTIONS = {
     "sweep": (_INT, (*_SUMS, *[_POINTER] * 7)),
     "thin": (_LONG, (_MODEL, _LONG, *[_POINTER] * 3, ctypes.c_uint64, _DOUBLE, *[_POINTER] * 4)),
     "product": (_INT, (*_SUMS, *[_POINTER] * 4)),
-    "gram": (_INT, (*_SUMS, _POINTER, _POINTER)),
+    "gram": (_INT, (*_SUMS, _POINTER, _POINTER, _POINTER)),
     "moments": (_INT, (*_SUMS, _POINTER, _POINTER)),
     "expand": (None, (_ROWS, _POINTER)),
     "count_values": (None, (_ROWS, _INT, _POINTER)),

@@ -93,6 +93,11 @@ class LinearShape:
     def log_link(self) -> bool:
         return self.loss in LOG_LINK
 
+    def narrowed(self, features: int) -> "LinearShape":
+        """For a working set. In sparse rows it has the commoner features."""
+        share = features / max(self.features, 1)
+        return replace(self, features=features, row_values=min(self.row_values * share**0.3, features))
+
 
 @dataclass(frozen=True)
 class Problem:

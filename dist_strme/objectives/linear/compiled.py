@@ -56,6 +56,12 @@ class View(Matrix):
         library().expand(self.struct, values.data_ptr())
         return values
 
+    def places_of(self, features: NDArray[np.int32]) -> NDArray[np.int32]:
+        """For each column its place among these, or -1."""
+        places = np.full(self.width, -1, np.int32)
+        places[features] = np.arange(len(features))
+        return places
+
     def restricted(self, features: NDArray[np.int32] | None) -> Dense | HostSparse:
         """A plain matrix of only these columns, or of all."""
         if features is None:
@@ -64,8 +70,7 @@ class View(Matrix):
             dense = torch.empty(self.rows, len(features), dtype=torch.float64)
             library().pick_columns(self.struct, len(features), features.ctypes.data, dense.data_ptr())
             return Dense(dense)
-        places = np.full(self.width, -1, np.int32)
-        places[features] = np.arange(len(features))
+        places = self.places_of(features)
         # Only the pages that are written to take memory.
         room = library().stored_values(self.struct) + 1
         starts, columns, values = np.empty(self.rows + 1, np.int32), np.empty(room, np.int32), np.empty(room)
@@ -108,6 +113,8 @@ _LOSSES = {"logistic": 0, "cross-entropy": 1, "squared": 2, "poisson": 3, "gamma
 _WORK_FOR_A_THREAD = 20_000
 _GRAM_SPEED_OF_BLAS = 8
 _GRAM_OVERHEAD_OF_BLAS = 3000
+# The compiled Gram matrix has a buffer for so many columns of a working set.
+_MOST_KEPT = 4096
 
 
 class NativeKernels(Kernels):
@@ -156,14 +163,35 @@ class NativeKernels(Kernels):
         return HessianRows(matrix, curvatures, padded[:, : self.shape.outputs], weights), trace.value
 
     def add_gram(self, total: Tensor, piece: HessianRows) -> None:
-        values = piece.matrix.size / piece.matrix.rows
-        sparse_enough = _GRAM_SPEED_OF_BLAS * values**2 <= self.shape.width**2 + _GRAM_OVERHEAD_OF_BLAS
-        if not (isinstance(piece.matrix, View) and sparse_enough):
+        if not self._add_sparse_gram(total, piece, piece.matrix.size / piece.matrix.rows, None):
             super().add_gram(total, piece)
-            return
-        gram = torch.zeros_like(total, dtype=torch.float64)
-        self._call("gram", piece.matrix, values / 2, gram.numel(), piece.curvatures, gram)
-        total += gram
+
+    def add_restricted_hessian(self, total: Tensor, piece: HessianRows, features: NDArray[np.int32]) -> None:
+        matrix = piece.matrix
+        if (
+            isinstance(matrix, View)
+            and matrix.sparse
+            and self.shape.outputs == 1
+            and len(features) <= _MOST_KEPT
+        ):
+            values = self.shape.narrowed(len(features)).row_values
+            if self._add_sparse_gram(total, piece, values, torch.from_numpy(matrix.places_of(features))):
+                return
+        super().add_restricted_hessian(total, piece, features)
+
+    def _add_sparse_gram(
+        self, total: Tensor, piece: HessianRows, values: float, places: Tensor | None
+    ) -> bool:
+        """Unless BLAS would be faster for rows of so many values."""
+        sparse_enough = _GRAM_SPEED_OF_BLAS * values**2 <= len(total) ** 2 + _GRAM_OVERHEAD_OF_BLAS
+        if suits := isinstance(piece.matrix, View) and sparse_enough:
+            gram = torch.zeros_like(total, dtype=torch.float64)
+            self._call("gram", piece.matrix, values / 2, gram.numel(), piece.curvatures, places, gram)
+            total += gram
+        return suits
+
+    def _in_form_of(self, whole: Matrix, part: Dense | HostSparse, device: torch.device) -> Matrix:
+        return View(part) if isinstance(whole, View) and is_viewable(part) else part.to(device)
 
     def add_moments(self, total: Tensor, piece: HessianRows) -> None:
         if isinstance(piece.matrix, View):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -115,6 +115,12 @@ class Kernels:
         if paired:
             paired.add_to(total)
 
+    def add_restricted_hessian(self, total: Tensor, piece: HessianRows, features: NDArray[np.int32]) -> None:
+        """Of only these features, and the intercepts."""
+        matrix = self._in_form_of(piece.matrix, self.restricted(piece.matrix, features), total.device)
+        narrow = type(self)(replace(self.shape, features=len(features)), self.seed, self.threads)
+        narrow.add_hessian(total, replace(piece, matrix=matrix))
+
     def add_gram(self, total: Tensor, piece: HessianRows) -> None:
         """The mean of the Hessian's diagonal blocks, of which there is one for each output."""
         # It is symmetric, so each strip is computed only up to the diagonal.
@@ -168,6 +174,9 @@ class Kernels:
         if isinstance(matrix, HostSparse):
             return HostSparse(matrix.csr[:, features])
         return Dense(matrix.values.index_select(1, torch.from_numpy(features).to(matrix.values.device)))
+
+    def _in_form_of(self, whole: Matrix, part: Dense | HostSparse, device: torch.device) -> Matrix:
+        return part.to(device)
 
     def _dense(
         self, piece: HessianRows, row_values: int, dtype: torch.dtype

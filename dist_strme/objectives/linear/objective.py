@@ -1,7 +1,8 @@
 """One shard's sums for a linear model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from dist_strme.batches.rows import Rows
 from dist_strme.buffers import start_recycling, stop_recycling, zeros_like
 from dist_strme.native import find
 from dist_strme.objectives.base import Objective, scalar
-from dist_strme.objectives.linear.compiled import NativeKernels, View, is_viewable
+from dist_strme.objectives.linear.compiled import NativeKernels, View
 from dist_strme.objectives.linear.folded import FoldedHessians
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels, margins_of
 from dist_strme.objectives.linear.points import PointSums
@@ -270,10 +271,6 @@ class LinearObjective(Objective):
                 pieces.append(piece)
             if request.share < 1 and request.rate is not None:
                 piece = kernels.thin(batch, fitted, request.rate * request.share, dtype)[0]
-            if adders and request.features is not None:
-                matrix = kernels.restricted(piece.matrix, request.features)
-                viewed = isinstance(piece.matrix, View) and is_viewable(matrix)
-                piece = replace(piece, matrix=View(matrix) if viewed else matrix.to(x.device))
             for add, total in adders if piece.matrix.rows else ():
                 add(total, piece)
 
@@ -291,9 +288,6 @@ class LinearObjective(Objective):
     ) -> list[tuple[Callable[[Tensor, HessianRows], None], Tensor]]:
         """Put zeros for each array into ``sums``, and return it beside the kernel that adds to it."""
         kernels, shape, zeros = self._kernels, self.structure, self.start.new_zeros
-        if request.features is not None:
-            shape = replace(shape, features=len(request.features))
-            kernels = type(kernels)(shape, kernels.seed, kernels.threads)
         adders: list[tuple[Callable[[Tensor, HessianRows], None], Tensor]] = []
         if "magnitudes" in request.statistics:
             sums.magnitudes = zeros(shape.width, 2, dtype=torch.float64)
@@ -305,8 +299,12 @@ class LinearObjective(Objective):
             sums.curvature = zeros(shape.width, shape.width, dtype=dtype)
             adders.append((kernels.add_gram, sums.curvature))
         elif request.curvature == "hessian" and sums.curvature is None:
+            add: Callable[[Tensor, HessianRows], None] = kernels.add_hessian
+            if request.features is not None:
+                shape = shape.narrowed(len(request.features))
+                add = partial(kernels.add_restricted_hessian, features=request.features)
             sums.curvature = zeros(2 * (shape.width * shape.outputs,), dtype=dtype)
-            adders.append((kernels.add_hessian, sums.curvature))
+            adders.append((add, sums.curvature))
         return adders
 
     def _sketch(self, pieces: list[HessianRows], features: NDArray[np.int32] | None) -> Sketch:

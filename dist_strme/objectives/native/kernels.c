@@ -4,10 +4,10 @@
 #include "threads.h"
 
 /* Raise it, here and in native.py, with any change of a signature, so that an old build is not loaded. */
-const int interface_version = 3;
+const int interface_version = 4;
 
 enum { LOGISTIC, SOFTMAX, SQUARED, POISSON, TWEEDIE };
-enum { BLOCK = 32, MOST_OUTPUTS = 1024 };
+enum { BLOCK = 32, MOST_OUTPUTS = 1024, MOST_KEPT = 4096 };
 
 typedef struct {
     int64_t loss, outputs, intercept;
@@ -245,26 +245,37 @@ int product(const Rows *rows, const Model *model, int threads, const double *sca
     return in_parallel(part, rows, &task, threads, total, table_size(rows, model));
 }
 
+typedef struct {
+    const double *scales;
+    const int32_t *places;
+    int64_t order, intercept;
+} Gram;
+
 FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
-    const Curved *task = given;
-    int64_t order = rows->width + task->model->intercept;
+    const Gram *task = given;
+    int64_t order = task->order;
+    double values[MOST_KEPT];
+    int32_t columns[MOST_KEPT];
     for (int64_t i = low; i < high; i++) {
         Row row = row_at(rows, i);
+        if (task->places) row = (Row){values, columns, keep_values(row, task->places, MOST_KEPT, columns, values)};
         for (int64_t j = 0; j < row.length; j++) {
             Row head = {row.values, row.columns, j + 1};
             add_scaled(head, task->scales[i] * row.values[j], total + order * (row.columns ? row.columns[j] : j));
         }
-        if (task->model->intercept) {
-            add_scaled(row, task->scales[i], total + order * rows->width);
+        if (task->intercept) {
+            add_scaled(row, task->scales[i], total + order * (order - 1));
             total[order * order - 1] += task->scales[i];
         }
     }
 }
 
-/* total starts at zero, and each row's columns rise. */
-int gram(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
-    Curved task = {model, scales, NULL, NULL};
+/* total starts at zero, and each row's columns rise. places is NULL, or for sparse rows as in keep_values, with
+   at most MOST_KEPT columns kept. */
+int gram(const Rows *rows, const Model *model, int threads, const double *scales, const int32_t *places, double *total) {
     int64_t order = rows->width + model->intercept;
+    for (int64_t j = 0; places && j < rows->width; j++) order -= places[j] < 0;
+    Gram task = {scales, places, order, model->intercept};
     if (!in_parallel(lower_gram, rows, &task, threads, total, order * order)) return 0;
     for (int64_t a = 0; a < order; a++)
         for (int64_t b = 0; b < a; b++) total[b * order + a] = total[a * order + b];
@@ -330,20 +341,11 @@ int64_t stored_values(const Rows *rows) {
     return count;
 }
 
-/* Sparse rows as CSR, with column j renamed places[j], or left out if that is negative. One more value than are
-   kept is written. */
+/* Sparse rows as CSR, by keep_values. */
 void keep_columns(const Rows *rows, const int32_t *places, int32_t *starts, int32_t *columns, double *values) {
-    int64_t at = starts[0] = 0;
-    for (int64_t i = 0; i < rows->count; i++) {
-        Row row = row_at(rows, i);
-        for (int64_t j = 0; j < row.length; j++) {
-            int32_t place = places[row.columns[j]];
-            columns[at] = place;
-            values[at] = row.values[j];
-            at += place >= 0;
-        }
-        starts[i + 1] = (int32_t)at;
-    }
+    starts[0] = 0;
+    for (int64_t i = 0; i < rows->count; i++)
+        starts[i + 1] = starts[i] + keep_values(row_at(rows, i), places, INT32_MAX, columns + starts[i], values + starts[i]);
 }
 
 /* Some columns of dense rows. */

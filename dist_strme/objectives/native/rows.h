@@ -62,6 +62,19 @@ INLINE void add_scaled(Row row, double scale, double *restrict total) {
     for (int64_t j = 0; j < row.length; j++) total[row.columns[j]] += scale * row.values[j];
 }
 
+/* Copies a sparse row with column j renamed places[j], or left out if that is negative. Returns how many values are
+   kept, and may write one more, but no more than most. */
+INLINE int32_t keep_values(Row row, const int32_t *places, int32_t most, int32_t *columns, double *values) {
+    int32_t at = 0;
+    for (int64_t j = 0; j < row.length && at < most; j++) {
+        int32_t place = places[row.columns[j]];
+        columns[at] = place;
+        values[at] = row.values[j];
+        at += place >= 0;
+    }
+    return at;
+}
+
 /* The processor cannot foresee which entries of a table a sparse row needs. It matters once the table has
    outgrown the core's own cache. */
 INLINE void prefetch_entries(const Rows *rows, int64_t i, const double *table, int64_t stride) {

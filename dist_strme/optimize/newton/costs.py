@@ -5,7 +5,7 @@ path does not either.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
@@ -94,10 +94,7 @@ class Costs:
         return min(self.shape.width, round(self.rows * self.shape.row_values) + 1)
 
     def narrowed(self, features: int) -> "Costs":
-        """For a working set. In sparse rows it has the commoner features."""
-        share = features / max(self.shape.features, 1)
-        values = min(self.shape.row_values * share**0.3, features)
-        return Costs(replace(self.shape, features=features, row_values=values), self.rows)
+        return Costs(self.shape.narrowed(features), self.rows)
 
     def prefers_matrix(self, per_feature: float, needed: bool) -> bool:
         """Whether coordinate descent is to run on the Hessian, and not on the columns of its rows.

@@ -106,15 +106,19 @@ class Gram:
         outputs = self.shape.outputs
         order = len(self.matrix) - self.shape.intercept * outputs
         diagonal = np.maximum(self.matrix.diagonal(), lowest)
-        corner, edge = self.matrix[order:, order:].copy(), self.matrix[order:, :order]
-        np.fill_diagonal(corner, diagonal[order:] * (1 + _JITTER))
-        if self.shape.loss == "cross-entropy" and self.shape.intercept:
-            # The loss is flat along a shift of all intercepts, so any curvature will do there.
-            corner += diagonal[order:].mean() / outputs
-        inverse: Any = 1 / corner if len(corner) == 1 else np.linalg.inv(corner)
-        coupling: Array = inverse @ edge
-        parts = map(torch.from_numpy, (self.matrix[:order, :order], edge.T, coupling))
-        gram = torch.addmm(*parts, alpha=-1).contiguous().numpy()
+        inverse: Any
+        if not self.shape.intercept:
+            gram, coupling, inverse = self.matrix.copy(), np.zeros((0, order)), np.zeros((0, 0))
+        else:
+            corner, edge = self.matrix[order:, order:].copy(), self.matrix[order:, :order]
+            np.fill_diagonal(corner, diagonal[order:] * (1 + _JITTER))
+            if self.shape.loss == "cross-entropy":
+                # The loss is flat along a shift of all intercepts, so any curvature will do there.
+                corner += diagonal[order:].mean() / outputs
+            inverse = 1 / corner if len(corner) == 1 else np.linalg.inv(corner)
+            coupling = inverse @ edge
+            parts = map(torch.from_numpy, (self.matrix[:order, :order], edge.T, coupling))
+            gram = torch.addmm(*parts, alpha=-1).contiguous().numpy()
         return (
             gram,
             np.maximum(gram.diagonal(), lowest[:order]) + _JITTER * diagonal[:order],

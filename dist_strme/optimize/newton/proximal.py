@@ -29,7 +29,8 @@ _NARROW = 128
 # The features that may enter at once: as many as are in the support, or the strong ones if those are more.
 # These count within limits, and up to an eighth of the rows.
 _ENTERING = (64, 1000)
-# A feature is strong if its gradient exceeds l1 by this share of the most that any does.
+# A feature is strong if its gradient exceeds l1 by this share of the most that any does. All are, if all fit
+# within those limits.
 _STRONG = 0.25
 # Multiplies the rows of a least-squares Hessian on a path.
 _PATH_EFFORT = 16.0
@@ -159,15 +160,17 @@ class ProximalNewton(LinearCurvature):
         if shape.width * shape.outputs <= _NARROW or self._whole:
             return (all_ := np.arange(shape.features, dtype=np.int32)), all_, True
         scores = np.abs(g[: shape.features]).max(1)
-        support = x[: shape.features].any(1)
-        strong = int(np.count_nonzero(scores - l1 > _STRONG * abs(scores.max(initial=0) - l1)))
+        support, strong = x[: shape.features].any(1), shape.features
+        most = min(self.upkeep.costs.rows // 8, _ENTERING[1])
+        if strong > most:
+            strong = int(np.count_nonzero(scores > l1 + _STRONG * abs(scores.max() - l1)))
         scores[support] = math.inf
         held, violating = int(np.count_nonzero(support)), int(np.count_nonzero(scores > l1))
-        room = max(held, _ENTERING[0], min(strong, self.upkeep.costs.rows // 8, _ENTERING[1]))
+        room = max(held, _ENTERING[0], min(strong, most))
         count = violating if everything else min(violating, held + room)
         size = min(count + int(self._spare * count) + 8, shape.features)
-        best = np.argpartition(-scores, [max(count - 1, 0), size - 1])
-        return best[:count], np.sort(best[:size]).astype(np.int32), count == violating
+        best = np.argpartition(-scores, size - 1)[:size]
+        return best[np.argsort(-scores[best])[:count]], np.sort(best).astype(np.int32), count == violating
 
     def _prepare(self, x: Tensor, sample: Sample, needed: Any, wanted: NDArray[np.int32]) -> Estimate:
         """Make x the base point, renew the Hessian if need be, and find the full step."""

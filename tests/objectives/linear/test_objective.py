@@ -15,7 +15,7 @@ from dist_strme.objectives.linear.compiled import View, compressed
 from dist_strme.objectives.linear.rows import LinearBatch
 from dist_strme.objectives.native.library import find
 from dist_strme.optimize.problem import LinearShape
-from dist_strme.optimize.requests import Gradient, Product, Sample, Trial
+from dist_strme.optimize.requests import Gradient, Gradients, Product, Sample, Trial
 from dist_strme.permutation import Permutation
 
 CPU = torch.device("cpu")
@@ -86,6 +86,16 @@ def test_derivatives_agree_with_autograd(form, loss, outputs, intercept):
     trial = objective.trial(point, Trial(other, before=10, gradient=True))
     close(trial.decrease, total(x, Sample(10, 60)) - total(point, other))
     close(trial.gradient, torch.func.grad(total)(point, sample))
+
+    features = np.array([1, 2, 5], np.int32)
+    lines = torch.arange(len(x)).view(-1, outputs)[[1, 2, 5, -1][: 3 + intercept]].flatten()
+    close(
+        objective.gradient(x, Gradient(sample, "hessian", features=features)).curvature,
+        hessian[lines][:, lines],
+    )
+    several = objective.gradients(Gradients(sample, torch.stack([x, point]).numpy()))
+    close(several.loss, torch.stack([total(at, sample) for at in (x, point)]))
+    close(several.gradient, torch.stack([torch.func.grad(total)(at, sample) for at in (x, point)]))
 
     block = hessian.view(-1, outputs, len(x) // outputs, outputs).diagonal(dim1=1, dim2=3).mean(2)
     close(objective.gradient(x, Gradient(sample, curvature="gram")).curvature, block)
