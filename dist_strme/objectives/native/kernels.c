@@ -258,6 +258,7 @@ FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, i
     int32_t columns[MOST_KEPT];
     for (int64_t i = low; i < high; i++) {
         Row row = row_at(rows, i);
+        prefetch_picks(rows, i);
         if (task->places) row = (Row){values, columns, keep_values(row, task->places, MOST_KEPT, columns, values)};
         for (int64_t j = 0; j < row.length; j++) {
             Row head = {row.values, row.columns, j + 1};

@@ -83,6 +83,16 @@ INLINE void prefetch_entries(const Rows *rows, int64_t i, const double *table, i
     for (int64_t j = 0; j < row.length; j++) __builtin_prefetch(table + stride * row.columns[j], 0, 2);
 }
 
+/* Nor can it foresee the rows that were picked. */
+INLINE void prefetch_picks(const Rows *rows, int64_t i) {
+    if (!rows->picks || !rows->starts || i + 12 >= rows->count) return;
+    __builtin_prefetch(rows->starts + rows->picks[i + 12]);
+    Row row = row_at(rows, i + 6);
+    __builtin_prefetch(row.columns);
+    __builtin_prefetch(row.values);
+    __builtin_prefetch(row.values + row.length);
+}
+
 /* Four dense rows go through x together, while four later ones are fetched from memory. */
 INLINE void four_rows(const Rows *rows, int64_t first, int64_t ahead, const double **now, const double **later) {
     for (int r = 0; r < 4; r++) {
@@ -109,6 +119,7 @@ INLINE void dot_block(const Rows *rows, int64_t start, int64_t count, const doub
             for (int r = 0; r < 4; r++) margins[i + r] += now[r][j] * x[j];
     }
     for (; i < count; i++) {
+        prefetch_picks(rows, start + i);
         prefetch_entries(rows, start + i + 1, x, 1);
         prefetch_entries(rows, start + i, total, 1);
         margins[i] = dot(row_at(rows, start + i), x);
