@@ -21,8 +21,8 @@ from dist_strme.optimize.newton.costs import Costs
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.training.job import Job, train_and_test
 
-# Nanoseconds of work. Below this a second thread saves torch less than a wait for it can cost.
-_SMALL_WORK = 3e6
+# Nanoseconds of work. Below these a second thread saves torch less than a wait for it can cost.
+_SMALL_SWEEP, _SMALL_METRIC = 3e6, 3e7
 # Newton's method moves the output of a log link by about 1 in a step, so it starts at the mean if that is
 # further.
 _FAR_INTERCEPT = 2.0
@@ -83,7 +83,8 @@ def linear_objective(
         offsets=(offsets[0], offsets[1]),
         alone=newton
         and start.is_cpu
-        and max(costs.sweep, costs.metric(costs.best_metric()) / 3) < _SMALL_WORK,
+        and costs.sweep < _SMALL_SWEEP
+        and costs.metric(costs.best_metric()) < _SMALL_METRIC,
     )
 
 
