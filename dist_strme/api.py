@@ -229,7 +229,7 @@ def _with_own_loss(model: Blueprint, settings: Settings) -> Settings:
     own = settings.batch_loss is not None or has_training_step(model.module)
     if settings.loss == "model" and not (own or model.is_users):
         raise InputError(f"The model {model.name} has no loss of its own. Choose another loss.")
-    return replace(settings, loss="model") if own and settings.loss == "auto" else settings
+    return settings.changed(loss="model") if own and settings.loss == "auto" else settings
 
 
 def _in_batches(model: Blueprint, data: Any, test: Any, settings: Settings) -> tuple[Any, Any]:

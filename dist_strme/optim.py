@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -227,7 +226,7 @@ class _Run:
     def _build(self, objective: ClosureObjective) -> SpotChecked:
         problem = Problem(None, 0, len(objective.point), objective.structure, objective.labels)
         settings = methods.complete(
-            replace(self._settings, b0=objective.rows, max_batch=objective.rows), problem
+            self._settings.changed(b0=objective.rows, max_batch=objective.rows), problem
         )
         covered = penalised_ranges(self._model, settings.no_decay, warnings.warn)
         oracle = Oracle(_unasked, None, Penalty(settings.l2 or 0.0, covered=covered))

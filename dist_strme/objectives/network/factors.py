@@ -29,7 +29,7 @@ _SIGNS = 4096
 _CONVOLUTION = "ConvolutionBackward0"
 
 Sizes: TypeAlias = tuple[int, ...]
-Gradients: TypeAlias = tuple[Tensor | None, ...]
+Slopes: TypeAlias = tuple[Tensor | None, ...]
 
 
 def seen_layers(shape: NetworkShape, parameters: FlatParameters, loss: Tensor) -> set[int]:
@@ -97,12 +97,12 @@ class FactorSums:
                 inputs = node._saved_self if node.name() == "MmBackward0" else node._saved_mat1
                 node.register_prehook(partial(self._add_product, i, inputs.detach(), turned))
 
-    def _add_product(self, i: int, inputs: Tensor, turned: bool, gradients: Gradients) -> None:
+    def _add_product(self, i: int, inputs: Tensor, turned: bool, gradients: Slopes) -> None:
         """The factors of a turned matrix change places."""
         if (gradient := gradients[0]) is not None:
             self._add(i, *((gradient, inputs) if turned else (inputs, gradient)), 1.0)
 
-    def _add_convolution(self, i: int, layer: "_Convolution", gradients: Gradients) -> None:
+    def _add_convolution(self, i: int, layer: "_Convolution", gradients: Slopes) -> None:
         if (gradient := gradients[0]) is None:
             return
         patches, picked = layer.sample(gradient, mix(self._seed, i))
@@ -118,7 +118,7 @@ class FactorSums:
             total.add_(moment(vectors, total.shape[1]), alpha=share)
         sums.positions[i].add_(share * len(inputs))
 
-    def _add_softmax(self, logs: Tensor, dim: int, slopes: Gradients, at_logs: Gradients) -> None:
+    def _add_softmax(self, logs: Tensor, dim: int, slopes: Slopes, at_logs: Slopes) -> None:
         """A loss −Σ w·log p has the Hessian Σw·(diag p − ppᵀ) in its logits."""
         if slopes[0] is None or at_logs[0] is None:
             return

@@ -1,7 +1,7 @@
 """Early stopping on the test loss."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor
@@ -21,7 +21,7 @@ def with_monitoring(settings: Settings, test_rows: int) -> Settings:
         return settings
     if settings.monitor_every == 0:
         raise InputError("patience counts monitored scores, and monitor_every=0 leaves none.")
-    return replace(settings, monitor_every=settings.monitor_every or 1.0)
+    return settings.changed(monitor_every=settings.monitor_every or 1.0)
 
 
 class Best(Stateful):
