@@ -8,7 +8,7 @@ from functools import cache
 import torch  # noqa: F401
 
 _POINTER, _INT, _LONG, _DOUBLE = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64, ctypes.c_double
-_INTERFACE_VERSION = 4
+_INTERFACE_VERSION = 5
 
 
 class RowsStruct(ctypes.Structure):
@@ -37,7 +37,9 @@ _FUNCTIONS = {
     "sweep": (_INT, (*_SUMS, *[_POINTER] * 7)),
     "thin": (_LONG, (_MODEL, _LONG, *[_POINTER] * 3, ctypes.c_uint64, _DOUBLE, *[_POINTER] * 4)),
     "product": (_INT, (*_SUMS, *[_POINTER] * 4)),
-    "gram": (_INT, (*_SUMS, _POINTER, _POINTER, _POINTER)),
+    "hessian": (_INT, (*_SUMS, _INT, _POINTER, _POINTER, _LONG, _POINTER, _POINTER, _INT)),
+    "points": (_INT, (*_SUMS, _LONG, _POINTER, _LONG, *[_POINTER] * 4, _INT, _POINTER)),
+    "cholesky": (_INT, (_LONG, _POINTER)),
     "moments": (_INT, (*_SUMS, _POINTER, _POINTER)),
     "expand": (None, (_ROWS, _POINTER)),
     "count_values": (None, (_ROWS, _INT, _POINTER)),
@@ -45,8 +47,7 @@ _FUNCTIONS = {
     "stored_values": (_LONG, (_ROWS,)),
     "keep_columns": (None, (_ROWS, *[_POINTER] * 4)),
     "pick_columns": (None, (_ROWS, _LONG, _POINTER, _POINTER)),
-    "descend_gram": (_DOUBLE, (_LONG, _POINTER, _DOUBLE, *[_POINTER] * 3, _LONG, _DOUBLE)),
-    "walk_on_support": (None, (_LONG, *[_POINTER] * 6)),
+    "minimise_each": (_INT, (_LONG, _LONG, _INT, *[_POINTER] * 9)),
     "column_curvatures": (None, (ctypes.POINTER(ColumnsStruct),)),
     "column_quadratic": (_DOUBLE, (ctypes.POINTER(ColumnsStruct), _INT, _LONG)),
     "descend_columns": (_DOUBLE, (ctypes.POINTER(ColumnsStruct),)),

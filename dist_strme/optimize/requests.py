@@ -327,7 +327,10 @@ class Validate(Request[ScoreSums]):
 
 @dataclass(frozen=True)
 class Gradients(Request[GradientSums]):
-    """A linear model's loss and gradient at each row of ``points``. The base point stays as it is."""
+    """A linear model's loss and gradient at each row of ``points``, in float64.
+
+    The base point stays as it is, and any of the points may afterwards be called the last ``trial``.
+    """
 
     points: NDArray[Any]
 

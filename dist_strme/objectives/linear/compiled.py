@@ -1,120 +1,33 @@
-"""The sums of ``linear.kernels``, compiled, and the form of the rows that they read."""
+"""The sums of ``linear.kernels``, compiled."""
 
 import ctypes
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from dist_strme.batches.matrices import Dense, HostSparse, Matrix, Selection, select
+from dist_strme.batches.matrices import Dense, HostSparse, Matrix, select
 from dist_strme.buffers import zeros_like
-from dist_strme.native import ModelStruct, RowsStruct, find, library
+from dist_strme.native import ModelStruct, library
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels
 from dist_strme.objectives.linear.losses import Tweedie
 from dist_strme.objectives.linear.rows import LinearBatch
+from dist_strme.objectives.linear.views import View
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import mix
 
-
-class View(Matrix):
-    """Rows of a float64 matrix in host memory. Taking rows copies nothing but their numbers.
-
-    Attributes:
-        size: In a part of a sparse matrix, an estimate.
-    """
-
-    def __init__(self, whole: Dense | HostSparse, rows: Selection | None = None, arrays: Any = None) -> None:
-        self._whole = whole
-        self._rows = rows = slice(0, whole.rows) if rows is None else rows
-        self._arrays = arrays = arrays or _addresses(whole)
-        self.sparse, self.width = isinstance(whole, HostSparse), arrays[3]
-        picks, first = (None, rows.start) if isinstance(rows, slice) else (rows.ctypes.data, 0)
-        self.rows = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
-        self.size = whole.size * self.rows // max(whole.rows, 1)
-        self.nbytes = whole.nbytes * self.rows // max(whole.rows, 1)
-        self.struct = RowsStruct(*arrays[:3], picks, first, self.rows, self.width)
-
-    def take(self, rows: Selection) -> "View":
-        own = self._rows
-        if not isinstance(own, slice):
-            return View(self._whole, own[rows], self._arrays)
-        if isinstance(rows, slice):
-            return View(self._whole, slice(own.start + rows.start, own.start + rows.stop), self._arrays)
-        return View(self._whole, rows + own.start, self._arrays)
-
-    def to(self, device: torch.device) -> Matrix:
-        return self
-
-    def dense(self) -> Tensor:
-        if isinstance(self._whole, Dense):
-            return select(self._whole.values, self._rows)
-        values = torch.zeros(self.rows, self.width, dtype=torch.float64)
-        library().expand(self.struct, values.data_ptr())
-        return values
-
-    def places_of(self, features: NDArray[np.int32]) -> NDArray[np.int32]:
-        """For each column its place among these, or -1."""
-        places = np.full(self.width, -1, np.int32)
-        places[features] = np.arange(len(features))
-        return places
-
-    def restricted(self, features: NDArray[np.int32] | None) -> Dense | HostSparse:
-        """A plain matrix of only these columns, or of all."""
-        if features is None:
-            return self._whole.take(self._rows)  # type: ignore[return-value]
-        if not self.sparse:
-            dense = torch.empty(self.rows, len(features), dtype=torch.float64)
-            library().pick_columns(self.struct, len(features), features.ctypes.data, dense.data_ptr())
-            return Dense(dense)
-        places = self.places_of(features)
-        # Only the pages that are written to take memory.
-        room = library().stored_values(self.struct) + 1
-        starts, columns, values = np.empty(self.rows + 1, np.int32), np.empty(room, np.int32), np.empty(room)
-        library().keep_columns(self.struct, *(part.ctypes.data for part in (places, starts, columns, values)))
-        for part in (columns, values):
-            part.resize(starts[-1], refcheck=False)
-        return HostSparse(scipy.sparse.csr_array((values, columns, starts), (self.rows, len(features))))
-
-
-def compressed(matrix: Dense) -> Dense | HostSparse:
-    """As CSR, unless it has too many values for 32-bit indices."""
-    view, threads = View(matrix), torch.get_num_threads()
-    counts = np.zeros(matrix.rows + 1, np.int64)
-    library().count_values(view.struct, threads, counts[1:].ctypes.data)
-    if (size := int(counts.sum())) >= 2**31:
-        return matrix
-    starts, columns, values = counts.cumsum().astype(np.int32), np.empty(size, np.int32), np.empty(size)
-    library().compress(view.struct, threads, *(array.ctypes.data for array in (starts, columns, values)))
-    return HostSparse(scipy.sparse.csr_array((values, columns, starts), (matrix.rows, view.width)))
-
-
-def is_viewable(matrix: Matrix) -> bool:
-    if isinstance(matrix, Dense):
-        return matrix.values.dtype == torch.float64 and matrix.values.is_contiguous()
-    if not isinstance(matrix, HostSparse):
-        return False
-    arrays: tuple[NDArray[Any], ...] = matrix.csr.data, matrix.csr.indices, matrix.csr.indptr
-    types = [array.dtype for array in arrays]
-    return types == [np.float64, np.int32, np.int32] and all(array.flags.c_contiguous for array in arrays)
-
-
-def _addresses(whole: Dense | HostSparse) -> tuple[int, int | None, int | None, int]:
-    if isinstance(whole, Dense):
-        return whole.values.data_ptr(), None, None, whole.values.shape[1]
-    csr = whole.csr
-    return csr.data.ctypes.data, csr.indices.ctypes.data, csr.indptr.ctypes.data, csr.shape[1]
-
-
 _LOSSES = {"logistic": 0, "cross-entropy": 1, "squared": 2, "poisson": 3, "gamma": 4, "tweedie": 4}
 _WORK_FOR_A_THREAD = 20_000
-_GRAM_SPEED_OF_BLAS = 8
-_GRAM_OVERHEAD_OF_BLAS = 3000
-# The compiled Gram matrix has a buffer for so many columns of a working set.
-_MOST_KEPT = 4096
+# The forms of ``hessian`` in hessians.h.
+_TILED, _SPARSE, _PAIRED = range(3)
+# Beyond this order BLAS is as fast, and needs no matrix for each thread.
+_LARGEST_TILED = 1536
+# The multiplications that a tile makes in the time of one on a sparse row.
+_TILE_SPEED = 16
+_MOST_POINTS, _OCTET = 48, 8
 
 
 class NativeKernels(Kernels):
@@ -135,7 +48,7 @@ class NativeKernels(Kernels):
         table = self._padded(x)
         total = gradient if gradient is None or not self._padding else zeros_like(table)
         arrays = table, batch.targets.contiguous(), batch.weights, batch.offsets, losses, fitted, total
-        self._call("sweep", batch.inputs, outputs, table.numel(), *arrays)
+        self._call("sweep", batch.inputs, batch.inputs.size * outputs, table.numel(), *arrays)
         if not self._padding:
             return losses, fitted
         if gradient is not None and total is not None:
@@ -162,46 +75,70 @@ class NativeKernels(Kernels):
         padded = padded if size == count else select(padded, places[:size])
         return HessianRows(matrix, curvatures, padded[:, : self.shape.outputs], weights), trace.value
 
+    def add_hessian(
+        self, total: Tensor, piece: HessianRows, features: NDArray[np.int32] | None = None
+    ) -> None:
+        if not self._add_matrix(total, piece, features, self.shape.outputs):
+            super().add_hessian(total, piece, features)
+
     def add_gram(self, total: Tensor, piece: HessianRows) -> None:
-        if not self._add_sparse_gram(total, piece, piece.matrix.size / piece.matrix.rows, None):
+        if not self._add_matrix(total, piece, None, 1):
             super().add_gram(total, piece)
 
-    def add_restricted_hessian(self, total: Tensor, piece: HessianRows, features: NDArray[np.int32]) -> None:
-        matrix = piece.matrix
-        if (
-            isinstance(matrix, View)
-            and matrix.sparse
-            and self.shape.outputs == 1
-            and len(features) <= _MOST_KEPT
-        ):
-            values = self.shape.narrowed(len(features)).row_values
-            if self._add_sparse_gram(total, piece, values, torch.from_numpy(matrix.places_of(features))):
-                return
-        super().add_restricted_hessian(total, piece, features)
-
-    def _add_sparse_gram(
-        self, total: Tensor, piece: HessianRows, values: float, places: Tensor | None
+    def _add_matrix(
+        self, total: Tensor, piece: HessianRows, features: NDArray[np.int32] | None, outputs: int
     ) -> bool:
-        """Unless BLAS would be faster for rows of so many values."""
-        sparse_enough = _GRAM_SPEED_OF_BLAS * values**2 <= len(total) ** 2 + _GRAM_OVERHEAD_OF_BLAS
-        if suits := isinstance(piece.matrix, View) and sparse_enough:
-            gram = torch.zeros_like(total, dtype=torch.float64)
-            self._call("gram", piece.matrix, values / 2, gram.numel(), piece.curvatures, places, gram)
-            total += gram
-        return suits
+        """Unless torch would be faster."""
+        view, order = piece.matrix, len(total)
+        if not isinstance(view, View):
+            return False
+        kept = view.width if features is None else len(features)
+        values = view.size / view.rows if features is None else self.shape.narrowed(kept).row_values
+        # In multiplications on a sparse row.
+        tiled, sparse = order * (order / min(2 * outputs, 4) + 16) / _TILE_SPEED, values * (values / 2 + 8)
+        if outputs > 1:
+            form, work, scales = _PAIRED, tiled, piece.weights
+        else:
+            form, work = (_SPARSE, sparse) if view.sparse and sparse < tiled else (_TILED, tiled)
+            scales = piece.curvatures
+        if form != _SPARSE and order > _LARGEST_TILED:
+            return False
+        arguments = form, scales, piece.probabilities, kept, features, total, total.dtype == torch.float32
+        self._call("hessian", view, work * view.rows, total.numel() // min(outputs, 3), *arguments)
+        return True
 
-    def _in_form_of(self, whole: Matrix, part: Dense | HostSparse, device: torch.device) -> Matrix:
-        return View(part) if isinstance(whole, View) and is_viewable(part) else part.to(device)
+    def at_points(
+        self, batch: LinearBatch, weights: Tensor | None, points: NDArray[Any], with_gradients: bool
+    ) -> NDArray[np.float64]:
+        """For a ``View`` and one output: a row for each point, of its loss and then its gradient."""
+        view, shape, features = batch.inputs, self.shape, None
+        if not view.sparse:
+            used = np.flatnonzero(points[:, : shape.features].any(0))
+            if 2 * len(used) < shape.features:
+                features = used.astype(np.int32)
+                points = points[:, np.append(used, shape.features) if shape.intercept else used]
+        sums = np.empty((len(points), 1 + shape.width * with_gradients))
+        for first in range(0, len(points), _MOST_POINTS):
+            part = points[first : first + _MOST_POINTS]
+            count = len(part) + -len(part) % _OCTET
+            table, total = np.zeros((part.shape[1], count)), np.zeros((sums.shape[1], count))
+            table[:, : len(part)] = part.T
+            model = count, table, len(table) - shape.intercept, features
+            rows = batch.targets.contiguous(), weights, batch.offsets
+            work = (view.size / 8 + 2 * view.rows) * count
+            self._call("points", view, work, total.size, *model, *rows, with_gradients, total)
+            sums[first : first + len(part)] = total.T[: len(part)]
+        return sums
 
     def add_moments(self, total: Tensor, piece: HessianRows) -> None:
         if isinstance(piece.matrix, View):
-            self._call("moments", piece.matrix, 1, total.numel(), piece.curvatures, total)
+            self._call("moments", piece.matrix, piece.matrix.size, total.numel(), piece.curvatures, total)
         else:
             super().add_moments(total, piece)
 
     def add_magnitudes(self, total: Tensor, piece: HessianRows) -> None:
         if isinstance(piece.matrix, View):
-            self._call("moments", piece.matrix, 1, total.numel(), None, total)
+            self._call("moments", piece.matrix, piece.matrix.size, total.numel(), None, total)
         else:
             super().add_magnitudes(total, piece)
 
@@ -213,7 +150,9 @@ class NativeKernels(Kernels):
         for piece in pieces:
             scales = piece.curvatures if piece.weights is None else piece.weights
             arrays = scales, piece.probabilities, table, total
-            self._call("product", piece.matrix, self.shape.outputs, table.numel(), *arrays)
+            self._call(
+                "product", piece.matrix, piece.matrix.size * self.shape.outputs, table.numel(), *arrays
+            )
         return total[:, : self.shape.outputs].reshape(-1) if self._padding else total
 
     def restricted(self, matrix: Matrix, features: NDArray[np.int32] | None) -> Dense | HostSparse:
@@ -224,32 +163,15 @@ class NativeKernels(Kernels):
     def _padded(self, x: Tensor) -> Tensor:
         return F.pad(x.view(-1, self.shape.outputs), (0, self._padding)) if self._padding else x.contiguous()
 
-    def _call(self, name: str, view: Any, work_per_value: float, sums: int, *arrays: Tensor | None) -> None:
+    def _call(self, name: str, view: Any, work: float, sums: int, *arguments: Any) -> None:
         # Every thread has sums of its own, so it has to have more work than it takes to clear and add them.
-        threads = min(self.threads, int(view.size * work_per_value / max(sums, _WORK_FOR_A_THREAD)))
-        if not getattr(library(), name)(view.struct, self._model, threads, *map(_address, arrays)):
+        threads = min(self.threads, int(work / max(sums, _WORK_FOR_A_THREAD)))
+        if not getattr(library(), name)(view.struct, self._model, threads, *map(_address, arguments)):
             raise MemoryError(f"There is no memory for {sums:,} sums on each of {threads} threads.")
 
 
-def _address(values: Tensor | None) -> int | None:
-    return None if values is None else values.data_ptr()
-
-
-# From this density on BLAS beats the sparse kernels, and the dense copy is at most 1.7 times the CSR.
-_DENSE_FROM = 0.4
-_MOSTLY_ZERO = 0.3
-# The compiled softmax has a buffer of this size, and loses to BLAS on wider dense rows.
-_MOST_OUTPUTS = 1024
-_WIDEST_DENSE = 64
-
-
-def fastest_form(shape: LinearShape, device: torch.device, matrix: Matrix) -> Matrix:
-    density, several = shape.row_values / max(shape.features, 1), shape.outputs > 1
-    served = not several or (shape.loss == "cross-entropy" and shape.outputs <= _MOST_OUTPUTS)
-    if served and device.type == "cpu" and find() is not None and is_viewable(matrix):
-        assert isinstance(matrix, Dense | HostSparse)
-        if not several or shape.features <= _WIDEST_DENSE:
-            return View(matrix)
-        if density < _MOSTLY_ZERO:
-            return View(compressed(matrix) if isinstance(matrix, Dense) else matrix)
-    return Dense(matrix.dense()) if isinstance(matrix, HostSparse) and density > _DENSE_FROM else matrix
+def _address(values: Any) -> int | None:
+    """A whole number or None stays as it is."""
+    if values is None or isinstance(values, int):
+        return values
+    return values.ctypes.data if type(values) is np.ndarray else values.data_ptr()

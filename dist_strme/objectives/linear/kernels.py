@@ -91,8 +91,15 @@ class Kernels:
             dtype=torch.float64
         )
 
-    def add_hessian(self, total: Tensor, piece: HessianRows) -> None:
-        """In the order of x."""
+    def add_hessian(
+        self, total: Tensor, piece: HessianRows, features: NDArray[np.int32] | None = None
+    ) -> None:
+        """In the order of x: of all features or only these, and of the intercepts."""
+        if features is not None:
+            matrix = self.restricted(piece.matrix, features).to(total.device)
+            narrow = Kernels(replace(self.shape, features=len(features)), self.seed)
+            narrow.add_hessian(total, replace(piece, matrix=matrix))
+            return
         width, outputs = self.shape.width, self.shape.outputs
         if outputs == 1:
             self.add_gram(total, piece)
@@ -114,12 +121,6 @@ class Kernels:
             by_output += (rows.T @ spread).view(width, width, outputs)
         if paired:
             paired.add_to(total)
-
-    def add_restricted_hessian(self, total: Tensor, piece: HessianRows, features: NDArray[np.int32]) -> None:
-        """Of only these features, and the intercepts."""
-        matrix = self._in_form_of(piece.matrix, self.restricted(piece.matrix, features), total.device)
-        narrow = type(self)(replace(self.shape, features=len(features)), self.seed, self.threads)
-        narrow.add_hessian(total, replace(piece, matrix=matrix))
 
     def add_gram(self, total: Tensor, piece: HessianRows) -> None:
         """The mean of the Hessian's diagonal blocks, of which there is one for each output."""
@@ -174,9 +175,6 @@ class Kernels:
         if isinstance(matrix, HostSparse):
             return HostSparse(matrix.csr[:, features])
         return Dense(matrix.values.index_select(1, torch.from_numpy(features).to(matrix.values.device)))
-
-    def _in_form_of(self, whole: Matrix, part: Dense | HostSparse, device: torch.device) -> Matrix:
-        return part.to(device)
 
     def _dense(
         self, piece: HessianRows, row_values: int, dtype: torch.dtype

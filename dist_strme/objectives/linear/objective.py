@@ -16,11 +16,12 @@ from dist_strme.batches.rows import Rows
 from dist_strme.buffers import start_recycling, stop_recycling, zeros_like
 from dist_strme.native import find
 from dist_strme.objectives.base import Objective, scalar
-from dist_strme.objectives.linear.compiled import NativeKernels, View
+from dist_strme.objectives.linear.compiled import NativeKernels
 from dist_strme.objectives.linear.folded import FoldedHessians
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels, margins_of
-from dist_strme.objectives.linear.points import PointSums
+from dist_strme.objectives.linear.points import sums_at_points
 from dist_strme.objectives.linear.rows import LinearBatch, LinearRows, Offsets
+from dist_strme.objectives.linear.views import View
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import (
     Drift,
@@ -123,10 +124,11 @@ class LinearObjective(Objective):
         return sums
 
     def gradients(self, request: Gradients) -> GradientSums:
-        sums = PointSums(self.structure, as_tensor(request.points).to(self.start), True)
+        self._trial, points = None, request.points
+        sums = self.start.new_zeros(len(points), 1 + len(self.start), dtype=torch.float64)
         for batch in self._train.batches(request.sample):
-            sums.add(batch, batch.weights)
-        return GradientSums(sums.losses, sums.gradients())
+            sums += sums_at_points(self._kernels, batch, batch.weights, points, with_gradients=True)
+        return GradientSums(sums[:, 0], sums[:, 1:])
 
     def trial(self, point: Tensor, request: Trial) -> TrialSums:
         assert self._base is not None
@@ -190,23 +192,19 @@ class LinearObjective(Objective):
 
     def validate(self, x: Tensor, request: Validate) -> ScoreSums:
         """A row of a class that the fold never trained on would only measure how far an intercept has run."""
-        points = (
-            None
-            if request.points is None
-            else PointSums(self.structure, as_tensor(request.points).to(x), False)
-        )
-        losses, weights = [], []
+        points = request.points
+        losses, weights = x.new_zeros(1 if points is None else len(points), dtype=torch.float64), []
         for batch in self._train.held_out():
             weight = x.new_ones(len(batch)) if batch.weights is None else batch.weights
             counted = 1 if self._present is None else self._present[batch.targets]
             weights.append(weight * counted)
             if points is None:
-                losses.append(self._kernels.sweep(batch, x, None)[0] * counted)
+                losses += self._sum([self._kernels.sweep(batch, x, None)[0] * counted])
             else:
-                points.add(batch, weights[-1])
+                losses += sums_at_points(self._kernels, batch, weights[-1], points, False)[:, 0]
             if self.structure.log_link:
-                losses.append(-self._kernels.loss.saturated(batch.targets) * weight)
-        return ScoreSums(self._sum(losses) + (0 if points is None else points.losses), self._sum(weights))
+                losses -= self._sum([self._kernels.loss.saturated(batch.targets) * weight])
+        return ScoreSums(losses, self._sum(weights))
 
     def state(self) -> dict[str, Any]:
         """x means nothing without the shift, so a checkpoint says by which rule that was chosen."""
@@ -299,12 +297,9 @@ class LinearObjective(Objective):
             sums.curvature = zeros(shape.width, shape.width, dtype=dtype)
             adders.append((kernels.add_gram, sums.curvature))
         elif request.curvature == "hessian" and sums.curvature is None:
-            add: Callable[[Tensor, HessianRows], None] = kernels.add_hessian
-            if request.features is not None:
-                shape = shape.narrowed(len(request.features))
-                add = partial(kernels.add_restricted_hessian, features=request.features)
+            shape = shape if request.features is None else shape.narrowed(len(request.features))
             sums.curvature = zeros(2 * (shape.width * shape.outputs,), dtype=dtype)
-            adders.append((add, sums.curvature))
+            adders.append((partial(kernels.add_hessian, features=request.features), sums.curvature))
         return adders
 
     def _sketch(self, pieces: list[HessianRows], features: NDArray[np.int32] | None) -> Sketch:

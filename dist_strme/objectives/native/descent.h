@@ -1,7 +1,8 @@
 /* Coordinate descent on gᵀd + ½·dᵀHd + Σ l1·|x + d|. optimize/newton/descent.py has the like in NumPy. */
-#include <string.h>
+#pragma once
+#include <stdlib.h>
 
-#include "rows.h"
+#include "triangles.h"
 
 /* Moves d[j] to its best value, given the smooth part's slope there, and returns by how much. */
 INLINE double minimise(double slope, double curvature, double l1, double x, double *d) {
@@ -10,149 +11,171 @@ INLINE double minimise(double slope, double curvature, double l1, double x, doub
     return *d - before;
 }
 
-/* H is a matrix, and slopes = g + H·d is kept so. Returns Σ curvature·move² of the last epoch, which ends the
-   work once it is at most target. */
-FOR_EACH_PROCESSOR static double descend_gram_all(int64_t order, const double *gram, double l1, const double *x, double *d,
-                                                  double *slopes, int64_t epochs, double target) {
-    double progress = INFINITY;
-    for (; epochs > 0 && progress > target; epochs--) {
-        progress = 0;
-        for (int64_t j = 0; j < order; j++) {
-            double curvature = gram[j * order + j], move = minimise(slopes[j], curvature, l1, x[j], d + j);
-            if (move == 0) continue;
-            progress += curvature * move * move;
-            add_scaled((Row){gram + j * order, NULL, order}, move, slopes);
-        }
+/* slopes = g + H·d is kept so. */
+typedef struct {
+    int64_t order;
+    const double *gram, *x;
+    double *d, *slopes, l1;
+} Descent;
+
+/* Returns the progress, Σ curvature·move². It leaves out a move within the support that would add less than
+   negligible, so that INFINITY moves only the zeros. */
+FOR_EACH_PROCESSOR static double run_epoch(const Descent *task, double negligible) {
+    double progress = 0;
+    for (int64_t j = 0, order = task->order; j < order; j++) {
+        double x = task->x[j], d = task->d[j], curvature = task->gram[j * order + j];
+        if (negligible == INFINITY && x + d != 0) continue;
+        double move = minimise(task->slopes[j], curvature, task->l1, x, &d), gain = curvature * move * move;
+        if (move == 0 || (gain < negligible && x + d != 0 && x + task->d[j] != 0)) continue;
+        task->d[j] = d;
+        progress += gain;
+        add_scaled((Row){task->gram + j * order, NULL, order}, move, task->slopes);
     }
     return progress;
 }
 
-double descend_gram(int64_t order, const double *gram, double l1, const double *x, double *d, double *slopes,
-                    int64_t epochs, double target) {
-    return descend_gram_all(order, gram, l1, x, d, slopes, epochs, target);
+/* The factor of H on the coordinates places[0..order), which held marks. It follows the support from one penalty to
+   the next, at the price of a solve for each change and not of a factoring. */
+typedef struct {
+    Triangle u;
+    double jitter, *y, *newton, *before;
+    int64_t *places;
+    char *held;
+} Support;
+
+INLINE void leave(Support *support, int64_t k) {
+    support->held[support->places[k]] = 0;
+    memmove(support->places + k, support->places + k + 1, (support->u.order - 1 - k) * sizeof(int64_t));
+    drop_column(&support->u, k, support->y);
 }
 
-/* Takes column k out of the triangle U of this order, and rotates U and y back into shape. */
-INLINE void drop_column(double *upper, int64_t stride, int64_t order, int64_t k, double *y) {
-    for (int64_t i = 0; i <= k; i++) memmove(upper + i * stride + k, upper + i * stride + k + 1, (order - 1 - k) * sizeof(double));
-    for (int64_t i = k; i < order - 1; i++) {
-        double *restrict above = upper + i * stride, *restrict below = above + stride;
-        memmove(below + i, below + i + 1, (order - 1 - i) * sizeof(double));
-        double length = hypot(above[i], below[i]), c = above[i] / length, s = below[i] / length, first = y[i];
-#pragma omp simd
-        for (int64_t j = i; j < order - 1; j++) {
-            double a = above[j], b = below[j];
-            above[j] = c * a + s * b;
-            below[j] = c * b - s * a;
-        }
-        y[i] = c * first + s * y[i + 1];
-        y[i + 1] = c * y[i + 1] - s * first;
-    }
+static void forget(Support *support) {
+    support->u.order = 0;
+    memset(support->held, 0, support->u.stride);
 }
 
-/* Minimises rᵀm + ½·mᵀUᵀUm from m = 0 in straight lines. Where a coordinate of z + m reaches 0 it stays there, and
-   leaves U at the price of a solve and not of a factoring. y comes as r. U, y, newton and places are used up. */
-FOR_EACH_PROCESSOR static void walk_on_support_all(int64_t stride, double *upper, const double *z, double *y,
-                                                   double *newton, int64_t *places, double *move) {
-    for (int64_t i = 0; i < stride; i++) {
-        double *line = upper + i * stride;
-        y[i] /= line[i];
-        add_scaled((Row){line + i + 1, NULL, stride - 1 - i}, -y[i], y + i + 1);
-        places[i] = i;
-        move[i] = 0;
+static int factor_afresh(const Descent *task, Support *support) {
+    Triangle *u = &support->u;
+    u->order = 0;
+    for (int64_t j = 0; j < task->order; j++)
+        if ((support->held[j] = task->x[j] + task->d[j] != 0)) support->places[u->order++] = j;
+    for (int64_t a = 0; a < u->order; a++) {
+        const double *line = task->gram + support->places[a] * task->order;
+        for (int64_t b = a < OCTET ? 0 : a - OCTET; b < u->order; b++) u->values[a * u->stride + b] = line[support->places[b]];
+        u->values[a * (u->stride + 1)] *= 1 + support->jitter;
     }
-    for (int64_t order = stride; order > 0; order--) {
+    return factorise(*u);
+}
+
+FOR_EACH_PROCESSOR static int follow(const Descent *task, Support *support) {
+    Triangle *u = &support->u;
+    int64_t changes = 0;
+    for (int64_t j = 0; j < task->order; j++) changes += support->held[j] != (task->x[j] + task->d[j] != 0);
+    if (changes > 4 + u->order / 8) return factor_afresh(task, support);
+    for (int64_t k = u->order - 1; k >= 0; k--)
+        if (task->x[support->places[k]] + task->d[support->places[k]] == 0) leave(support, k);
+    for (int64_t j = 0; j < task->order; j++) {
+        if (support->held[j] || task->x[j] + task->d[j] == 0) continue;
+        const double *line = task->gram + j * task->order;
+        for (int64_t k = 0; k < u->order; k++) support->y[k] = line[support->places[k]];
+        support->places[u->order] = j, support->held[j] = 1;
+        if (!append_column(u, support->y, line[j] * (1 + support->jitter))) return 0;
+    }
+    return 1;
+}
+
+/* Goes in straight lines to the minimum for the present signs. A coordinate that reaches 0 stays there. */
+FOR_EACH_PROCESSOR static void walk_on_support(const Descent *task, Support *support) {
+    if (!follow(task, support) && (support->jitter = 1e-9, !factor_afresh(task, support))) {
+        forget(support);
+        return;
+    }
+    Triangle *u = &support->u;
+    const double *x = task->x;
+    double *d = task->d, *y = support->y, *newton = support->newton;
+    const int64_t *places = support->places;
+    memcpy(support->before, d, task->order * sizeof(double));
+    for (int64_t k = 0; k < u->order; k++) y[k] = -task->slopes[places[k]] - copysign(task->l1, x[places[k]] + d[places[k]]);
+    solve_lower(*u, y);
+    while (u->order) {
         double t = 1;
         int64_t first = -1;
-        for (int64_t i = order - 1; i >= 0; i--) {
-            double *line = upper + i * stride, now = z[places[i]] + move[places[i]];
-            newton[i] = (-y[i] - dot((Row){line + i + 1, NULL, order - 1 - i}, newton + i + 1)) / line[i];
-            if (copysign(1, z[places[i]]) * (now + t * newton[i]) < 0) t = fmax(-now / newton[i], 0), first = i;
+        solve_upper(*u, y, newton);
+        for (int64_t k = 0; k < u->order; k++) {
+            int64_t j = places[k];
+            double now = x[j] + d[j];
+            if (copysign(1, x[j] + support->before[j]) * (now + t * newton[k]) < 0) t = fmax(-now / newton[k], 0), first = k;
         }
-        for (int64_t i = 0; i < order; i++) {
-            move[places[i]] += t * newton[i];
-            y[i] *= 1 - t;
+        for (int64_t k = 0; k < u->order; k++) {
+            d[places[k]] += t * newton[k];
+            y[k] *= 1 - t;
         }
-        if (first < 0) return;
-        move[places[first]] = -z[places[first]];
-        memmove(places + first, places + first + 1, (order - 1 - first) * sizeof(int64_t));
-        drop_column(upper, stride, order, first, y);
+        if (first < 0) break;
+        d[places[first]] = -x[places[first]];
+        leave(support, first);
     }
+    for (int64_t j = 0; j < task->order; j++)
+        if (d[j] != support->before[j])
+            add_scaled((Row){task->gram + j * task->order, NULL, task->order}, d[j] - support->before[j], task->slopes);
 }
 
-void walk_on_support(int64_t order, double *upper, const double *z, double *y, double *newton, int64_t *places,
-                     double *move) {
-    walk_on_support_all(order, upper, z, y, newton, places, move);
-}
-
-/* H = AᵀDA + ridge, for coordinates that are each one feature and one output. A's columns are the rows of
-   transposed, and the last is the intercept's. The arrays over A's rows have a line for each output. */
+/* As Target in descent.py. */
 typedef struct {
-    Rows transposed;
-    int64_t count;
-    const int64_t *features, *outputs;
-    const double *weights, *probabilities, *l1, *ridge, *x, *g;
-    double *curvatures, *d, *changes, *means;
-} Columns;
+    double enough, finest, loosest, scale;
+} Target;
 
-#define EACH_VALUE(column, i, value) \
-    for (int64_t at = 0, i; at < (column).length && (i = (column).columns[at], value = (column).values[at], 1); at++)
-
-void column_curvatures(const Columns *task) {
-    for (int64_t j = 0, rows = task->transposed.width; j < task->count; j++) {
-        Row column = row_at(&task->transposed, task->features[j]);
-        int64_t line = task->outputs[j] * rows;
-        double sum = task->ridge[j], value;
-        EACH_VALUE(column, i, value)
-            sum += value * value * task->weights[line + i] * (task->probabilities ? 1 - task->probabilities[line + i] : 1);
-        task->curvatures[j] = sum;
-    }
+static double goal_of(const Target *target, double first) {
+    if (first <= target->enough * target->enough) return target->finest;
+    double forcing = fmax(fmin(target->loosest, sqrt(sqrt(first) / target->scale)), 1e-3);
+    return fmax(forcing * forcing * first, target->finest);
 }
 
-/* One epoch. changes = A·d is kept so, and for softmax means = Σ probability·change over the outputs. */
-FOR_EACH_PROCESSOR static double descend_columns_all(const Columns *task) {
-    double progress = 0, *restrict means = task->means, value;
-    for (int64_t j = 0, rows = task->transposed.width; j < task->count; j++) {
-        Row column = row_at(&task->transposed, task->features[j]);
-        int64_t line = task->outputs[j] * rows;
-        const double *weights = task->weights + line, *p = task->probabilities ? task->probabilities + line : NULL;
-        double *restrict changes = task->changes + line, slope = task->g[j] + task->ridge[j] * task->d[j];
-#pragma omp simd reduction(+ : slope)
-        for (int64_t at = 0; at < column.length; at++) {
-            int32_t i = column.columns[at];
-            slope += column.values[at] * weights[i] * (p ? changes[i] - means[i] : changes[i]);
+enum { ROUNDS = 60, ENTRIES = 8 };
+
+/* Returns whether it reached the target. later is the number of penalties that could use its factor. */
+static int settle(const Descent *task, Support *support, const Target *target, int64_t later) {
+    double negligible = 1e-3 * target->finest / task->order;
+    if (support->u.order) walk_on_support(task, support);
+    double progress = run_epoch(task, negligible), goal = goal_of(target, progress);
+    for (int round = 0; round < ROUNDS && progress > goal; round++) {
+        int64_t size = 0;
+        for (int64_t j = 0; j < task->order; j++) size += task->x[j] + task->d[j] != 0;
+        /* As many epochs as cost this penalty's share of a factoring. */
+        int64_t epochs = support->u.order ? round : (10 + size * size / (12 * task->order)) / (later < 4 ? later + 1 : 5);
+        for (; epochs > 0 && progress > goal; epochs--) progress = run_epoch(task, negligible);
+        if (progress <= goal) break;
+        int entries = ENTRIES;
+        do walk_on_support(task, support);
+        while (entries-- && run_epoch(task, INFINITY) > goal);
+        progress = run_epoch(task, negligible);
+    }
+    return progress <= goal;
+}
+
+/* Gram.minimise_each without the intercepts. strengths has pairs of l1 and l2, and gram's diagonal becomes the given
+   one plus l2. slopes comes as g, and d as 0. Returns 0 if there is no memory. */
+int minimise_each(int64_t order, int64_t count, int chained, double *gram, const double *diagonal,
+                  const double *strengths, const Target *target, const double *x, const double *g, double *d,
+                  double *slopes, char *solved) {
+    double *room = malloc((order * (order + 5) + 1) * sizeof(double));
+    if (!room) return 0;
+    Support support = {{room + 5 * order, 0, order}, 0, room, room + order, room + 2 * order,
+                       (int64_t *)(room + 3 * order), (char *)(room + 4 * order)};
+    memset(support.y, 0, order * sizeof(double));
+    for (int64_t i = 0; i < count; i++, x += order, g += order, d += order, slopes += order) {
+        double l2 = strengths[2 * i + 1], rise = i ? l2 - strengths[2 * i - 1] : 0;
+        if (!i || rise != 0) {
+            for (int64_t j = 0; j < order; j++) gram[j * order + j] = diagonal[j] + l2;
+            forget(&support);
         }
-        double move = minimise(slope, task->curvatures[j], task->l1[j], task->x[j], task->d + j);
-        if (move == 0) continue;
-        progress += task->curvatures[j] * move * move;
-        add_scaled(column, move, changes);
-        if (p) EACH_VALUE(column, i, value) means[i] += move * value * p[i];
-    }
-    return progress;
-}
-
-double descend_columns(const Columns *task) { return descend_columns_all(task); }
-
-/* dᵀHd. With afresh, changes and means start at zero and are first computed from d. */
-FOR_EACH_PROCESSOR static double column_quadratic_all(const Columns *task, int afresh, int64_t outputs) {
-    int64_t rows = task->transposed.width;
-    double sum = 0, value;
-    for (int64_t j = 0; j < task->count; j++) {
-        sum += task->ridge[j] * task->d[j] * task->d[j];
-        if (!afresh || task->d[j] == 0) continue;
-        Row column = row_at(&task->transposed, task->features[j]);
-        int64_t line = task->outputs[j] * rows;
-        add_scaled(column, task->d[j], task->changes + line);
-        if (task->probabilities) EACH_VALUE(column, i, value) task->means[i] += task->d[j] * value * task->probabilities[line + i];
-    }
-    for (int64_t line = 0; line < outputs * rows; line += rows) {
-#pragma omp simd reduction(+ : sum)
-        for (int64_t i = 0; i < rows; i++) {
-            double change = task->changes[line + i] - task->means[i];
-            sum += task->weights[line + i] * change * change;
+        for (int64_t j = 0; chained && i && j < order; j++) {
+            d[j] = d[j - order];
+            slopes[j] += slopes[j - order] - g[j - order] + rise * d[j];
         }
+        Descent task = {order, gram, x, d, slopes, strengths[2 * i]};
+        int64_t later = i + 1 < count && strengths[2 * i + 3] == l2 ? count - 1 - i : 0;
+        solved[i] = settle(&task, &support, target, later);
     }
-    return sum;
+    free(room);
+    return 1;
 }
-
-double column_quadratic(const Columns *task, int afresh, int64_t outputs) { return column_quadratic_all(task, afresh, outputs); }

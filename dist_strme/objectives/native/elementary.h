@@ -1,4 +1,5 @@
 /* exp and log1p without branches or calls, so that loops over them vectorise. Both are good to 2 ulp. */
+#pragma once
 #include <math.h>
 #include <stdint.h>
 #include <string.h>

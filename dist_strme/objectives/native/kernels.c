@@ -1,20 +1,13 @@
 /* A linear model's sums over rows, each in one pass. dist_strme/native.py declares these functions, and
    linear/kernels.py says what they compute. All numbers are float64, and weights and offsets may be NULL. */
-#include "descent.h"
-#include "threads.h"
+#include "columns.h"
+#include "hessians.h"
+#include "points.h"
 
 /* Raise it, here and in native.py, with any change of a signature, so that an old build is not loaded. */
-const int interface_version = 4;
+const int interface_version = 5;
 
-enum { LOGISTIC, SOFTMAX, SQUARED, POISSON, TWEEDIE };
-enum { BLOCK = 32, MOST_OUTPUTS = 1024, MOST_KEPT = 4096 };
-
-typedef struct {
-    int64_t loss, outputs, intercept;
-    double power;
-} Model;
-
-INLINE int64_t quads_of(const Model *model) { return (model->outputs + 3) / 4; }
+enum { BLOCK = 32, MOST_OUTPUTS = 1024 };
 
 INLINE int64_t table_size(const Rows *rows, const Model *model) {
     return (rows->width + model->intercept) * (model->loss == SOFTMAX ? 4 * quads_of(model) : 1);
@@ -48,45 +41,14 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
     double margins[BLOCK], residuals[BLOCK], sum = 0;
     for (int64_t start = low; start < high; start += BLOCK) {
         int64_t count = high - start < BLOCK ? high - start : BLOCK;
-        double *restrict losses = task->losses + start, *restrict fitted = task->fitted + start;
-        const double *y = (const double *)task->targets + start;
-        const int64_t *classes = (const int64_t *)task->targets + start;
+        double *losses = task->losses + start, *fitted = task->fitted + start * (task->model->loss == TWEEDIE ? 2 : 1);
         dot_block(rows, start, count, x, total, margins);
         for (int64_t i = 0; i < count; i++) margins[i] += intercept;
         for (int64_t i = 0; task->offsets && i < count; i++) margins[i] += task->offsets[start + i];
         /* A row with no weight must not overflow. */
         for (int64_t i = 0; task->model->loss >= POISSON && task->weights && i < count; i++)
             margins[i] = task->weights[start + i] != 0 ? margins[i] : 0;
-        if (task->model->loss == LOGISTIC) {
-#pragma omp simd
-            for (int64_t i = 0; i < count; i++) {
-                double sign = classes[i] ? -1 : 1, wrongness = sign * margins[i], e = exponential(-fabs(wrongness));
-                losses[i] = (wrongness > 0 ? wrongness : 0) + log_one_plus(e);
-                residuals[i] = fitted[i] = sign * (wrongness > 0 ? 1 : e) / (1 + e);
-            }
-        } else if (task->model->loss == SQUARED) {
-            for (int64_t i = 0; i < count; i++) {
-                residuals[i] = fitted[i] = margins[i] - y[i];
-                losses[i] = 0.5 * residuals[i] * residuals[i];
-            }
-        } else if (task->model->loss == TWEEDIE) {
-            double rise = 2 - task->model->power, fall = task->model->power - 1, *pairs = task->fitted + 2 * start;
-#pragma omp simd
-            for (int64_t i = 0; i < count; i++) {
-                double rising = exponential(rise * margins[i]), falling = y[i] * exponential(-fall * margins[i]);
-                falling = y[i] == 0 ? 0 : falling;
-                losses[i] = (rise == 0 ? margins[i] : rising / rise) + falling / fall;
-                pairs[2 * i] = rise * rising + fall * falling;
-                pairs[2 * i + 1] = residuals[i] = rising - falling;
-            }
-        } else {
-#pragma omp simd
-            for (int64_t i = 0; i < count; i++) {
-                fitted[i] = exponential(margins[i]);
-                losses[i] = fitted[i] - y[i] * margins[i];
-                residuals[i] = fitted[i] - y[i];
-            }
-        }
+        evaluate(task->model, count, margins, (const Bits *)task->targets + start, losses, residuals, fitted);
         for (int64_t i = 0; task->weights && i < count; i++) {
             losses[i] *= task->weights[start + i];
             residuals[i] *= task->weights[start + i];
@@ -243,44 +205,6 @@ int product(const Rows *rows, const Model *model, int threads, const double *sca
     Curved task = {model, scales, vector, probabilities};
     Part *part = model->loss == SOFTMAX ? product_many : product_one;
     return in_parallel(part, rows, &task, threads, total, table_size(rows, model));
-}
-
-typedef struct {
-    const double *scales;
-    const int32_t *places;
-    int64_t order, intercept;
-} Gram;
-
-FOR_EACH_PROCESSOR static void lower_gram(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
-    const Gram *task = given;
-    int64_t order = task->order;
-    double values[MOST_KEPT];
-    int32_t columns[MOST_KEPT];
-    for (int64_t i = low; i < high; i++) {
-        Row row = row_at(rows, i);
-        prefetch_picks(rows, i);
-        if (task->places) row = (Row){values, columns, keep_values(row, task->places, MOST_KEPT, columns, values)};
-        for (int64_t j = 0; j < row.length; j++) {
-            Row head = {row.values, row.columns, j + 1};
-            add_scaled(head, task->scales[i] * row.values[j], total + order * (row.columns ? row.columns[j] : j));
-        }
-        if (task->intercept) {
-            add_scaled(row, task->scales[i], total + order * (order - 1));
-            total[order * order - 1] += task->scales[i];
-        }
-    }
-}
-
-/* total starts at zero, and each row's columns rise. places is NULL, or for sparse rows as in keep_values, with
-   at most MOST_KEPT columns kept. */
-int gram(const Rows *rows, const Model *model, int threads, const double *scales, const int32_t *places, double *total) {
-    int64_t order = rows->width + model->intercept;
-    for (int64_t j = 0; places && j < rows->width; j++) order -= places[j] < 0;
-    Gram task = {scales, places, order, model->intercept};
-    if (!in_parallel(lower_gram, rows, &task, threads, total, order * order)) return 0;
-    for (int64_t a = 0; a < order; a++)
-        for (int64_t b = 0; b < a; b++) total[b * order + a] = total[a * order + b];
-    return 1;
 }
 
 FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {

@@ -85,12 +85,12 @@ INLINE void prefetch_entries(const Rows *rows, int64_t i, const double *table, i
 
 /* Nor can it foresee the rows that were picked. */
 INLINE void prefetch_picks(const Rows *rows, int64_t i) {
-    if (!rows->picks || !rows->starts || i + 12 >= rows->count) return;
-    __builtin_prefetch(rows->starts + rows->picks[i + 12]);
-    Row row = row_at(rows, i + 6);
-    __builtin_prefetch(row.columns);
-    __builtin_prefetch(row.values);
+    if (!rows->picks || i + 24 >= rows->count) return;
+    if (rows->starts) __builtin_prefetch(rows->starts + rows->picks[i + 24]);
+    Row row = row_at(rows, i + (rows->starts || rows->width < 32 ? 12 : 4));
+    for (int64_t j = 0; j < row.length && j < (rows->starts ? 16 : 128); j += 8) __builtin_prefetch(row.values + j);
     __builtin_prefetch(row.values + row.length);
+    if (row.columns) __builtin_prefetch(row.columns), __builtin_prefetch(row.columns + row.length);
 }
 
 /* Four dense rows go through x together, while four later ones are fetched from memory. */

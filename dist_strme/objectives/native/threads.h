@@ -1,4 +1,5 @@
 /* Divides rows among threads, each with sums of its own. */
+#pragma once
 #include <omp.h>
 #include <stdlib.h>
 #include <sys/mman.h>

@@ -179,7 +179,7 @@ class LinearCurvature(Curvature):
     def retarget(self, x: Tensor, penalty: Penalty) -> None:
         """Go on from x, where the loop has stopped, with another penalty."""
         old, self.oracle.penalty = self.oracle.penalty, penalty
-        self.known, self.last_norm, self.verdicts, self.shortfall = "base", math.inf, 0, 0.0
+        self.last_norm, self.verdicts, self.shortfall = math.inf, 0, 0.0
         self.objective += penalty.value(x) - old.value(x)
         if self.slope is not None:
             self.slope = Penalty(penalty.l2 - old.l2, covered=old.covered).add_gradient(self.slope.clone(), x)

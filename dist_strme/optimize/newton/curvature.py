@@ -74,7 +74,7 @@ class Newton(LinearCurvature):
         while math.isfinite(estimate.loss) and (better := self._absorb(estimate, request)):
             request = replace(better, known="base", statistics=request.statistics)
             estimate = oracle.estimate(x, request, estimate.gradient)
-        self.objective = estimate.loss
+        self.known, self.objective = "base", estimate.loss
         # Rounding error matters only once progress slows, or where the fit can be exact.
         if (
             full

@@ -18,7 +18,7 @@ from dist_strme.optimize.newton.proximal import ProximalNewton
 from dist_strme.optimize.newton.stride import Stride
 from dist_strme.optimize.optimizer import Iteration, Notice, Optimizer, Stop
 from dist_strme.optimize.oracle import Oracle
-from dist_strme.optimize.problem import LinearShape, Penalty
+from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import Fold, Sample, Validate
 from dist_strme.settings import PathPlan
 
@@ -83,6 +83,7 @@ class Path(Optimizer):
         iterations: Of the present fit; ``steps`` are those of all before it.
         unfinished: How many fits did not converge.
         reach: The penalties that the next ``Stride`` tries.
+        strides: Whether one is to try the present penalty before the loop does.
     """
 
     saved = (
@@ -96,6 +97,7 @@ class Path(Optimizer):
         "steps",
         "unfinished",
         "reach",
+        "strides",
     )
 
     def __init__(
@@ -118,7 +120,7 @@ class Path(Optimizer):
         self.points: list[tuple[Tensor, Tensor]] = []
         self.losses: list[float] = []
         self.index = self.iterations = self.steps = self.unfinished = 0
-        self.reach = _FIRST_REACH
+        self.reach, self.strides = _FIRST_REACH, False
         self._begin(x)
 
     def state(self) -> dict[str, Any]:
@@ -133,6 +135,9 @@ class Path(Optimizer):
     def step(self) -> Iteration | Stop | Notice | None:
         if self.stage >= 0 and not self._entered:
             self._enter_fold()
+        if self.strides and len(solutions := self._stride()):
+            self._next(solutions)
+            return self._notice()
         outcome = self._loop.step()
         self.x, self.iterations = self._loop.x, self.iterations + 1
         if self.stage == self.plan.folds:
@@ -141,7 +146,10 @@ class Path(Optimizer):
             return None
         self.unfinished += not (isinstance(outcome, Stop) and outcome.reason in ("converged", "separable"))
         self.steps, self.iterations = self.steps + self.iterations, 0
-        self._next()
+        self._next(self.x[None])
+        return self._notice()
+
+    def _notice(self) -> Notice | None:
         if self.stage == self.plan.folds and self.unfinished:
             return Notice(
                 f"{self.unfinished} fits of the cross-validation did not converge, and count as they ended."
@@ -165,35 +173,37 @@ class Path(Optimizer):
             l1, l2, self._table(), self._best(), coefficients, np.array(intercepts), self.steps
         )
 
-    def _next(self) -> None:
-        """Keep what the fit that has just ended found, and set up the next."""
+    def _next(self, solutions: Tensor) -> None:
+        """Keep the solutions up to the present penalty, one in each row, and set up the next."""
         curvature = self._loop.curvature
         assert isinstance(curvature, LinearCurvature)
         if self.stage == _INTERCEPTS:
             self.penalties = [self._penalty(strength) for strength in self._strengths(curvature)]
         else:
-            self._keep(torch.cat([self.x[None], self._stride(curvature)]))
+            self._keep(solutions)
         if self.stage != _INTERCEPTS and self.index + 1 < len(self.penalties):
             self.index += 1
             l1, l2 = self.penalties[self.index]
             curvature.retarget(self.x, replace(self._given, l1=l1, l2=l2))
             self._loop.watch = Stagnation()
+            self.strides = bool(l1) and isinstance(curvature, ProximalNewton) and curvature.can_stride()
             return
         self.stage += 1
         self.index = self._best() if self.stage == self.plan.folds else 0
         self._begin(self._point(self.index) if self.points else self.x)
 
-    def _stride(self, curvature: LinearCurvature) -> Tensor:
-        """The solutions further along that need no loop, one in each row."""
-        ahead = [pair for pair in self.penalties[self.index + 1 :] if pair[0]]
-        if not (ahead and isinstance(curvature, ProximalNewton) and curvature.can_stride()):
-            return self.x.new_empty(0, len(self.x))
-        ahead = ahead if curvature.has_whole_problem() else ahead[: self.reach]
-        penalties = [Penalty(l2, l1, self._given.covered) for l1, l2 in ahead]
-        solutions = Stride(curvature, self.x, self._sample).solutions(penalties)
+    def _stride(self) -> Tensor:
+        """The solutions from the present penalty on that need no loop."""
+        curvature, self.strides = self._loop.curvature, False
+        assert isinstance(curvature, ProximalNewton)
+        if not curvature.look_ahead(self.x, self._sample):
+            return self.x.new_empty(0)
+        ahead = self.penalties[self.index :][: None if curvature.has_whole_problem() else self.reach]
+        strengths = np.array([pair for pair in ahead if pair[0]], float)
+        solutions = Stride(curvature, self.x, self._sample).solutions(strengths)
         if len(solutions):
             self.x = self._loop.x = solutions[-1].clone()
-        self.index += len(solutions)
+            self.index += len(solutions) - 1
         self.reach = (
             2 * self.reach if len(solutions) == self.reach else max(self.reach // 2, len(solutions) + 2)
         )

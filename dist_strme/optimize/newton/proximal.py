@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dist_strme.optimize.curvature import Outcome, Step
+from dist_strme.optimize.newton.columns import Columns
 from dist_strme.optimize.newton.convergence import LinearCurvature
 from dist_strme.optimize.newton.costs import LARGEST_ORDER, Costs, Upkeep
-from dist_strme.optimize.newton.descent import Array, Columns, Gram, Solution, Target, absolute_change
+from dist_strme.optimize.newton.descent import Array, Gram, Target
 from dist_strme.optimize.newton.metric import HESSIAN, ROWS, lowest_curvature
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Estimate, Oracle
@@ -34,11 +35,14 @@ _ENTERING = (64, 1000)
 _STRONG = 0.25
 # Multiplies the rows of a least-squares Hessian on a path.
 _PATH_EFFORT = 16.0
+_STRIDE_EFFORT = 4.0
 # The share of spare features, which lets a Hessian serve on when others enter. That of least squares
 # on a path could serve for ever.
 _SPARE, _PATH_SPARE = 0.25, 1.0
 # ``Columns`` cannot be corrected, so it is renewed once the margins have moved this far.
 _COLUMNS_DRIFT = 0.03
+# Nor can that of a ``Stride``, which begins with a new one unless they have moved less than this.
+_STRIDE_DRIFT = 0.1
 
 
 class ProximalNewton(LinearCurvature):
@@ -75,6 +79,8 @@ class ProximalNewton(LinearCurvature):
         self._spare = _SPARE
         if path and self.shape.loss == "squared":
             self.upkeep.effort, self._spare = _PATH_EFFORT, _PATH_SPARE
+        elif path and self.shape.outputs == 1:
+            self.upkeep.effort = _STRIDE_EFFORT
         self._norm, self._solved, self._complete = math.nan, False, True
 
     def state(self) -> dict[str, Any]:
@@ -138,17 +144,34 @@ class ProximalNewton(LinearCurvature):
 
     def can_stride(self) -> bool:
         """Whether a ``Stride`` from the present solution is likely to save time."""
-        worthwhile = self.exact or (self.upkeep.costs.sweeps_are_cheap and self.upkeep.is_fresh())
-        return worthwhile and isinstance(self.hessian, Gram) and self.slope is not None
+        worthwhile = self.exact or self.shape.outputs == 1 or self.upkeep.costs.sweeps_are_cheap
+        return worthwhile and not isinstance(self.hessian, Columns) and self.slope is not None
+
+    def look_ahead(self, x: Tensor, sample: Sample) -> bool:
+        """Renew the Hessian for a ``Stride`` from x, if need be. False if that leaves no matrix."""
+        assert self.slope is not None
+        self._tables = self.table(self.slope), self.table(x)
+        needed, wanted, self._complete = self._working_set(*self._tables, everything=False)
+        if self._is_stale(needed) or (self.upkeep.drift > _STRIDE_DRIFT and not self.exact):
+            self._visit(x, sample, wanted)
+        return isinstance(self.hessian, Gram)
 
     def has_whole_problem(self) -> bool:
         """Whether the model is the objective itself."""
         return self.exact and len(self.features) == self.shape.features
 
-    def leap(self, move: float) -> None:
-        """x has changed without the loop, and the margins by this root mean square."""
-        self.slope = None
+    def leap(
+        self, penalty: Penalty, objective: float, slope: Tensor | None, move: float, outgrown: bool
+    ) -> None:
+        """To the solution for another penalty, without the loop.
+
+        Args:
+            move: Of the margins, as a root mean square.
+            outgrown: A feature outside the working set is about to enter.
+        """
+        self.oracle.penalty, self.objective, self.slope, self.known = penalty, objective, slope, "trial"
         self.upkeep.drift += move
+        self.hessian = None if outgrown else self.hessian
 
     def retarget(self, x: Tensor, penalty: Penalty) -> None:
         super().retarget(x, penalty)
@@ -174,14 +197,7 @@ class ProximalNewton(LinearCurvature):
 
     def _prepare(self, x: Tensor, sample: Sample, needed: Any, wanted: NDArray[np.int32]) -> Estimate:
         """Make x the base point, renew the Hessian if need be, and find the full step."""
-        request = Gradient(sample, known=self.known)
-        if renew := self._is_stale(needed):
-            self.features, self.hessian = wanted, None
-            request = self._for_hessian(request)
-        estimate = self.oracle.estimate(x, request, self.slope)
-        self.known, self.objective = "base", estimate.loss
-        if renew:
-            self._take_hessian(estimate, request)
+        estimate, request = self._visit(x, sample, wanted if self._is_stale(needed) else None)
         assert self.hessian is not None
         lines = self.lines()
         self._g, self._x = self._tables[0][lines], self._tables[1][lines]
@@ -196,6 +212,20 @@ class ProximalNewton(LinearCurvature):
             self.upkeep.take_all_rows()
             return self._prepare(x, sample, needed, wanted)
         return estimate
+
+    def _visit(
+        self, x: Tensor, sample: Sample, features: NDArray[np.int32] | None
+    ) -> tuple[Estimate, Gradient]:
+        """Make x the base point, with a new Hessian if there are ``features`` for it."""
+        request = Gradient(sample, known=self.known)
+        if features is not None:
+            self.features, self.hessian = features, None
+            request = self._for_hessian(request)
+        estimate = self.oracle.estimate(x, request, self.slope)
+        self.known, self.objective = "base", estimate.loss
+        if features is not None:
+            self._take_hessian(estimate, request)
+        return estimate, request
 
     def _is_stale(self, needed: Any) -> bool:
         covered = np.zeros(self.shape.features, bool)
@@ -252,25 +282,20 @@ class ProximalNewton(LinearCurvature):
         finest = max(min(math.sqrt(self.tol), 0.1) * enough, 0.1 * self.convergence.floor) ** 2
         narrow = isinstance(self.hessian, Gram) and len(self.features) + self.shape.intercept < _NARROW
         loosest = 0.0 if self._complete and (narrow or self.exact) else 0.1
+        return Target(math.inf if final else enough, finest, loosest, scale or 1.0)
 
-        def goal(first: float) -> float:
-            if final or first <= enough**2:
-                return finest
-            forcing = min(loosest, (math.sqrt(first) / (scale or 1)) ** 0.5)
-            return max(max(forcing, 1e-3) ** 2 * first, finest)
-
-        return goal
+    def lowest_curvature(self, g: Array) -> Array:
+        return lowest_curvature(g, self.convergence.scale(self.objective)) + 1e-290
 
     def _minimise(self, t: float) -> tuple[Array, float, bool]:
         """The step for the Hessian over t, its predicted decrease, and whether it is accurate."""
         assert self.hessian is not None
-        g, x, penalty, count = self._g, self._x, self.oracle.penalty, len(self.features)
-        lowest = lowest_curvature(g, self.convergence.scale(self.objective)) + 1e-290
-        damped = Penalty(penalty.l2, t * penalty.l1)
-        solution: Solution = self.hessian.minimise(t * g, x, damped, lowest, self.target())
-        linear = g * solution.d
-        linear[:count] += penalty.l1 * absolute_change(x[:count], solution.d[:count])
-        return solution.d, -float(linear.sum()) - 0.5 * solution.quadratic / max(t, 1), solution.solved
+        damped = Penalty(self.oracle.penalty.l2, t * self.oracle.penalty.l1)
+        step = self.hessian.minimise(
+            t * self._g, self._x, damped, self.lowest_curvature(self._g), self.target()
+        )
+        # A shortened step is judged by the Hessian itself.
+        return step.d, (step.decrease + 0.5 * step.quadratic * (1 - min(t, 1))) / t, step.solved
 
     def lines(self) -> NDArray[Any]:
         return np.append(self.features, self.shape.features) if self.shape.intercept else self.features

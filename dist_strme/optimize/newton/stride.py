@@ -1,17 +1,13 @@
 """Solves the next penalties of an L1 path together, with one Hessian and one request a round."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from dist_strme.optimize.newton.costs import DRIFT
-from dist_strme.optimize.newton.descent import Array, Gram, absolute_change
-from dist_strme.optimize.newton.metric import lowest_curvature
+from dist_strme.optimize.newton.descent import Array, Gram, Solution
 from dist_strme.optimize.newton.proximal import ProximalNewton
 from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import Gradients, Sample
@@ -21,24 +17,17 @@ _MOST_VALUES = 1 << 21
 _ROUNDS = 12
 # A point is given up unless each step leaves at most this share of its decrement.
 _CONTRACTION = 0.6
-
-
-class _Steps(NamedTuple):
-    """``quadratics`` are dᵀHd, and ``decreases`` those of the model."""
-
-    d: Array
-    quadratics: Array
-    decreases: Array
-    solved: NDArray[np.bool_]
+# The root mean square by which the margins may move from where the Hessian was measured.
+_DRIFT = 0.3
 
 
 class Stride:
-    """From the solution x for one penalty.
+    """From x, the solution for the penalty before the oracle's.
 
     The model at x predicts the next solutions as far as its Hessian holds. Each then takes proximal Newton
     steps with that Hessian until it meets the loop's own test of convergence. The first that does not, and
-    all after it, are left to the trust region. Tables have a row for each penalty, and the working set's
-    coordinates.
+    all after it, are left to the next stride or the trust region. Tables have a row for each penalty, and
+    the working set's coordinates.
     """
 
     def __init__(self, newton: ProximalNewton, x: Tensor, sample: Sample) -> None:
@@ -46,76 +35,95 @@ class Stride:
         self._newton, self._hessian, self._x, self._sample = newton, newton.hessian, x, sample
         shape = newton.shape
         self._places = (newton.lines()[:, None] * shape.outputs + np.arange(shape.outputs)).ravel()
-        self._penalised = self._places < shape.features * shape.outputs
+        self._penalised = slice(len(newton.features) * shape.outputs)
         self._start = newton.table(x).ravel()[self._places]
-        slope = newton.table(newton.slope).ravel()[self._places]
-        self._slope = slope - newton.oracle.penalty.l2 * self._start * self._penalised
-        self._lowest = lowest_curvature(slope, newton.convergence.scale(newton.objective)) + 1e-290
+        self._slope = newton.table(newton.slope).ravel()[self._places]
+        self._lowest = newton.lowest_curvature(self._slope)
+        self._slope[self._penalised] -= newton.oracle.penalty.l2 * self._start[self._penalised]
+        self._measured: dict[int, tuple[float, Array]] = {}
+        self._outgrown = False
 
-    def solutions(self, penalties: Sequence[Penalty]) -> Tensor:
-        """For as many of the penalties as it solves, from the first on."""
-        newton, penalties = self._newton, penalties[: max(_MOST_VALUES // len(self._x), 1)]
-        z = np.tile(self._start, (len(penalties), 1))
-        d, quadratics, _, solved = self._minimise(self._slope, z, penalties, chained=True)
-        moves = np.sqrt(np.abs(quadratics) / max(newton.upkeep.trace, 1e-300)) * (
-            newton.shape.loss != "squared"
-        )
-        z = (z + d)[: _leading(solved & (newton.exact | (newton.upkeep.drift + moves <= DRIFT)))]
+    def solutions(self, strengths: Array) -> Tensor:
+        """For as many of the pairs of l1 and l2 as it solves, from the first on. It leaps to the last."""
+        newton, strengths = self._newton, strengths[: max(_MOST_VALUES // len(self._x), 1)]
+        z = np.tile(self._start, (len(strengths), 1))
+        step = self._minimise(np.tile(self._slope, (len(z), 1)), z, strengths, chained=True)
+        moves = np.sqrt(np.abs(step.quadratic) / max(newton.upkeep.trace, 1e-300))
+        moves *= newton.shape.loss != "squared"
+        z = (z + step.d)[: _leading(step.solved & (newton.exact | (newton.upkeep.drift + moves <= _DRIFT)))]
         if not newton.has_whole_problem():
-            z = self._corrected(z, penalties)
+            z = self._corrected(z, strengths)
+        points = torch.from_numpy(self._points(z)).to(self._x)
         if len(z):
-            newton.leap(moves[len(z) - 1])
-        return self._points(z)
+            l1, l2 = strengths[len(z) - 1].tolist()
+            penalty = Penalty(l2, l1, newton.oracle.penalty.covered)
+            objective, slope = newton.objective, None
+            if measured := self._measured.get(len(z) - 1):
+                objective = measured[0]
+                slope = penalty.add_gradient(torch.tensor(measured[1]).to(self._x), points[-1])
+            newton.leap(penalty, objective, slope, float(moves[len(z) - 1]), self._outgrown)
+        return points
 
-    def _corrected(self, z: Array, penalties: Sequence[Penalty]) -> Array:
+    def _corrected(self, z: Array, strengths: Array) -> Array:
         convergence, tol = self._newton.convergence, self._newton.tol
         done, last = np.zeros(len(z), bool), np.full(len(z), math.inf)
         waiting = np.arange(len(z))
         for _ in range(_ROUNDS):
             if not len(waiting):
                 break
-            own = [penalties[i] for i in waiting.tolist()]
-            l1, l2 = np.array([(penalty.l1, penalty.l2) for penalty in own]).T
-            losses, g, outside = self._measure(z[waiting])
-            # Where a feature outside the working set would enter, the Hessian is of no use.
-            usable = _leading(np.isfinite(losses + g.sum(1)) & (outside <= l1))
-            waiting, now = waiting[:usable], z[waiting[:usable]]
-            sizes = np.abs(now * self._penalised)
-            objectives = losses[:usable] + l1[:usable] * sizes.sum(1) + 0.5 * l2[:usable] * (sizes**2).sum(1)
-            d, _, decreases, solved = self._minimise(g[:usable], now, own[:usable])
-            decrements = np.sqrt(2 * np.maximum(decreases, 0))
-            within = [convergence.is_within(*pair, tol) for pair in zip(decrements, objectives, strict=True)]
-            done[waiting] = solved & np.array(within, bool)
-            going = ~done[waiting]
-            going[_leading(done[waiting] | (decrements <= _CONTRACTION * last[waiting])) :] = False
+            losses, gradients = self._measure(z[waiting])
+            if not (waiting := waiting[: self._usable(losses, gradients, strengths[waiting, 0])]).size:
+                break
+            now, own = z[waiting], strengths[waiting]
+            sizes = np.abs(now[:, self._penalised])
+            objectives = (
+                losses[: len(now)] + (sizes * (own[:, :1] + 0.5 * own[:, 1:] * sizes)).sum(1)
+            ).tolist()
+            step = self._minimise(gradients[: len(now), self._places], now, own)
+            decrements = np.sqrt(2 * np.maximum(step.decrease, 0))
+            pairs = zip(decrements.tolist(), objectives, strict=True)
+            done[waiting] = found = step.solved & [convergence.is_within(*pair, tol) for pair in pairs]
+            self._measured.update(
+                zip(waiting.tolist(), zip(objectives, gradients, strict=False), strict=True)
+            )
+            going = ~found
+            going[_leading(found | (decrements <= _CONTRACTION * last[waiting])) :] = False
             waiting = waiting[going]
-            z[waiting], last[waiting] = (now + d)[going], decrements[going]
+            z[waiting], last[waiting] = (now + step.d)[going], decrements[going]
         return z[: _leading(done)]
 
-    def _measure(self, z: Array) -> tuple[Array, Array, Array]:
-        """The mean losses, their gradients, and the largest slope outside the working set."""
+    def _usable(self, losses: Array, gradients: Array, l1: Array) -> int:
+        """The points before the first at which a feature outside the working set would enter."""
+        sizes = np.abs(gradients)
+        usable = _leading(np.isfinite(losses + sizes.sum(1)))
+        if len(self._places) == len(self._x):
+            return usable
+        sizes[:, self._places] = 0
+        inside = _leading(sizes.max(1) <= l1)
+        self._outgrown |= inside < usable
+        return min(inside, usable)
+
+    def _measure(self, z: Array) -> tuple[Array, Array]:
+        """The mean losses and their gradients."""
         oracle, rows = self._newton.oracle, self._sample.size
-        sums = oracle.ask(Gradients(self._sample, self._points(z).cpu().numpy()), self._x)
+        points = self._points(z).astype(
+            np.float32 if self._x.dtype == torch.float32 else np.float64, copy=False
+        )
+        sums = oracle.ask(Gradients(self._sample, points), self._x)
         assert sums.gradient is not None
         oracle.work.gradient_rows += rows * len(z)
-        losses, gradients = (
-            part.to("cpu", torch.float64).numpy() / rows for part in (sums.loss, sums.gradient)
-        )
-        inside, gradients[:, self._places] = gradients[:, self._places], 0
-        return losses, inside, np.abs(gradients).max(1)
+        return sums.loss.cpu().numpy() / rows, sums.gradient.cpu().numpy() / rows
 
-    def _minimise(self, g: Array, z: Array, penalties: Sequence[Penalty], chained: bool = False) -> _Steps:
-        l1, l2 = np.array([(penalty.l1, penalty.l2) for penalty in penalties]).reshape(-1, 2).T[:, :, None]
-        g = g + l2 * z * self._penalised
+    def _minimise(self, g: Array, z: Array, strengths: Array, chained: bool = False) -> Solution:
+        """``g`` comes without the L2 term, and is changed."""
+        g[:, self._penalised] += strengths[:, 1:] * z[:, self._penalised]
         target = self._newton.target(final=chained and self._newton.exact)
-        d, quadratics, solved = self._hessian.minimise_each(g, z, penalties, self._lowest, target, chained)
-        linear = (g * d + l1 * absolute_change(z, d) * self._penalised).sum(1)
-        return _Steps(d, quadratics, -linear - 0.5 * quadratics, solved)
+        return self._hessian.minimise_each(g, z, strengths, self._lowest, target, chained)
 
-    def _points(self, z: Array) -> Tensor:
+    def _points(self, z: Array) -> Array:
         points = np.zeros((len(z), len(self._x)))
         points[:, self._places] = z
-        return torch.from_numpy(points).to(self._x)
+        return points
 
 
 def _leading(flags: NDArray[np.bool_]) -> int:

@@ -14,8 +14,8 @@ from dist_strme.data import Encoding, Loaded
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.objectives.linear import LinearObjective, probe
-from dist_strme.objectives.linear.compiled import fastest_form
 from dist_strme.objectives.linear.rows import Offsets
+from dist_strme.objectives.linear.views import fastest_form
 from dist_strme.optimize import methods
 from dist_strme.optimize.newton.costs import Costs
 from dist_strme.optimize.problem import LinearShape
