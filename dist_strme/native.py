@@ -14,7 +14,7 @@ _INTERFACE_VERSION = 5
 class RowsStruct(ctypes.Structure):
     _fields_ = (
         *((name, _POINTER) for name in ("values", "columns", "starts", "picks")),
-        *((name, _LONG) for name in ("first", "count", "width")),
+        *((name, _LONG) for name in ("first", "count", "width", "stored")),
     )
 
 

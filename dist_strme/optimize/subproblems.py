@@ -89,6 +89,7 @@ def steihaug(
     radius: float,
     forcing: float,
     limit: int,
+    guess: bool = False,
 ) -> MeasuredStep:
     """Minimise gᵀp + ½·pᵀBp over ‖p‖_M ≤ radius, until the residual falls to ``forcing``·‖g‖.
 
@@ -97,28 +98,39 @@ def steihaug(
     Args:
         precondition: M⁻¹·v.
         scaled: M⁻¹·g.
+        guess: Save the last product. The last direction is taken to be as curved as the one before it, and to
+            shrink the residual as much. The trial that follows has to read the rows anyway.
     """
     p, residual = zeros_like(gradient), copy_of(gradient)
     direction = torch.neg(scaled, out=empty_like(scaled))
     rz = first = float(gradient @ scaled)
     # The inner products in M of p and the direction d follow by recurrence, so M itself is never needed.
     pp, pd, dd, predicted, gain = 0.0, 0.0, rz, 0.0, 0.0
-    for count in range(1, limit + 1):
-        image = product(direction)
-        curvature = float(direction @ image)
-        alpha = rz / curvature if curvature > 0 else math.inf
-        gain = max(gain, dd / curvature) if curvature > 0 else gain
+    count, alpha, last = 0, math.inf, False
+    while count < limit:
+        if last:
+            curvature = rz / alpha
+        else:
+            image, count = product(direction), count + 1
+            curvature = float(direction @ image)
+            alpha = rz / curvature if curvature > 0 else math.inf
+            gain = max(gain, dd / curvature) if curvature > 0 else gain
         if alpha >= (edge := to_boundary(pp, pd, dd, radius)):
             predicted += edge * (rz - 0.5 * edge * curvature)
             return MeasuredStep(p.add_(direction, alpha=edge), predicted, radius, count, False, gain)
         p.add_(direction, alpha=alpha)
         pp += alpha * (2 * pd + alpha * dd)
         predicted += 0.5 * alpha * rz
-        z = precondition(residual.add_(image, alpha=alpha))
-        previous, rz = rz, float(residual @ z)
-        if rz <= forcing * forcing * first:
+        if last:
             break
+        z = precondition(residual.add_(image, alpha=alpha))
+        del image
+        previous, rz = rz, float(residual @ z)
         beta = rz / previous
+        last = rz * (min(beta, 1) if guess else 1) <= forcing * forcing * first
+        if last and not (guess and rz > 0):
+            break
         pd, dd = beta * (pd + alpha * dd), rz + beta * beta * dd
-        direction = z.neg_().add_(direction, alpha=beta)
+        direction = direction.mul_(beta).sub_(z)
+        del z
     return MeasuredStep(p, predicted, math.sqrt(pp), count, True, gain)

@@ -36,7 +36,7 @@ class View(Matrix):
         self.rows = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
         self.size = whole.size * self.rows // max(whole.rows, 1)
         self.nbytes = whole.nbytes * self.rows // max(whole.rows, 1)
-        self.struct = RowsStruct(*arrays[:3], picks, first, self.rows, self.width)
+        self.struct = RowsStruct(*arrays[:3], picks, first, self.rows, self.width, whole.size)
 
     def take(self, rows: Selection) -> "View":
         own = self._rows

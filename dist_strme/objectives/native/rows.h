@@ -13,12 +13,13 @@
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 typedef int64_t Places __attribute__((vector_size(32)));
 
-/* The rows picks[0..count), or first..first + count without picks. Dense if starts is NULL. */
+/* The rows picks[0..count), or first..first + count without picks. Dense if starts is NULL. The arrays of a
+   sparse matrix have at least stored entries. */
 typedef struct {
     const double *values;
     const int32_t *columns, *starts;
     const int64_t *picks;
-    int64_t first, count, width;
+    int64_t first, count, width, stored;
 } Rows;
 
 typedef struct {
@@ -60,6 +61,34 @@ INLINE void add_scaled(Row row, double scale, double *restrict total) {
     }
 #pragma GCC unroll 4
     for (int64_t j = 0; j < row.length; j++) total[row.columns[j]] += scale * row.values[j];
+}
+
+/* The length of a sparse row cannot be foreseen, and every loop over it ends in a mispredicted branch. These take
+   whole octets, with what lies past the row masked out, which leaves one such branch or for short rows none. */
+INLINE int can_overrun(const Rows *rows, Row row) {
+    return row.columns && row.columns + row.length + 8 <= rows->columns + rows->stored;
+}
+
+#define MASKED(quad, left) ((Quad)((Places)(quad) & ((Places){0, 1, 2, 3} < (left))))
+
+INLINE double dot_overrunning(Row row, const double *x) {
+    Quad sums[2] = {0};
+    for (int64_t j = 0; j < row.length; j += 8)
+        for (int h = 0; h < 2; h++) {
+            const int32_t *c = row.columns + j + 4 * h;
+            Quad picked = {x[c[0]], x[c[1]], x[c[2]], x[c[3]]};
+            sums[h] += MASKED(picked * *(const Quad *)(row.values + j + 4 * h), row.length - j - 4 * h);
+        }
+    sums[0] += sums[1];
+    return (sums[0][0] + sums[0][2]) + (sums[0][1] + sums[0][3]);
+}
+
+INLINE void add_overrunning(Row row, double scale, double *total) {
+    for (int64_t j = 0; j < row.length; j += 8)
+        for (int h = 0; h < 2; h++) {
+            Quad terms = MASKED(scale * *(const Quad *)(row.values + j + 4 * h), row.length - j - 4 * h);
+            for (int k = 0; k < 4; k++) total[row.columns[j + 4 * h + k]] += terms[k];
+        }
 }
 
 /* Copies a sparse row with column j renamed places[j], or left out if that is negative. Returns how many values are
@@ -122,7 +151,8 @@ INLINE void dot_block(const Rows *rows, int64_t start, int64_t count, const doub
         prefetch_picks(rows, start + i);
         prefetch_entries(rows, start + i + 1, x, 1);
         prefetch_entries(rows, start + i, total, 1);
-        margins[i] = dot(row_at(rows, start + i), x);
+        Row row = row_at(rows, start + i);
+        margins[i] = can_overrun(rows, row) ? dot_overrunning(row, x) : dot(row, x);
     }
 }
 
@@ -143,7 +173,11 @@ INLINE void add_block(const Rows *rows, int64_t start, int64_t count, const doub
         for (; j < rows->width; j++)
             total[j] += (s[0] * now[0][j] + s[1] * now[1][j]) + (s[2] * now[2][j] + s[3] * now[3][j]);
     }
-    for (; i < count; i++) add_scaled(row_at(rows, start + i), scales[i], total);
+    for (; i < count; i++) {
+        Row row = row_at(rows, start + i);
+        if (can_overrun(rows, row)) add_overrunning(row, scales[i], total);
+        else add_scaled(row, scales[i], total);
+    }
 }
 
 /* With several outputs, a table has a line for each feature, padded to whole quads. */

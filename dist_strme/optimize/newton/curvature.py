@@ -125,7 +125,8 @@ class Newton(LinearCurvature):
             step = MeasuredStep(scaled * -t, t * (1 - 0.5 * t) * norm * norm, t * norm, 0, inside=t == 1)
         else:
             parts = self._product, self.metric.solve, gradient.double(), scaled
-            step = steihaug(*parts, radius / stretch, self._forcing(norm, gradient.dtype), _MAX_PRODUCTS)
+            forcing = self._forcing(norm, gradient.dtype)
+            step = steihaug(*parts, radius / stretch, forcing, _MAX_PRODUCTS, guess=not self._confirming)
         direction = (step.direction if stretch == 1 else step.direction.mul_(stretch)).to(gradient.dtype)
         return replace(
             step, direction=direction, predicted=stretch * step.predicted, length=stretch * step.length

@@ -35,10 +35,9 @@ _ENTERING = (64, 1000)
 _STRONG = 0.25
 # Multiplies the rows of a least-squares Hessian on a path.
 _PATH_EFFORT = 16.0
-_STRIDE_EFFORT = 4.0
 # The share of spare features, which lets a Hessian serve on when others enter. That of least squares
 # on a path could serve for ever.
-_SPARE, _PATH_SPARE = 0.25, 1.0
+_SPARE, _PATH_SPARE = 0.25, 0.5
 # ``Columns`` cannot be corrected, so it is renewed once the margins have moved this far.
 _COLUMNS_DRIFT = 0.03
 # Nor can that of a ``Stride``, which begins with a new one unless they have moved less than this.
@@ -79,8 +78,6 @@ class ProximalNewton(LinearCurvature):
         self._spare = _SPARE
         if path and self.shape.loss == "squared":
             self.upkeep.effort, self._spare = _PATH_EFFORT, _PATH_SPARE
-        elif path and self.shape.outputs == 1:
-            self.upkeep.effort = _STRIDE_EFFORT
         self._norm, self._solved, self._complete = math.nan, False, True
 
     def state(self) -> dict[str, Any]:

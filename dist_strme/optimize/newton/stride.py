@@ -18,7 +18,7 @@ _ROUNDS = 12
 # A point is given up unless each step leaves at most this share of its decrement.
 _CONTRACTION = 0.6
 # The root mean square by which the margins may move from where the Hessian was measured.
-_DRIFT = 0.3
+_DRIFT = 0.5
 
 
 class Stride:
