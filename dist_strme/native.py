@@ -39,6 +39,7 @@ _FUNCTIONS = {
     "product": (_INT, (*_SUMS, *[_POINTER] * 4)),
     "hessian": (_INT, (*_SUMS, _INT, _POINTER, _POINTER, _LONG, _POINTER, _POINTER, _INT)),
     "points": (_INT, (*_SUMS, _LONG, _POINTER, _LONG, *[_POINTER] * 4, _INT, _POINTER)),
+    "release_scratch": (None, ()),
     "cholesky": (_INT, (_LONG, _POINTER)),
     "moments": (_INT, (*_SUMS, _POINTER, _POINTER)),
     "expand": (None, (_ROWS, _POINTER)),

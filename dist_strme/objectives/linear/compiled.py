@@ -160,6 +160,9 @@ class NativeKernels(Kernels):
             return super().restricted(matrix, features)
         return matrix.restricted(features)
 
+    def close(self) -> None:
+        library().release_scratch()
+
     def _padded(self, x: Tensor) -> Tensor:
         return F.pad(x.view(-1, self.shape.outputs), (0, self._padding)) if self._padding else x.contiguous()
 

@@ -176,6 +176,9 @@ class Kernels:
             return HostSparse(matrix.csr[:, features])
         return Dense(matrix.values.index_select(1, torch.from_numpy(features).to(matrix.values.device)))
 
+    def close(self) -> None:
+        """Free the working memory."""
+
     def _dense(
         self, piece: HessianRows, row_values: int, dtype: torch.dtype
     ) -> Iterator[tuple[Tensor, HessianRows]]:

@@ -212,6 +212,7 @@ class LinearObjective(Objective):
 
     def close(self) -> None:
         stop_recycling()
+        self._kernels.close()
         if self._alone:
             torch.set_num_threads(self._threads)
 

@@ -26,6 +26,92 @@ INLINE void add_outer(Row row, const Rows *rows, const Model *model, const doubl
         for (int64_t k = 0; k < 4 * quads; k++) table[rows->width * 4 * quads + k] += scales[k];
 }
 
+/* A table of many classes for many sparse features is far larger than the cache. Its lines are fetched ahead, and
+   the threads then divide the features among them, so that none needs a table of its own. */
+
+INLINE int is_vast(const Rows *rows, const Model *model) {
+    return rows->starts && model->loss == SOFTMAX && model->outputs > 16 && table_size(rows, model) > 1 << 17;
+}
+
+INLINE void prefetch_line(const double *table, int64_t padded, int32_t column) {
+    for (int64_t k = 0; k < padded + 4; k += 8) __builtin_prefetch(table + column * padded + k, 0, 2);
+}
+
+enum { LINES_AHEAD = 8 };
+
+INLINE void vast_margins(const Rows *rows, int64_t i, const Model *model, const double *table, double *restrict margins) {
+    const int64_t padded = 4 * quads_of(model);
+    Row row = row_at(rows, i), next = row_at(rows, i + 1 < rows->count ? i + 1 : i);
+    for (int64_t k = 0; k < padded; k++) margins[k] = model->intercept ? table[rows->width * padded + k] : 0;
+    for (int64_t j = 0; j < row.length; j += LINES_AHEAD) {
+        int64_t count = row.length - j < LINES_AHEAD ? row.length - j : LINES_AHEAD;
+        for (int64_t at = j + LINES_AHEAD; at < j + LINES_AHEAD + count; at++)
+            if (at < row.length) prefetch_line(table, padded, row.columns[at]);
+            else if (at - row.length < next.length) prefetch_line(table, padded, next.columns[at - row.length]);
+        Row part = {row.values + j, row.columns + j, count};
+        IN_REGISTERS(dot_quads, part, (const Quad *)table, padded / 4, (Quad *)margins)
+    }
+}
+
+/* scales has a line for each row. */
+typedef struct {
+    const Rows *rows;
+    const Model *model;
+    Part *part;
+    const void *task;
+    double *scales, *total;
+} Vast;
+
+static void find_scales(const void *given, int me, int shares) {
+    const Vast *work = given;
+    work->part(work->rows, work->task, work->rows->count * me / shares, work->rows->count * (me + 1) / shares, work->scales);
+}
+
+FOR_EACH_PROCESSOR static void add_own_features(const void *given, int me, int shares) {
+    const Vast *work = given;
+    const Rows *rows = work->rows;
+    const int64_t padded = 4 * quads_of(work->model);
+    enum { ROOM = 1024 };
+    struct { const double *scales; double value; int32_t column; } terms[ROOM];
+    for (int64_t i = 0, j = 0; i < rows->count;) {
+        int64_t count = 0;
+        for (; i < rows->count && count < ROOM; i++, j = 0) {
+            Row row = row_at(rows, i);
+            for (; j < row.length && count < ROOM; j++) {
+                terms[count].scales = work->scales + i * padded, terms[count].value = row.values[j];
+                terms[count].column = row.columns[j];
+                /* Two lines together fill whole lines of the cache. */
+                count += (uint64_t)((uint32_t)(row.columns[j] >> 1) * 0x9E3779B9u) * shares >> 32 == (uint64_t)me;
+            }
+            if (j < row.length) break;
+        }
+        for (int64_t at = 0; at < count; at++) {
+            if (at + LINES_AHEAD < count) prefetch_line(work->total, padded, terms[at + LINES_AHEAD].column);
+            add_scaled((Row){terms[at].scales, NULL, padded}, terms[at].value, work->total + terms[at].column * padded);
+        }
+    }
+    for (int64_t i = 0; !me && work->model->intercept && i < rows->count; i++)
+        add_scaled((Row){work->scales + i * padded, NULL, padded}, 1, work->total + rows->width * padded);
+}
+
+/* As in_parallel. For a vast table, part is given lines for its rows' scales in place of the total. */
+static int sum_table(Part *part, const Rows *rows, const Model *model, const void *task, int threads, double *total) {
+    if (!total || !is_vast(rows, model)) return in_parallel(part, rows, task, threads, total, table_size(rows, model));
+    Vast work = {rows, model, part, task, take_scratch(rows->count * 4 * quads_of(model)), total};
+    if (work.scales) in_shares(find_scales, add_own_features, &work, threads > 1 ? threads : 1);
+    return work.scales != NULL;
+}
+
+INLINE void row_margins(const Rows *rows, int64_t i, const Model *model, const double *table, double *margins) {
+    if (is_vast(rows, model)) vast_margins(rows, i, model, table, margins);
+    else margins_of(row_at(rows, i), rows, model, table, margins);
+}
+
+INLINE void add_row(const Rows *rows, int64_t i, const Model *model, const double *scales, double *total) {
+    if (is_vast(rows, model)) memcpy(total + i * 4 * quads_of(model), scales, 4 * quads_of(model) * sizeof(double));
+    else add_outer(row_at(rows, i), rows, model, scales, total);
+}
+
 /* Losses and the gradient */
 
 typedef struct {
@@ -70,7 +156,7 @@ FOR_EACH_PROCESSOR static void sweep_many(const Rows *rows, const void *given, i
         int64_t count = high - start < block ? high - start : block;
         for (int64_t i = 0; i < count; i++) {
             double *own = margins + i * padded, largest = -INFINITY;
-            margins_of(row_at(rows, start + i), rows, task->model, task->x, own);
+            row_margins(rows, start + i, task->model, task->x, own);
 #pragma omp simd reduction(max : largest)
             for (int64_t k = 0; k < outputs; k++) largest = own[k] > largest ? own[k] : largest;
             for (int64_t k = 0; k < padded; k++) own[k] = k < outputs ? own[k] - largest : -INFINITY;
@@ -94,7 +180,7 @@ FOR_EACH_PROCESSOR static void sweep_many(const Rows *rows, const void *given, i
             line[classes[i]] = -weight * others * share;
         }
         for (int64_t i = 0; total && i < count; i++)
-            add_outer(row_at(rows, start + i), rows, task->model, margins + i * padded, total);
+            add_row(rows, start + i, task->model, margins + i * padded, total);
     }
 }
 
@@ -102,7 +188,7 @@ int sweep(const Rows *rows, const Model *model, int threads, const double *x, co
           const double *weights, const double *offsets, double *losses, double *fitted, double *gradient) {
     Sweep task = {model, x, weights, offsets, targets, losses, fitted};
     Part *part = model->loss == SOFTMAX ? sweep_many : sweep_one;
-    return in_parallel(part, rows, &task, threads, gradient, table_size(rows, model));
+    return sum_table(part, rows, model, &task, threads, gradient);
 }
 
 /* Rows drawn by their curvature */
@@ -189,14 +275,13 @@ FOR_EACH_PROCESSOR static void product_many(const Rows *rows, const void *given,
     int64_t quads = quads_of(task->model);
     Quad changes[MOST_OUTPUTS / 4];
     for (int64_t i = low; i < high; i++) {
-        Row row = row_at(rows, i);
         const Quad *p = (const Quad *)task->probabilities + i * quads;
         Quad sums = {0};
-        margins_of(row, rows, task->model, task->vector, (double *)changes);
+        row_margins(rows, i, task->model, task->vector, (double *)changes);
         for (int64_t q = 0; q < quads; q++) sums += p[q] * changes[q];
         double mean = (sums[0] + sums[1]) + (sums[2] + sums[3]);
         for (int64_t q = 0; q < quads; q++) changes[q] = task->scales[i] * p[q] * (changes[q] - mean);
-        add_outer(row, rows, task->model, (const double *)changes, total);
+        add_row(rows, i, task->model, (const double *)changes, total);
     }
 }
 
@@ -204,7 +289,7 @@ int product(const Rows *rows, const Model *model, int threads, const double *sca
             const double *vector, double *total) {
     Curved task = {model, scales, vector, probabilities};
     Part *part = model->loss == SOFTMAX ? product_many : product_one;
-    return in_parallel(part, rows, &task, threads, total, table_size(rows, model));
+    return sum_table(part, rows, model, &task, threads, total);
 }
 
 FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {

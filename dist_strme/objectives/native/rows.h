@@ -184,13 +184,20 @@ INLINE void add_block(const Rows *rows, int64_t start, int64_t count, const doub
 enum { REGISTERS = 8 };
 
 INLINE void dot_quads(Row row, const Quad *table, int64_t stride, Quad *margins, const int quads) {
-    Quad sums[REGISTERS];
+    /* Few quads would wait for their own last sums, so they take two values at a time. */
+    Quad sums[REGISTERS], others[REGISTERS] = {0};
+    int64_t j = 0;
     for (int q = 0; q < quads; q++) sums[q] = margins[q];
-    for (int64_t j = 0; j < row.length; j++) {
+    for (; quads <= REGISTERS / 2 && j + 1 < row.length; j += 2) {
+        const Quad *line = table + (row.columns ? row.columns[j] : j) * stride;
+        const Quad *next = table + (row.columns ? row.columns[j + 1] : j + 1) * stride;
+        for (int q = 0; q < quads; q++) sums[q] += row.values[j] * line[q], others[q] += row.values[j + 1] * next[q];
+    }
+    for (; j < row.length; j++) {
         const Quad *line = table + (row.columns ? row.columns[j] : j) * stride;
         for (int q = 0; q < quads; q++) sums[q] += row.values[j] * line[q];
     }
-    for (int q = 0; q < quads; q++) margins[q] = sums[q];
+    for (int q = 0; q < quads; q++) margins[q] = sums[q] + others[q];
 }
 
 INLINE void add_quads(Row row, Quad *table, int64_t stride, const Quad *scales, const int quads) {

@@ -3,6 +3,7 @@
 #include <omp.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <time.h>
 
 #include "rows.h"
 
@@ -30,17 +31,82 @@ static void free_zeros(Zeros zeros) {
     else free(zeros.mapping);
 }
 
+/* Fresh pages can cost more than the work that is done in them, so the threads' sums stay until release_scratch. */
+static _Thread_local Zeros scratch;
+static _Thread_local int64_t scratch_size;
+
+void release_scratch(void) {
+    free_zeros(scratch);
+    scratch = (Zeros){0}, scratch_size = 0;
+}
+
+/* Not cleared. NULL if there is no memory. */
+static double *take_scratch(int64_t size) {
+    if (size > scratch_size || !scratch.values) {
+        release_scratch();
+        scratch = make_zeros(size, size * sizeof(double) >= HUGE_PAGE);
+        scratch_size = size;
+    }
+    return scratch.values;
+}
+
 /* A team waits for its slowest thread, and one that another process has pushed off its core is slow by a whole
-   time slice. After such a wait the caller does all the parts itself for a while. The sums are the same. */
+   time slice. If the team took longer than its parts' time on a processor, the caller does them all itself for a
+   while. The sums are the same. */
 enum { PATIENCE = 20 };
 static _Thread_local double alone_until;
 
-static void review_team(double started, double own_work, int parts) {
-    double now = omp_get_wtime(), lost = now - started - parts * own_work;
-    if (lost > 5e-4) alone_until = now + PATIENCE * lost;
+static double processor_time(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
+    return now.tv_sec + 1e-9 * now.tv_nsec;
+}
+
+typedef void Share(const void *task, int me, int shares);
+
+/* first(task, me, shares) for each me, and after all of them second, unless it is NULL. */
+static void in_shares(Share *first, Share *second, const void *task, int shares) {
+    double started = omp_get_wtime(), worked = 0;
+    int team = started < alone_until ? 1 : shares;
+#pragma omp parallel num_threads(team) reduction(+ : worked)
+    for (int stage = 0; stage < (second ? 2 : 1); stage++) {
+        if (stage) {
+#pragma omp barrier
+        }
+        worked -= processor_time();
+#pragma omp for schedule(static) nowait
+        for (int me = 0; me < shares; me++) (stage ? second : first)(task, me, shares);
+        worked += processor_time();
+    }
+    double now = omp_get_wtime(), lost = now - started - worked;
+    if (team > 1 && lost > 5e-4) alone_until = now + PATIENCE * lost;
 }
 
 typedef void Part(const Rows *rows, const void *task, int64_t low, int64_t high, double *total);
+
+typedef struct {
+    Part *part;
+    const Rows *rows;
+    const void *task;
+    double *total, *sums;
+    int64_t size, stride;
+} Division;
+
+static void sum_own_rows(const void *given, int me, int shares) {
+    const Division *work = given;
+    double *own = work->total && me ? memset(work->sums + (me - 1) * work->stride, 0, work->size * sizeof(double)) : work->total;
+    work->part(work->rows, work->task, work->rows->count * me / shares, work->rows->count * (me + 1) / shares, own);
+}
+
+FOR_EACH_PROCESSOR static void add_up_sums(const void *given, int me, int shares) {
+    const Division *work = given;
+    int64_t low = work->size * me / shares, count = work->size * (me + 1) / shares - low;
+    for (int other = 0; other < shares - 1; other++)
+        add_scaled((Row){work->sums + other * work->stride + low, NULL, count}, 1, work->total + low);
+}
+
+/* Few sums are added by the caller alone, who will read them next. */
+enum { FEW_SUMS = 1 << 16 };
 
 /* Adds the threads' sums to total[0..size) in a fixed order. total may be NULL. Returns 0 if there is no
    memory. */
@@ -49,27 +115,10 @@ static int in_parallel(Part *part, const Rows *rows, const void *task, int threa
         part(rows, task, 0, rows->count, total);
         return 1;
     }
-    int64_t stride = (size + 15) / 8 * 8;
-    Zeros scratch = make_zeros((total ? threads - 1 : 0) * stride, total && size * sizeof(double) >= 2 * HUGE_PAGE);
-    if (!scratch.values) return 0;
-    double *sums = scratch.values;
-    double started = omp_get_wtime(), own_work = 0;
-    int team = started < alone_until ? 1 : threads;
-#pragma omp parallel num_threads(team)
-    {
-#pragma omp for schedule(static)
-        for (int64_t me = 0; me < threads; me++) {
-            double began = omp_get_wtime();
-            double *own = total && me ? sums + (me - 1) * stride : total;
-            part(rows, task, rows->count * me / threads, rows->count * (me + 1) / threads, own);
-            if (me == 0) own_work = omp_get_wtime() - began;
-        }
-#pragma omp for schedule(static) nowait
-        for (int64_t me = 0; me < threads; me++)
-            for (int64_t thread = 0, end = size * (me + 1) / threads; total && thread < threads - 1; thread++)
-                for (int64_t j = size * me / threads; j < end; j++) total[j] += sums[thread * stride + j];
-    }
-    if (team > 1) review_team(started, own_work, threads);
-    free_zeros(scratch);
+    Division work = {part, rows, task, total, NULL, total ? size : 0, (size + 15) / 8 * 8};
+    if (total && !(work.sums = take_scratch((threads - 1) * work.stride))) return 0;
+    int together = work.size * (threads - 1) > FEW_SUMS;
+    in_shares(sum_own_rows, together ? add_up_sums : NULL, &work, threads);
+    for (int me = 0; total && !together && me < threads; me++) add_up_sums(&work, me, threads);
     return 1;
 }
