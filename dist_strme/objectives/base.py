@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,7 @@ class Objective(Operations):
         penalised: The ranges of x that the penalty covers.
         structure: What a method may know of the parameters; see ``Problem``.
         labels: Likewise, of the labels in a row.
+        closed_form: Whether the answers run neither autograd nor any code of the user's, but for ``metrics``.
         metrics: The user's own, to which ``evaluate`` adds the outputs on the test rows.
     """
 
@@ -28,6 +30,7 @@ class Objective(Operations):
     penalised: tuple[slice, ...] = (slice(None),)
     structure: Any
     labels: float = 1.0
+    closed_form = False
     metrics: Metrics | None = None
 
     def reduced(self, sums: Sums) -> None:
@@ -59,4 +62,6 @@ class Objective(Operations):
 
 def scalar(value: float, device: torch.device) -> Tensor:
     """A sum with no dimension."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.array(value, float))
     return torch.full((), value, dtype=torch.float64, device=device)

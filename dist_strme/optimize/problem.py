@@ -41,7 +41,7 @@ class Penalty:
     def add_gradient(self, gradient: Tensor, x: Tensor) -> Tensor:
         """Add that of the L2 term in place. The L1 term has none, and is the method's to handle."""
         for part in self.covered if self.l2 else ():
-            gradient[part].add_(x[part], alpha=self.l2)
+            _within(gradient, part).add_(_within(x, part), alpha=self.l2)
         return gradient
 
     def add_curvature(self, diagonal: Tensor) -> None:
@@ -51,10 +51,15 @@ class Penalty:
 
     def _parts(self, x: Tensor) -> list[Tensor]:
         """A wide linear model's come in pieces that stay in the processor's cache."""
-        parts = [x[part] for part in self.covered]
+        parts = [_within(x, part) for part in self.covered]
         if x.shape[0] > _CACHED and x.is_cpu and x.dtype == torch.float64:
             return [piece for part in parts for piece in part.split(_CACHED)]
         return parts
+
+
+def _within(x: Tensor, part: slice) -> Tensor:
+    """A view takes longer than a small model's arithmetic."""
+    return x if not part.start and (part.stop is None or part.stop == x.shape[0]) else x[part]
 
 
 def _total(terms: list[Tensor]) -> float:

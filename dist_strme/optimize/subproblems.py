@@ -14,6 +14,8 @@ from dist_strme.optimize.requests import Sample
 
 # Lets a singular Hessian be factored, as with l2 = 0 or softmax intercepts.
 _JITTER = 1e-7
+# CG guesses only while the curvatures that it has met are within this factor of one another.
+_SPREAD = 6.0
 
 
 class Dogleg(Curvature):
@@ -106,7 +108,7 @@ def steihaug(
     rz = first = float(gradient @ scaled)
     # The inner products in M of p and the direction d follow by recurrence, so M itself is never needed.
     pp, pd, dd, predicted, gain = 0.0, 0.0, rz, 0.0, 0.0
-    count, alpha, last = 0, math.inf, False
+    count, alpha, shortest, last = 0, math.inf, math.inf, False
     while count < limit:
         if last:
             curvature = rz / alpha
@@ -126,7 +128,8 @@ def steihaug(
         z = precondition(residual.add_(image, alpha=alpha))
         del image
         previous, rz = rz, float(residual @ z)
-        beta = rz / previous
+        beta, shortest = rz / previous, min(shortest, alpha)
+        guess = guess and gain <= _SPREAD * shortest
         last = rz * (min(beta, 1) if guess else 1) <= forcing * forcing * first
         if last and not (guess and rz > 0):
             break

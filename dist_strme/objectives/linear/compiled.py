@@ -55,24 +55,31 @@ class NativeKernels(Kernels):
             gradient.view(-1, outputs).add_(total[:, :outputs])
         return losses, fitted[:, :outputs]
 
+    def total(self, losses: Tensor, less: Tensor | None = None) -> Tensor:
+        if not (losses.is_cpu and losses.dtype == torch.float64 and losses.is_contiguous()):
+            return super().total(losses, less)
+        total = library().sum_differences(losses.numel(), losses.data_ptr(), _address(less))
+        return torch.from_numpy(np.array(total))
+
     def thin(
         self, batch: LinearBatch, fitted: Tensor, rate: float | None, dtype: torch.dtype
     ) -> tuple[HessianRows, Any]:
         if not isinstance(batch.inputs, View):
             return super().thin(batch, fitted, rate, dtype)
         count, trace = len(batch), ctypes.c_double()
-        places, kept = np.empty(count + 1, np.int64), torch.empty(2, count, dtype=torch.float64)
+        places, kept = np.empty(count + 1, np.int64), np.empty((2, count, 1))
         inputs = fitted.data_ptr(), _address(batch.weights), batch.numbers.ctypes.data
-        outputs = places.ctypes.data, kept.data_ptr(), kept.data_ptr() + 8 * count, ctypes.addressof(trace)
+        outputs = places.ctypes.data, (first := kept.ctypes.data), first + 8 * count, ctypes.addressof(trace)
         size = library().thin(
             self._model, count, *inputs, self._mixed_seed, -1 if rate is None else rate, *outputs
         )
         matrix = batch.inputs if size == count else batch.inputs.take(places[:size])
-        weights, curvatures = kept[:, :size, None].unbind()
+        curvatures = torch.from_numpy(kept[1, :size])
         if not self.loss.coupled:
             return HessianRows(matrix, curvatures), trace.value
         padded = fitted.as_strided((count, self.shape.outputs + self._padding), fitted.stride())
         padded = padded if size == count else select(padded, places[:size])
+        weights = torch.from_numpy(kept[0, :size])
         return HessianRows(matrix, curvatures, padded[:, : self.shape.outputs], weights), trace.value
 
     def add_hessian(

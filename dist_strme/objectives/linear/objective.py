@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dist_strme.batches.matrices import HostSparse, as_tensor
 from dist_strme.batches.rows import Rows
+from dist_strme.batches.stored import StoredRows
 from dist_strme.buffers import start_recycling, stop_recycling, zeros_like
 from dist_strme.native import find
 from dist_strme.objectives.base import Objective, scalar
@@ -104,7 +105,7 @@ class LinearObjective(Objective):
         self._train = LinearRows(train, limit, offsets[0], start.dtype, mix(seed, 2))
         self._test = None if test is None else LinearRows(test, limit, offsets[1], start.dtype, 0)
         self._folded = FoldedHessians(self._kernels, self._train, self.start)
-        self._shifts_constants = shifts_constants
+        self._shifts_constants, self.closed_form = shifts_constants, isinstance(train, StoredRows)
         self._fold: Fold | None = None
         self._present: Tensor | None = None
         self._base: Visit | None = None
@@ -141,9 +142,8 @@ class LinearObjective(Objective):
         self._trial = new = self._visit(point, sample, gradient if sample == base.sample else None)
         if earlier != sample:
             return TrialSums(self._sum(old.losses) - self._sum(new.losses), gradient)
-        return TrialSums(
-            self._sum([f0 - fd for f0, fd in zip(old.losses, new.losses, strict=True)]), gradient
-        )
+        pairs = zip(old.losses, new.losses, strict=True)
+        return TrialSums(self._added([self._kernels.total(*pair) for pair in pairs]), gradient)
 
     def product(self, vector: Tensor, request: Product) -> ProductSums:
         """On the rows last drawn for products, or else on the whole sample."""
@@ -361,5 +361,9 @@ class LinearObjective(Objective):
 
     def _sum(self, parts: list[Tensor]) -> Tensor:
         """The float64 sum of all their values."""
-        totals = [part.sum(dtype=torch.float64) for part in parts] or [scalar(0, self.start.device)]
+        return self._added([self._kernels.total(part) for part in parts])
+
+    def _added(self, totals: list[Tensor]) -> Tensor:
+        if not totals:
+            return scalar(0, self.start.device)
         return totals[0] if len(totals) == 1 else torch.stack(totals).sum()

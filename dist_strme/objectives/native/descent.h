@@ -1,7 +1,5 @@
 /* Coordinate descent on gᵀd + ½·dᵀHd + Σ l1·|x + d|. optimize/newton/descent.py has the like in NumPy. */
 #pragma once
-#include <stdlib.h>
-
 #include "triangles.h"
 
 /* Moves d[j] to its best value, given the smooth part's slope there, and returns by how much. */

@@ -191,6 +191,22 @@ int sweep(const Rows *rows, const Model *model, int threads, const double *x, co
     return sum_table(part, rows, model, &task, threads, gradient);
 }
 
+/* In blocks, which keeps the rounding error of many rows small. */
+FOR_EACH_PROCESSOR static double sum_differences_all(int64_t count, const double *values, const double *less) {
+    double total = 0;
+    for (int64_t start = 0; start < count; start += 2048) {
+        double sum = 0;
+#pragma omp simd reduction(+ : sum)
+        for (int64_t i = start; i < (start + 2048 < count ? start + 2048 : count); i++) sum += values[i] - (less ? less[i] : 0);
+        total += sum;
+    }
+    return total;
+}
+
+double sum_differences(int64_t count, const double *values, const double *less) {
+    return sum_differences_all(count, values, less);
+}
+
 /* Rows drawn by their curvature */
 
 /* The same number as permutation.uniform, whose seed has been mixed already. */

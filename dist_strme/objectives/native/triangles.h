@@ -1,5 +1,7 @@
 /* The Cholesky factor H = UᵀU, with U upper and row-major: making it, solving with it and changing it. */
 #pragma once
+#include <stdlib.h>
+
 #include "tiles.h"
 
 typedef struct {
@@ -26,21 +28,25 @@ FOR_EACH_PROCESSOR static int factorise(Triangle u) {
     return 1;
 }
 
-/* y ← U⁻ᵀy */
-INLINE void solve_lower(Triangle u, double *y) {
-    for (int64_t i = 0; i < u.order; i++) {
-        const double *line = u.values + i * u.stride;
-        y[i] /= line[i];
-        add_scaled((Row){line + i + 1, NULL, u.order - 1 - i}, -y[i], y + i + 1);
-    }
+INLINE void eliminate(Triangle u, int64_t i, double *y) {
+    const double *line = u.values + i * u.stride;
+    y[i] /= line[i];
+    add_scaled((Row){line + i + 1, NULL, u.order - 1 - i}, -y[i], y + i + 1);
 }
 
-/* x = U⁻¹y, which may be in place. */
+INLINE void substitute(Triangle u, int64_t i, const double *y, double *x) {
+    const double *line = u.values + i * u.stride;
+    x[i] = (y[i] - dot((Row){line + i + 1, NULL, u.order - 1 - i}, x + i + 1)) / line[i];
+}
+
+/* y ← U⁻ᵀy */
+INLINE void solve_lower(Triangle u, double *y) {
+    for (int64_t i = 0; i < u.order; i++) eliminate(u, i, y);
+}
+
+/* x = U⁻¹y */
 INLINE void solve_upper(Triangle u, const double *y, double *x) {
-    for (int64_t i = u.order - 1; i >= 0; i--) {
-        const double *line = u.values + i * u.stride;
-        x[i] = (y[i] - dot((Row){line + i + 1, NULL, u.order - 1 - i}, x + i + 1)) / line[i];
-    }
+    for (int64_t i = u.order - 1; i >= 0; i--) substitute(u, i, y, x);
 }
 
 /* Gives H a last column, which is used up. Returns 0 if its pivot is not positive. */
@@ -73,9 +79,48 @@ INLINE void drop_column(Triangle *u, int64_t k, double *y) {
     }
 }
 
-/* For a square matrix, whose lower triangle it clears. */
-int cholesky(int64_t order, double *matrix) {
-    int done = factorise((Triangle){matrix, order, order});
-    for (int64_t i = 1; i < order; i++) memset(matrix + i * order, 0, i * sizeof(double));
-    return done;
+FOR_EACH_PROCESSOR static void scale_upper(int64_t order, const void *matrix, int single, const double *scale,
+                                           double weight, double *upper) {
+    for (int64_t i = 0; i < order; i++) {
+        double *line = upper + i * order, own = weight * scale[i];
+        memset(line, 0, i * sizeof(double));
+        for (int64_t j = i; single && j < order; j++) line[j] = ((const float *)matrix)[i * order + j] * own * scale[j];
+        for (int64_t j = i; !single && j < order; j++) line[j] = ((const double *)matrix)[i * order + j] * own * scale[j];
+    }
+}
+
+/* As factorise in optimize/newton/cholesky.py. The matrix is of float32 if single. */
+double factor_scaled(int64_t order, const void *matrix, int single, const double *scale, double weight, double jitter,
+                     double *upper) {
+    scale_upper(order, matrix, single, scale, weight, upper);
+    for (int64_t i = 0; i < order; i++) upper[i * (order + 1)] = 1 + jitter;
+    if (!factorise((Triangle){upper, order, order})) return 0;
+    double least = INFINITY;
+    for (int64_t i = 0; i < order; i++) {
+        double *diagonal = upper + i * (order + 1);
+        least = fmin(least, *diagonal * *diagonal);
+        for (int64_t j = 1; j < OCTET && j <= i; j++) diagonal[-j] = 0;
+    }
+    return least;
+}
+
+/* The right sides are the lines of sides. They share each line of U while it is in the cache. */
+FOR_EACH_PROCESSOR static void solve_each(Triangle u, int64_t count, double *sides) {
+    for (int64_t i = 0; i < u.order; i++)
+        for (int64_t k = 0; k < count; k++) eliminate(u, i, sides + k * u.order);
+    for (int64_t i = u.order - 1; i >= 0; i--)
+        for (int64_t k = 0; k < count; k++) substitute(u, i, sides + k * u.order, sides + k * u.order);
+}
+
+/* As solve there. Returns 0 if there is no memory. */
+int solve_scaled(int64_t order, int64_t columns, double *upper, const double *scale, const double *table, double *result) {
+    double *sides = malloc(order * columns * sizeof(double));
+    if (!sides) return 0;
+    for (int64_t i = 0; i < order; i++)
+        for (int64_t k = 0; k < columns; k++) sides[k * order + i] = table[i * columns + k] * scale[i];
+    solve_each((Triangle){upper, order, order}, columns, sides);
+    for (int64_t i = 0; i < order; i++)
+        for (int64_t k = 0; k < columns; k++) result[i * columns + k] = sides[k * order + i] * scale[i];
+    free(sides);
+    return 1;
 }

@@ -26,6 +26,9 @@ _VANISHED = 1e-12
 # objective.
 _LONG = 50
 _MAX_SHORTFALL = 0.25
+# The logistic loss is most curved at margins of 0, so Newton's step from there falls short: by about this
+# many times the share of the objective that it promises to remove.
+_OPENING = 1.5
 
 
 class Convergence(Stateful):
@@ -105,6 +108,7 @@ class LinearCurvature(Curvature):
         self.anchor: Tensor | None = None
         self.verdicts, self.shortfall, self._stretch = 0, 0.0, 1.0
         self.objective, self.first_scale, self.last_norm = 0.0, 0.0, math.inf
+        self._opens = False
 
     @property
     def unpenalised(self) -> bool:
@@ -160,6 +164,16 @@ class LinearCurvature(Curvature):
                 "so the loss has no minimum",
             )
         return stop
+
+    def opening_stretch(self, predicted: float, direction: Tensor) -> float:
+        """For Newton's step from x = 0. The L2 term's share of the curvature stays as it is."""
+        ridge = Penalty(self.oracle.penalty.l2, covered=self.oracle.penalty.covered).value(direction)
+        share = 1 - ridge / predicted if predicted > ridge else 0.0
+        return 1 + _OPENING * share * share * min(predicted / self.objective, 1.0)
+
+    def note_opening(self, x: Tensor) -> None:
+        first = self.last_norm == math.inf and self.shape.loss == "logistic"
+        self._opens = first and self.objective > 0 and not x.any()
 
     def note_shortfall(self, outcome: Outcome, accepted: bool) -> None:
         """Far out the loss flattens along a step, so Newton's step falls short."""

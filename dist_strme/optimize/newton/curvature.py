@@ -75,6 +75,7 @@ class Newton(LinearCurvature):
             request = replace(better, known="base", statistics=request.statistics)
             estimate = oracle.estimate(x, request, estimate.gradient)
         self.known, self.objective = "base", estimate.loss
+        self.note_opening(x)
         # Rounding error matters only once progress slows, or where the fit can be exact.
         if (
             full
@@ -127,6 +128,10 @@ class Newton(LinearCurvature):
             parts = self._product, self.metric.solve, gradient.double(), scaled
             forcing = self._forcing(norm, gradient.dtype)
             step = steihaug(*parts, radius / stretch, forcing, _MAX_PRODUCTS, guess=not self._confirming)
+        if self._opens and step.length:
+            stretch = self._stretch = min(
+                self.opening_stretch(step.predicted, step.direction), radius / step.length
+            )
         direction = (step.direction if stretch == 1 else step.direction.mul_(stretch)).to(gradient.dtype)
         return replace(
             step, direction=direction, predicted=stretch * step.predicted, length=stretch * step.length

@@ -3,11 +3,13 @@
 import math
 from typing import Any, Final
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from dist_strme.buffers import empty_like
+from dist_strme.optimize.newton import cholesky
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import Sketch
@@ -69,31 +71,30 @@ class Metric(Stateful):
         self.kind, self.basis = kind, None
         if kind == DIAGONAL:
             return self._fit_diagonal(sums, rows, damping, lowest)
-        precision = sums.dtype
-        matrix = sums.double().div_(rows)
-        width, outputs = self.shape.width, len(matrix) // self.shape.width
-        diagonal = self._penalise(matrix.diagonal().view(width, outputs), damping)
-        self.diagonal = diagonal.clone()
-        smallest, largest = diagonal.aminmax()
-        in_range = float(smallest) >= _FLOAT32_SMALLEST and float(largest) <= 1 / _FLOAT32_SMALLEST
-        complete = _raise_to(diagonal, lowest)
-        if not float(largest) < math.inf:
+        precision, width, outputs = sums.dtype, self.shape.width, len(sums) // self.shape.width
+        # On the host, where so few numbers take less time than to launch an operation.
+        diagonal = np.divide(_on_host(sums.diagonal()), rows, dtype=float).reshape(width, outputs)
+        diagonal = self._penalise(diagonal, _on_host(damping))
+        self.diagonal = torch.from_numpy(diagonal.copy()).to(sums.device)
+        smallest, largest = diagonal.min(), diagonal.max()
+        in_range = bool(smallest >= _FLOAT32_SMALLEST and largest <= 1 / _FLOAT32_SMALLEST)
+        complete = _raise_to(diagonal, _on_host(lowest))
+        if not largest < math.inf:
             # The squares have overflowed. No direction may look flat or steep on that account.
-            self.scale, self.factor = matrix.new_full((len(matrix), 1), math.nan), matrix
+            self.scale, self.factor = self.diagonal.new_full((len(sums), 1), math.nan), sums.double()
             return False, True
         if self._has_gauge and kind == HESSIAN:
             # The loss is flat along a shift of all outputs. No step goes there, so any curvature will do.
-            by_feature = matrix.view(width, outputs, width, outputs).diagonal(dim1=0, dim2=2)
-            by_feature += diagonal.mean(1) / outputs
-        diagonal.masked_fill_(diagonal == 0, 1)
-        self.scale = matrix.diagonal().rsqrt()[:, None]
-        matrix.mul_(self.scale).mul_(self.scale.T)
+            curvatures, sums = diagonal.mean(1) / outputs, sums.double()
+            by_feature = sums.view(width, outputs, width, outputs).diagonal(dim1=0, dim2=2)
+            by_feature += torch.from_numpy(rows * curvatures).to(sums.device)
+            diagonal += curvatures[:, None]
+        diagonal[diagonal == 0] = 1
+        self.scale = torch.from_numpy(diagonal.reshape(-1, 1) ** -0.5).to(sums.device)
 
         jitter = _JITTER[precision]
         while True:
-            matrix.diagonal().fill_(1 + jitter)
-            self.factor, failed = torch.linalg.cholesky_ex(matrix)
-            pivot = 0.0 if failed else float(self.factor.diagonal().min()) ** 2
+            self.factor, pivot = cholesky.factorise(sums, self.scale, 1 / rows, jitter)
             if pivot > 0 or jitter > 1:
                 self.singular = pivot < 100 * jitter and precision == torch.float64
                 return jitter == _JITTER[precision] and pivot >= _FLOAT32_FLOOR and in_range, complete
@@ -149,28 +150,31 @@ class Metric(Stateful):
 
     def solve(self, vector: Tensor) -> Tensor:
         """M⁻¹·vector, in float64."""
-        table = vector.double().view(len(self.scale), -1)
         if self.kind == ROWS:
-            result, lines = table * self.scale, slice(None) if self.lines is None else self.lines
+            result = vector.double().view(len(self.scale), -1) * self.scale
+            lines = slice(None) if self.lines is None else self.lines
             result[lines] = self._solve_rows(result[lines])
-            result *= self.scale
+            result = result.mul_(self.scale).reshape(-1)
         elif self.kind != DIAGONAL:
-            result = torch.cholesky_solve(table * self.scale, self.factor).mul_(self.scale)
-        elif self.shape.intercept:
-            result = torch.addcmul(table, self.factor, table[-1], value=-1, out=empty_like(table)).mul_(
-                self.scale
-            )
-            result[-1] -= torch.linalg.vecdot(self.factor, result, dim=0)
+            result = cholesky.solve(self.factor, self.scale, vector.double())
         else:
-            result = torch.mul(table, self.scale, out=empty_like(table))
-        result = result.reshape(self.shape.width, -1)
+            result = self._solve_diagonal(vector.double().view(len(self.scale), -1)).view(-1)
         if self._has_gauge:
             # Where l2 is felt it corrects a drift of the weights' sums itself, and only the intercepts need
             # this.
             felt = self.kind == DIAGONAL and float(self.diagonal.max()) < _FELT * self.l2
-            free = result[self.shape.features :] if felt else result
+            free = result.view(self.shape.width, -1)[self.shape.features if felt else 0 :]
             free.sub_(free.mean(1, keepdim=True))
-        return result.reshape(-1)
+        return result
+
+    def _solve_diagonal(self, table: Tensor) -> Tensor:
+        if not self.shape.intercept:
+            return torch.mul(table, self.scale, out=empty_like(table))
+        result = torch.addcmul(table, self.factor, table[-1], value=-1, out=empty_like(table)).mul_(
+            self.scale
+        )
+        result[-1] -= torch.linalg.vecdot(self.factor, result, dim=0)
+        return result
 
     def _solve_rows(self, table: Tensor) -> Tensor:
         if (basis := self.basis) is None:
@@ -211,20 +215,27 @@ class Metric(Stateful):
             return False, True
         return precise and in_range and float(self.scale.max()) < 1 / _FLOAT32_SMALLEST, complete
 
-    def _penalise(self, diagonal: Tensor, damping: Tensor | None) -> Tensor:
+    def _penalise(self, diagonal: Any, damping: Any) -> Any:
+        """In place, for tensors or arrays."""
         diagonal[: self.shape.features] += self.l2
-        return diagonal if damping is None else diagonal.add_(damping)
+        if damping is not None:
+            diagonal += damping
+        return diagonal
 
 
-def _raise_to(diagonal: Tensor, lowest: Tensor | None) -> bool:
-    """In place. True if nothing was below."""
+def _on_host(values: Tensor | None) -> Any:
+    return None if values is None else values.cpu().numpy()
+
+
+def _raise_to(diagonal: Any, lowest: Any) -> bool:
+    """In place, for tensors or arrays. True if nothing was below."""
     if lowest is None:
         return True
-    lowest = lowest.view(len(diagonal), -1)
-    lowest = lowest if lowest.shape == diagonal.shape else lowest.mean(1, keepdim=True)
+    lowest = lowest.reshape(len(diagonal), -1)
+    lowest = lowest if lowest.shape == diagonal.shape else lowest.mean(1)[:, None]
     if not (diagonal < lowest).any():
         return True
-    diagonal.clamp_(min=lowest)
+    diagonal[:] = diagonal.clip(min=lowest)
     return False
 
 
@@ -234,4 +245,6 @@ def lowest_curvature(gradient: Any, scale: float) -> Any:
     It stands in where rounding or sampling has left a curvature of 0, and scales with the feature as that
     would.
     """
-    return (gradient / (10 * scale or 1.0)) ** 2
+    relative = gradient / (10 * scale or 1.0)
+    relative *= relative
+    return relative

@@ -97,6 +97,7 @@ class ProximalNewton(LinearCurvature):
             if not math.isfinite(first.loss + float(first.gradient.sum())):
                 return first
         self._tables = g, point = self.table(self.slope), self.table(x)
+        self.note_opening(x)
         needed, wanted, self._complete = self._working_set(g, point, everything=False)
         # The shortfall fades as fast as the steps shrink.
         self._stretch = 1 + self.shortfall * min(4 * self.contraction**2, 1.0) * self._complete
@@ -116,11 +117,12 @@ class ProximalNewton(LinearCurvature):
     def solve(self, gradient: Tensor, radius: float) -> Step:
         t = min(radius / self._norm, 1.0) if self._norm else 1.0
         d, predicted = (self._d, self._predicted) if t == 1 else self._minimise(t)[:2]
+        return MeasuredStep(self._direction(d).to(gradient), predicted, t * self._norm, 0, t == 1)
+
+    def _direction(self, d: Array) -> Tensor:
         direction = np.zeros_like(self._tables[0])
         direction[self.lines()] = d
-        return MeasuredStep(
-            torch.from_numpy(direction).view(-1).to(gradient), predicted, t * self._norm, 0, t == 1
-        )
+        return torch.from_numpy(direction).view(-1)
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
         step, gradient, ratio = outcome.step, outcome.trial.gradient, outcome.ratio
@@ -198,7 +200,11 @@ class ProximalNewton(LinearCurvature):
         assert self.hessian is not None
         lines = self.lines()
         self._g, self._x = self._tables[0][lines], self._tables[1][lines]
+        self._stretch = 1.0 if self._opens else self._stretch
         self._d, self._predicted, self._solved = self._minimise(self._stretch)
+        if self._opens and self._predicted > 0:
+            self._stretch = self.opening_stretch(self._predicted, self._direction(self._d))
+            self._d, self._predicted, self._solved = self._minimise(self._stretch)
         self._norm = math.sqrt(2 * max(self._predicted, 0.0) / self._stretch)
         diagonal = self.hessian.diagonal(self.shape.outputs)
         self.convergence.measure_floor(float((diagonal * self._x**2).sum()), x.dtype, self.upkeep.trace)

@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from dist_strme.errors import InputError, RunError
@@ -78,6 +79,9 @@ class Coordinator:
         self._guarded = settings.method not in methods.BASELINES
         self._defers_train_scores = unread and self._guarded and not (job.durable or group.joined)
         self._monitor = Monitor(objective, self._ask, oracle, 0 if unread else settings.monitor_every, *rows)
+        # Inference mode spares every small operation autograd's bookkeeping.
+        plain = objective.closed_form and settings.method == methods.AUTO_LINEAR and not settings.code()
+        self._mode: Callable[[], Any] = torch.inference_mode if plain else nullcontext
         self.tally, self._best = Tally(), Best()
         self._skipped, self._warned = 0, False
         self._saved_at, self._saves = time.monotonic(), 0
@@ -100,18 +104,15 @@ class Coordinator:
             raise
 
     def _ask(self, request: Request[Answer], vector: Tensor) -> Answer:
-        with self._noting_failure():
-            return self._shards.ask(request, vector)
+        return self._noting_failure(self._shards.ask, request, vector)
 
     def _tell(self, order: Order[T]) -> T:
         assert self._owners is not None
-        with self._noting_failure():
-            return self._owners.tell(order)
+        return self._noting_failure(self._owners.tell, order)
 
-    @contextmanager
-    def _noting_failure(self) -> Iterator[None]:
+    def _noting_failure(self, call: Callable[..., T], *arguments: Any) -> T:
         try:
-            yield
+            return call(*arguments)
         except Exception as error:
             self._failed = not isinstance(error, CommunicationError)
             raise
@@ -194,7 +195,7 @@ class Coordinator:
 
     def _iterate(self) -> tuple[Stop | None, Scores | None]:
         tally, before = self.tally, self._oracle.work.gradient_rows
-        with self._on_the_clock(), self._undone_on_error():
+        with self._on_the_clock(), self._undone_on_error(), self._mode():
             outcome = self._optimizer.step()
         if isinstance(outcome, Stop):
             if outcome.reason == "diverged" and before == 0:

@@ -1,0 +1,44 @@
+"""The Cholesky factor of a matrix that is scaled to a unit diagonal: compiled, or in torch on any device."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dist_strme.native import find
+
+# Beyond this order LAPACK's threads are faster.
+_LARGEST_COMPILED = 1536
+
+
+def factorise(matrix: Tensor, scale: Tensor, weight: float, jitter: float) -> tuple[Tensor, float]:
+    """The lower factor of weight·S·matrix·S with 1 + jitter on its diagonal, and its least pivot or 0.
+
+    ``scale`` is S's diagonal, as a column of float64.
+    """
+    if (library := _library(scale)) is not None:
+        upper, matrix = scale.new_empty(matrix.shape), matrix.contiguous()
+        given = matrix.data_ptr(), matrix.dtype == torch.float32, scale.data_ptr(), weight, jitter
+        return upper.T, library.factor_scaled(len(matrix), *given, upper.data_ptr())
+    scaled = (matrix * (weight * scale)).mul_(scale.T)
+    scaled.diagonal().fill_(1 + jitter)
+    factor, failed = torch.linalg.cholesky_ex(scaled)
+    return factor, 0.0 if failed else float(factor.diagonal().min()) ** 2
+
+
+def solve(factor: Tensor, scale: Tensor, vector: Tensor) -> Tensor:
+    """S·(factor·factorᵀ)⁻¹·S times each column of the float64 table that ``vector`` is, in its shape."""
+    order = len(scale)
+    if (library := _library(scale)) is None:
+        return torch.cholesky_solve(vector.view(order, -1) * scale, factor).mul_(scale).reshape(vector.shape)
+    # A checkpoint gives it back in the other order.
+    upper = factor if factor.stride() == (1, order) else factor.T.contiguous()
+    result, vector = vector.new_empty(vector.shape), vector.contiguous()
+    addresses = upper.data_ptr(), scale.data_ptr(), vector.data_ptr(), result.data_ptr()
+    if not library.solve_scaled(order, vector.numel() // order, *addresses):
+        raise MemoryError(f"There is no memory for {vector.numel():,} values.")
+    return result
+
+
+def _library(scale: Tensor) -> Any:
+    return find() if scale.is_cpu and 0 < scale.shape[0] <= _LARGEST_COMPILED else None
