@@ -1,7 +1,9 @@
 """Memory for a wide linear model's vectors, whose page faults would take longer than the arithmetic."""
 
+import math
 import threading
 import weakref
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -25,13 +27,26 @@ def empty_like(like: Tensor) -> Tensor:
     if count < _LARGE or not like.is_cpu or like.dtype != torch.float64 or not hasattr(_local, "spare"):
         return torch.empty_like(like)
     rooms = _local.spare.setdefault(count, _Rooms())
-    # NumPy asks for huge pages, which torch does not.
     room = rooms.pop() if rooms else np.empty(count + 8)
-    # Aligned as torch's own are, since MKL rounds by the alignment.
-    start = -room.ctypes.data % 64 // 8
-    values = room[start : start + count]
+    values = _aligned(room)
     weakref.finalize(values, _give_back, weakref.ref(rooms), room).atexit = False
     return torch.from_numpy(values).view(like.shape)
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """For a vector that outlives the recycling."""
+    if math.prod(shape) < _LARGE or device.type != "cpu" or dtype != torch.float64:
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(_aligned(np.empty(math.prod(shape) + 8))).view(shape)
+
+
+def _aligned(room: np.ndarray) -> np.ndarray:
+    """All but eight values, aligned as torch's own are, since MKL rounds by the alignment.
+
+    The room is NumPy's because that asks for huge pages, which torch does not.
+    """
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + len(room) - 8]
 
 
 def zeros_like(like: Tensor) -> Tensor:

@@ -3,7 +3,9 @@
 import ctypes
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -20,6 +22,8 @@ from dist_strme.errors import InputError
 
 Matrix: TypeAlias = NDArray[Any] | scipy.sparse.csr_array
 _SCANNED_VALUES = 2**20
+# A few threads use all the memory's bandwidth.
+_VALUES_FOR_A_THREAD, _MOST_THREADS = 2**23, 4
 T = TypeVar("T")
 
 _RELEASES = 8
@@ -187,9 +191,7 @@ def _encode_pairs(
 def first_not_finite(matrix: NDArray[Any] | scipy.sparse.csr_array) -> tuple[int, int] | None:
     """The row and flat column of the first such value in a C-contiguous array or in CSR."""
     values = matrix.reshape(-1) if isinstance(matrix, np.ndarray) else matrix.data
-    # A sum is finite only if all its terms are. einsum's is vectorised, allocates nothing and, unlike
-    # BLAS, leaves no threads spinning beside those that train.
-    if values.dtype.kind != "f" or math.isfinite(np.einsum("i->", values)):
+    if values.dtype.kind != "f" or _has_finite_sums(values):
         return None
     for start in range(0, len(values), _SCANNED_VALUES):
         finite = np.isfinite(values[start : start + _SCANNED_VALUES])
@@ -199,6 +201,20 @@ def first_not_finite(matrix: NDArray[Any] | scipy.sparse.csr_array) -> tuple[int
                 return divmod(at, len(values) // len(matrix))
             return int(matrix.indptr.searchsorted(at, "right")) - 1, int(matrix.indices[at])
     return None
+
+
+def _has_finite_sums(values: NDArray[Any]) -> bool:
+    """Which needs all values to be finite."""
+
+    # einsum's sum is vectorised, allocates nothing and, unlike BLAS, leaves no threads spinning beside those
+    # that train.
+    def is_finite(part: NDArray[Any]) -> bool:
+        return math.isfinite(np.einsum("i->", part))
+
+    if (threads := min(len(values) // _VALUES_FOR_A_THREAD, os.cpu_count() or 1, _MOST_THREADS)) < 2:
+        return is_finite(values)
+    with ThreadPoolExecutor(threads) as pool:
+        return all(pool.map(is_finite, np.array_split(values, threads)))
 
 
 def drained(parts: list[T]) -> Iterator[T]:

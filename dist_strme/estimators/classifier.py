@@ -111,12 +111,15 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
 
 
 def _encoded(y: Array) -> tuple[Array, Array]:
-    """The sorted classes and each row's index. Two whole numbers, the usual case, need no sort."""
+    """The sorted classes and each row's index. The usual whole numbers need no sort."""
     if y.dtype.kind in "iuf":
         ends = np.array([y.min(), y.max()])
         second = y == ends[1]
         if ends[0] < ends[1] and not (ends % 1).any() and (second | (y == ends[0])).all():
             return ends, second.astype(np.int64)
+        if y.dtype.kind == "i" and 0 <= ends[0] < ends[1] < len(y) // 2:
+            present = np.bincount(y) > 0
+            return np.flatnonzero(present).astype(y.dtype), (present.cumsum() - 1)[y]
     check_classification_targets(y)
     classes = np.unique(y)
     if len(classes) == 1:

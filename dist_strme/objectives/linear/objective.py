@@ -14,7 +14,7 @@ from torch import Tensor
 from dist_strme.batches.matrices import HostSparse, as_tensor
 from dist_strme.batches.rows import Rows
 from dist_strme.batches.stored import StoredRows
-from dist_strme.buffers import start_recycling, stop_recycling, zeros_like
+from dist_strme.buffers import empty, start_recycling, stop_recycling, zeros_like
 from dist_strme.native import find
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.linear.compiled import NativeKernels
@@ -219,7 +219,8 @@ class LinearObjective(Objective):
     def weights(self, x: Tensor) -> dict[str, Tensor]:
         shape = self.structure
         table = self._moved(x, -1).cpu().view(shape.width, shape.outputs)
-        weights = {"weight": table[: shape.features].T.clone(memory_format=torch.contiguous_format)}
+        weight = empty((shape.outputs, shape.features), table.dtype, table.device)
+        weights = {"weight": weight.copy_(table[: shape.features].T)}
         return weights | {"bias": table[-1].clone()} if shape.intercept else weights
 
     def _margins(self, batch: LinearBatch, x: Tensor) -> Tensor:
@@ -292,7 +293,8 @@ class LinearObjective(Objective):
             sums.magnitudes = zeros(shape.width, 2, dtype=torch.float64)
             adders.append((kernels.add_magnitudes, sums.magnitudes))
         if request.curvature == "moments":
-            sums.moments = zeros(shape.width, 2, dtype=torch.promote_types(dtype, self.start.dtype))
+            wider = torch.promote_types(dtype, self.start.dtype)
+            sums.moments = empty((shape.width, 2), wider, self.start.device).zero_()
             adders.append((kernels.add_moments, sums.moments))
         elif request.curvature == "gram":
             sums.curvature = zeros(shape.width, shape.width, dtype=dtype)

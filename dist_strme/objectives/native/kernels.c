@@ -119,6 +119,7 @@ typedef struct {
     const double *x, *weights, *offsets;
     const void *targets;
     double *losses, *fitted;
+    int at_zero;
 } Sweep;
 
 FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
@@ -128,7 +129,8 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
     for (int64_t start = low; start < high; start += BLOCK) {
         int64_t count = high - start < BLOCK ? high - start : BLOCK;
         double *losses = task->losses + start, *fitted = task->fitted + start * (task->model->loss == TWEEDIE ? 2 : 1);
-        dot_block(rows, start, count, x, total, margins);
+        if (task->at_zero) memset(margins, 0, sizeof margins);
+        else dot_block(rows, start, count, x, total, margins);
         for (int64_t i = 0; i < count; i++) margins[i] += intercept;
         for (int64_t i = 0; task->offsets && i < count; i++) margins[i] += task->offsets[start + i];
         /* A row with no weight must not overflow. */
@@ -139,7 +141,7 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
             losses[i] *= task->weights[start + i];
             residuals[i] *= task->weights[start + i];
         }
-        if (total) add_block(rows, start, count, residuals, total);
+        if (total) add_block(rows, start, count, residuals, total, !task->at_zero);
 #pragma omp simd reduction(+ : sum)
         for (int64_t i = 0; i < count; i++) sum += residuals[i];
     }
@@ -156,7 +158,9 @@ FOR_EACH_PROCESSOR static void sweep_many(const Rows *rows, const void *given, i
         int64_t count = high - start < block ? high - start : block;
         for (int64_t i = 0; i < count; i++) {
             double *own = margins + i * padded, largest = -INFINITY;
-            row_margins(rows, start + i, task->model, task->x, own);
+            prefetch_row(rows, start + i + 1);
+            if (task->at_zero) memset(own, 0, padded * sizeof(double));
+            else row_margins(rows, start + i, task->model, task->x, own);
 #pragma omp simd reduction(max : largest)
             for (int64_t k = 0; k < outputs; k++) largest = own[k] > largest ? own[k] : largest;
             for (int64_t k = 0; k < padded; k++) own[k] = k < outputs ? own[k] - largest : -INFINITY;
@@ -186,7 +190,10 @@ FOR_EACH_PROCESSOR static void sweep_many(const Rows *rows, const void *given, i
 
 int sweep(const Rows *rows, const Model *model, int threads, const double *x, const void *targets,
           const double *weights, const double *offsets, double *losses, double *fitted, double *gradient) {
-    Sweep task = {model, x, weights, offsets, targets, losses, fitted};
+    /* A fit starts at 0. Only for sparse rows do the margins cost more than to read the rows. */
+    int64_t zeros = 0, size = table_size(rows, model);
+    while (rows->starts && zeros < size && x[zeros] == 0) zeros++;
+    Sweep task = {model, x, weights, offsets, targets, losses, fitted, zeros == size};
     Part *part = model->loss == SOFTMAX ? sweep_many : sweep_one;
     return sum_table(part, rows, model, &task, threads, gradient);
 }
@@ -281,7 +288,7 @@ FOR_EACH_PROCESSOR static void product_one(const Rows *rows, const void *given, 
         dot_block(rows, start, count, task->vector, total, changes);
 #pragma omp simd reduction(+ : sum)
         for (int64_t i = 0; i < count; i++) sum += changes[i] = task->scales[start + i] * (changes[i] + intercept);
-        add_block(rows, start, count, changes, total);
+        add_block(rows, start, count, changes, total, 1);
     }
     if (task->model->intercept) total[rows->width] += sum;
 }
@@ -289,15 +296,21 @@ FOR_EACH_PROCESSOR static void product_one(const Rows *rows, const void *given, 
 FOR_EACH_PROCESSOR static void product_many(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
     const Curved *task = given;
     int64_t quads = quads_of(task->model);
-    Quad changes[MOST_OUTPUTS / 4];
-    for (int64_t i = low; i < high; i++) {
-        const Quad *p = (const Quad *)task->probabilities + i * quads;
-        Quad sums = {0};
-        row_margins(rows, i, task->model, task->vector, (double *)changes);
-        for (int64_t q = 0; q < quads; q++) sums += p[q] * changes[q];
-        double mean = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-        for (int64_t q = 0; q < quads; q++) changes[q] = task->scales[i] * p[q] * (changes[q] - mean);
-        add_row(rows, i, task->model, (const double *)changes, total);
+    /* The vector and the total take turns in the cache. */
+    const int64_t block = MOST_OUTPUTS / 4 / quads < BLOCK ? MOST_OUTPUTS / 4 / quads : BLOCK;
+    Quad room[MOST_OUTPUTS / 4];
+    for (int64_t start = low; start < high; start += block) {
+        int64_t count = high - start < block ? high - start : block;
+        for (int64_t i = start; i < start + count; i++) {
+            const Quad *p = (const Quad *)task->probabilities + i * quads;
+            Quad *changes = room + (i - start) * quads, sums = {0};
+            prefetch_row(rows, i + 1);
+            row_margins(rows, i, task->model, task->vector, (double *)changes);
+            for (int64_t q = 0; q < quads; q++) sums += p[q] * changes[q];
+            double mean = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+            for (int64_t q = 0; q < quads; q++) changes[q] = task->scales[i] * p[q] * (changes[q] - mean);
+        }
+        for (int64_t i = 0; i < count; i++) add_row(rows, start + i, task->model, (const double *)(room + i * quads), total);
     }
 }
 
@@ -308,16 +321,19 @@ int product(const Rows *rows, const Model *model, int threads, const double *sca
     return sum_table(part, rows, model, &task, threads, total);
 }
 
+typedef double Pair __attribute__((vector_size(16), aligned(8)));
+
 FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
     const Curved *task = given;
     for (int64_t i = low; i < high; i++) {
         Row row = row_at(rows, i);
         prefetch_entries(rows, i + 1, total, 2);
+        prefetch_picks(rows, i);
+        const double scale = task->scales ? task->scales[i] : 0;
+        const int32_t *restrict columns = row.columns;
         for (int64_t j = 0; j < row.length; j++) {
-            double value = row.values[j], *pair = total + 2 * (row.columns ? row.columns[j] : j);
-            double first = task->scales ? task->scales[i] * value : value * value;
-            pair[0] += first;
-            pair[1] += first * (task->scales ? value : first);
+            double value = row.values[j], first = task->scales ? scale * value : value * value;
+            *(Pair *)(total + 2 * (columns ? columns[j] : j)) += (Pair){first, first * (task->scales ? value : first)};
         }
         for (int k = 0; task->model->intercept && k < 2; k++)
             total[2 * rows->width + k] += task->scales ? task->scales[i] : 1;

@@ -122,6 +122,14 @@ INLINE void prefetch_picks(const Rows *rows, int64_t i) {
     if (row.columns) __builtin_prefetch(row.columns), __builtin_prefetch(row.columns + row.length);
 }
 
+/* All of a row, if it was picked. */
+INLINE void prefetch_row(const Rows *rows, int64_t i) {
+    if (!rows->picks || i >= rows->count) return;
+    Row row = row_at(rows, i);
+    for (int64_t j = 0; j < row.length; j += 8) __builtin_prefetch(row.values + j, 0, 2);
+    for (int64_t j = 0; row.columns && j < row.length; j += 16) __builtin_prefetch(row.columns + j, 0, 2);
+}
+
 /* Four dense rows go through x together, while four later ones are fetched from memory. */
 INLINE void four_rows(const Rows *rows, int64_t first, int64_t ahead, const double **now, const double **later) {
     for (int r = 0; r < 4; r++) {
@@ -156,8 +164,9 @@ INLINE void dot_block(const Rows *rows, int64_t start, int64_t count, const doub
     }
 }
 
-/* total += Xᵀ·scales for count rows from start. */
-INLINE void add_block(const Rows *rows, int64_t start, int64_t count, const double *scales, double *restrict total) {
+/* total += Xᵀ·scales for count rows from start. fetched is whether dot_block has just seen them. */
+INLINE void add_block(const Rows *rows, int64_t start, int64_t count, const double *scales, double *restrict total,
+                      int fetched) {
     int64_t i = 0, j;
     for (; !rows->starts && i + 4 <= count; i += 4) {
         const double *now[4], *later[4], s[4] = {scales[i], scales[i + 1], scales[i + 2], scales[i + 3]};
@@ -175,6 +184,7 @@ INLINE void add_block(const Rows *rows, int64_t start, int64_t count, const doub
     }
     for (; i < count; i++) {
         Row row = row_at(rows, start + i);
+        prefetch_entries(rows, start + i + 1, fetched ? NULL : total, 1);
         if (can_overrun(rows, row)) add_overrunning(row, scales[i], total);
         else add_scaled(row, scales[i], total);
     }

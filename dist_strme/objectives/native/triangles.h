@@ -28,25 +28,21 @@ FOR_EACH_PROCESSOR static int factorise(Triangle u) {
     return 1;
 }
 
-INLINE void eliminate(Triangle u, int64_t i, double *y) {
-    const double *line = u.values + i * u.stride;
-    y[i] /= line[i];
-    add_scaled((Row){line + i + 1, NULL, u.order - 1 - i}, -y[i], y + i + 1);
-}
-
-INLINE void substitute(Triangle u, int64_t i, const double *y, double *x) {
-    const double *line = u.values + i * u.stride;
-    x[i] = (y[i] - dot((Row){line + i + 1, NULL, u.order - 1 - i}, x + i + 1)) / line[i];
-}
-
 /* y ← U⁻ᵀy */
 INLINE void solve_lower(Triangle u, double *y) {
-    for (int64_t i = 0; i < u.order; i++) eliminate(u, i, y);
+    for (int64_t i = 0; i < u.order; i++) {
+        const double *line = u.values + i * u.stride;
+        y[i] /= line[i];
+        add_scaled((Row){line + i + 1, NULL, u.order - 1 - i}, -y[i], y + i + 1);
+    }
 }
 
-/* x = U⁻¹y */
+/* x = U⁻¹y, which may be in place. */
 INLINE void solve_upper(Triangle u, const double *y, double *x) {
-    for (int64_t i = u.order - 1; i >= 0; i--) substitute(u, i, y, x);
+    for (int64_t i = u.order - 1; i >= 0; i--) {
+        const double *line = u.values + i * u.stride;
+        x[i] = (y[i] - dot((Row){line + i + 1, NULL, u.order - 1 - i}, x + i + 1)) / line[i];
+    }
 }
 
 /* Gives H a last column, which is used up. Returns 0 if its pivot is not positive. */
@@ -104,23 +100,47 @@ double factor_scaled(int64_t order, const void *matrix, int single, const double
     return least;
 }
 
-/* The right sides are the lines of sides. They share each line of U while it is in the cache. */
-FOR_EACH_PROCESSOR static void solve_each(Triangle u, int64_t count, double *sides) {
-    for (int64_t i = 0; i < u.order; i++)
-        for (int64_t k = 0; k < count; k++) eliminate(u, i, sides + k * u.order);
-    for (int64_t i = u.order - 1; i >= 0; i--)
-        for (int64_t k = 0; k < count; k++) substitute(u, i, sides + k * u.order, sides + k * u.order);
+/* For a table with a line for each of U's, of whole octets. */
+FOR_EACH_PROCESSOR static void solve_table(Triangle u, int64_t columns, double *table) {
+    const int64_t stride = u.stride;
+    for (int64_t low = 0; low < u.order; low += OCTET) {
+        int64_t high = low + OCTET < u.order ? low + OCTET : u.order;
+        for (int64_t i = low; i < high; i++) {
+            double *line = table + i * columns, inverse = 1 / u.values[i * (stride + 1)];
+            for (int64_t k = 0; k < columns; k++) line[k] *= inverse;
+            for (int64_t j = i + 1; j < high; j++) add_scaled((Row){line, NULL, columns}, -u.values[i * stride + j], table + j * columns);
+        }
+        const double *done = table + low * columns, *right = u.values + low * stride + high;
+        multiply((Product){right, 1, stride, done, columns, table + high * columns, columns, high - low, -1}, u.order - high, columns);
+    }
+    for (int64_t high = u.order; high > 0; high -= OCTET) {
+        int64_t low = high > OCTET ? high - OCTET : 0;
+        const double *done = table + high * columns, *right = u.values + low * stride + high;
+        multiply((Product){right, stride, 1, done, columns, table + low * columns, columns, u.order - high, -1}, high - low, columns);
+        for (int64_t i = high - 1; i >= low; i--) {
+            double *line = table + i * columns, inverse = 1 / u.values[i * (stride + 1)];
+            for (int64_t j = i + 1; j < high; j++) add_scaled((Row){table + j * columns, NULL, columns}, -u.values[i * stride + j], line);
+            for (int64_t k = 0; k < columns; k++) line[k] *= inverse;
+        }
+    }
+}
+
+FOR_EACH_PROCESSOR static void solve_vector(Triangle u, double *y) {
+    solve_lower(u, y);
+    solve_upper(u, y, y);
 }
 
 /* As solve there. Returns 0 if there is no memory. */
 int solve_scaled(int64_t order, int64_t columns, double *upper, const double *scale, const double *table, double *result) {
-    double *sides = malloc(order * columns * sizeof(double));
+    int64_t padded = columns == 1 ? 1 : whole_octets(columns);
+    double *sides = calloc(order * padded, sizeof(double));
     if (!sides) return 0;
     for (int64_t i = 0; i < order; i++)
-        for (int64_t k = 0; k < columns; k++) sides[k * order + i] = table[i * columns + k] * scale[i];
-    solve_each((Triangle){upper, order, order}, columns, sides);
+        for (int64_t k = 0; k < columns; k++) sides[i * padded + k] = table[i * columns + k] * scale[i];
+    if (columns == 1) solve_vector((Triangle){upper, order, order}, sides);
+    else solve_table((Triangle){upper, order, order}, padded, sides);
     for (int64_t i = 0; i < order; i++)
-        for (int64_t k = 0; k < columns; k++) result[i * columns + k] = sides[k * order + i] * scale[i];
+        for (int64_t k = 0; k < columns; k++) result[i * columns + k] = sides[i * padded + k] * scale[i];
     free(sides);
     return 1;
 }

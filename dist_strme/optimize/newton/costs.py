@@ -19,6 +19,8 @@ LARGEST_ORDER = 4096
 # The values of a dense copy of sparse rows, which takes 256 MB.
 _DENSE_VALUES = 1 << 25
 _MULTIPLY_ADD = 0.02
+# For each entry of a Hessian and each of its rows, and each entry of its factor and each of its columns.
+_ENTRY = 0.007
 _REQUEST = 100_000.0
 # Before the chances are capped at 1. Rows of at least half the mean curvature are always kept.
 _PRODUCT_ROWS = 2.0
@@ -76,7 +78,7 @@ class Costs:
                 else math.inf
             )
         rows = min(self.rows, self.gram_rows if kind == GRAM else _ROWS_PER_PARAMETER * self.parameters)
-        return rows * self._row(kind) + _MULTIPLY_ADD * self.order(kind) ** 3
+        return rows * self._row(kind) + _ENTRY * self.order(kind) ** 3
 
     def best_metric(self, products: float = _EXPECTED_PRODUCTS) -> CurvatureKind:
         """The fullest that costs less than so many products."""
@@ -125,8 +127,8 @@ class Costs:
 
     def _row(self, kind: str) -> float:
         order = self.order(kind)
-        dense = 50 + 2 * order + _MULTIPLY_ADD * order**2
-        return dense if order > self.shape.width else min(dense, 20 + 0.25 * self.shape.row_values**2)
+        dense = 15 + order + _ENTRY * order**2
+        return dense if order > self.shape.width else min(dense, 15 + 0.15 * self.shape.row_values**2)
 
 
 _FULLNESS = (DIAGONAL, GRAM, HESSIAN, ROWS)

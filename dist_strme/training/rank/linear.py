@@ -10,6 +10,7 @@ from torch import nn
 
 from dist_strme.batches.matrices import as_tensor
 from dist_strme.batches.rows import Layout, Rows
+from dist_strme.buffers import empty
 from dist_strme.data import Encoding, Loaded
 from dist_strme.errors import InputError
 from dist_strme.group import Group
@@ -52,8 +53,7 @@ def linear_objective(
     shift = _centre(job, loaded, features, group, constants) if shape.intercept and newton else None
 
     layout = Layout(group.device, dtype, True, partial(fastest_form, shape, group.device))
-    table = [module.weight.T] if module.bias is None else [module.weight.T, module.bias[None]]
-    start = torch.cat(table).detach().to(group.device, dtype).reshape(-1)
+    start = _start(module, shape, dtype, group.device)
     train, test = train_and_test(job, loaded, layout, group)
     if shape.log_link:
         means = _log_means(loaded, train, shape, loss, group)
@@ -86,6 +86,14 @@ def linear_objective(
         and costs.sweep < _SMALL_SWEEP
         and costs.metric(costs.best_metric()) < _SMALL_METRIC,
     )
+
+
+def _start(module: nn.Linear, shape: LinearShape, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    table = empty((shape.width, shape.outputs), dtype, device)
+    table[: shape.features] = module.weight.detach().T
+    if module.bias is not None:
+        table[-1] = module.bias.detach()
+    return table.view(-1)
 
 
 def _centre(job: Job, loaded: Loaded, features: int, group: Group, constants: bool) -> np.ndarray | None:
