@@ -53,10 +53,6 @@ def zeros_like(like: Tensor) -> Tensor:
     return torch.zeros_like(like) if like.numel() < _LARGE else empty_like(like).zero_()
 
 
-def copy_of(vector: Tensor) -> Tensor:
-    return vector.clone() if vector.numel() < _LARGE else empty_like(vector).copy_(vector)
-
-
 class _Rooms(list[np.ndarray]):
     """A list that can be referred to weakly, so that it ends with the recycling."""
 

@@ -22,7 +22,12 @@ class TrustRegion(Optimizer):
     Args:
         tol: The paper's ε: a smaller gradient is convergence on the full data set, and is drawn again on
             a sample twice the size below it.
+
+    Attributes:
+        may_retreat: Whether to keep the point before x, for ``retreat``.
     """
+
+    may_retreat = True
 
     saved: ClassVar[tuple[str, ...]] = (
         "x",
@@ -85,7 +90,7 @@ class TrustRegion(Optimizer):
         trial = self.oracle.trial(point, *self._loss_samples(estimate), gradient=self.curvature.needs_pair)
         accepted, ratio = self._judge(estimate, norm, radius, step, trial)
         if accepted:
-            self._earlier, self.x = self.x, point
+            self._earlier, self.x = self.x if self.may_retreat else None, point
         return accepted, ratio
 
     def _loss_samples(self, estimate: Estimate) -> tuple[Sample, Sample]:

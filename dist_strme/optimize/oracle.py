@@ -59,7 +59,7 @@ class Work:
 class Oracle:
     """Estimates mean loss + penalty, and counts the work. Derivatives leave the L1 term out.
 
-    Vectors handed to it must not be changed afterwards: the shards keep them.
+    Points handed to it must not be changed afterwards: the shards keep them.
 
     Attributes:
         rows: N, or None in the online setting.

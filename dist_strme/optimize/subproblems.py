@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dist_strme.buffers import copy_of, empty_like, zeros_like
+from dist_strme.buffers import empty_like
 from dist_strme.optimize.curvature import Curvature, Step
 from dist_strme.optimize.oracle import Estimate, Oracle
 from dist_strme.optimize.requests import Sample
@@ -98,14 +98,22 @@ def steihaug(
     Conn, Gould and Toint, Algorithm 7.5.1.
 
     Args:
+        product: B·v, in a vector of its own.
         precondition: M⁻¹·v.
-        scaled: M⁻¹·g.
+        scaled: M⁻¹·g, which is used up.
         guess: Save the last product. The last direction is taken to be as curved as the one before it, and to
             shrink the residual as much. The trial that follows has to read the rows anyway.
     """
-    p, residual = zeros_like(gradient), copy_of(gradient)
-    direction = torch.neg(scaled, out=empty_like(scaled))
     rz = first = float(gradient @ scaled)
+    # A wide model's vectors are large, so each is made as late and dropped as early as can be.
+    p: Tensor | None = None
+    residual, direction = gradient, scaled.neg_()
+
+    def moved(length: float) -> Tensor:
+        if p is None:
+            return torch.mul(direction, length, out=empty_like(direction))
+        return p.add_(direction, alpha=length)
+
     # The inner products in M of p and the direction d follow by recurrence, so M itself is never needed.
     pp, pd, dd, predicted, gain = 0.0, 0.0, rz, 0.0, 0.0
     count, alpha, shortest, last = 0, math.inf, math.inf, False
@@ -119,14 +127,14 @@ def steihaug(
             gain = max(gain, dd / curvature) if curvature > 0 else gain
         if alpha >= (edge := to_boundary(pp, pd, dd, radius)):
             predicted += edge * (rz - 0.5 * edge * curvature)
-            return MeasuredStep(p.add_(direction, alpha=edge), predicted, radius, count, False, gain)
-        p.add_(direction, alpha=alpha)
+            return MeasuredStep(moved(edge), predicted, radius, count, False, gain)
+        p = moved(alpha)
         pp += alpha * (2 * pd + alpha * dd)
         predicted += 0.5 * alpha * rz
         if last:
             break
-        z = precondition(residual.add_(image, alpha=alpha))
-        del image
+        residual = torch.add(residual, image, alpha=alpha, out=image)
+        z = precondition(residual)
         previous, rz = rz, float(residual @ z)
         beta, shortest = rz / previous, min(shortest, alpha)
         guess = guess and gain <= _SPREAD * shortest
@@ -136,4 +144,5 @@ def steihaug(
         pd, dd = beta * (pd + alpha * dd), rz + beta * beta * dd
         direction = direction.mul_(beta).sub_(z)
         del z
+    assert p is not None
     return MeasuredStep(p, predicted, math.sqrt(pp), count, True, gain)

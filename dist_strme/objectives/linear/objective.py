@@ -14,7 +14,7 @@ from torch import Tensor
 from dist_strme.batches.matrices import HostSparse, as_tensor
 from dist_strme.batches.rows import Rows
 from dist_strme.batches.stored import StoredRows
-from dist_strme.buffers import empty, start_recycling, stop_recycling, zeros_like
+from dist_strme.buffers import empty, empty_like, start_recycling, stop_recycling, zeros_like
 from dist_strme.native import find
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.linear.compiled import NativeKernels
@@ -219,8 +219,10 @@ class LinearObjective(Objective):
     def weights(self, x: Tensor) -> dict[str, Tensor]:
         shape = self.structure
         table = self._moved(x, -1).cpu().view(shape.width, shape.outputs)
-        weight = empty((shape.outputs, shape.features), table.dtype, table.device)
-        weights = {"weight": weight.copy_(table[: shape.features].T)}
+        transposed = table[: shape.features].T
+        weights = {
+            "weight": empty_like(table.view(-1))[: transposed.numel()].view_as(transposed).copy_(transposed)
+        }
         return weights | {"bias": table[-1].clone()} if shape.intercept else weights
 
     def _margins(self, batch: LinearBatch, x: Tensor) -> Tensor:

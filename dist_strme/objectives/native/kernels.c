@@ -283,6 +283,15 @@ typedef struct {
 FOR_EACH_PROCESSOR static void product_one(const Rows *rows, const void *given, int64_t low, int64_t high, double *total) {
     const Curved *task = given;
     double intercept = task->model->intercept ? task->vector[rows->width] : 0, changes[BLOCK], sum = 0;
+    /* A sparse row's second loop is as long as its first, which the processor learns if it comes at once. */
+    for (; low < high && !outgrows_cache(rows); low++) {
+        Row row = row_at(rows, low);
+        if (!can_overrun(rows, row)) break;
+        prefetch_picks(rows, low);
+        double change = task->scales[low] * (dot_overrunning(row, task->vector) + intercept);
+        add_overrunning(row, change, total);
+        sum += change;
+    }
     for (int64_t start = low; start < high; start += BLOCK) {
         int64_t count = high - start < BLOCK ? high - start : BLOCK;
         dot_block(rows, start, count, task->vector, total, changes);

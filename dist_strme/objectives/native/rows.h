@@ -104,10 +104,12 @@ INLINE int32_t keep_values(Row row, const int32_t *places, int32_t most, int32_t
     return at;
 }
 
+INLINE int outgrows_cache(const Rows *rows) { return rows->starts && rows->width >= 1 << 17; }
+
 /* The processor cannot foresee which entries of a table a sparse row needs. It matters once the table has
    outgrown the core's own cache. */
 INLINE void prefetch_entries(const Rows *rows, int64_t i, const double *table, int64_t stride) {
-    if (!table || !rows->starts || rows->width < 1 << 17 || i >= rows->count) return;
+    if (!table || !outgrows_cache(rows) || i >= rows->count) return;
     Row row = row_at(rows, i);
     for (int64_t j = 0; j < row.length; j++) __builtin_prefetch(table + stride * row.columns[j], 0, 2);
 }

@@ -125,6 +125,7 @@ class Newton(LinearCurvature):
             t = min(radius / (stretch * norm), 1.0)
             step = MeasuredStep(scaled * -t, t * (1 - 0.5 * t) * norm * norm, t * norm, 0, inside=t == 1)
         else:
+            self._solved = None
             parts = self._product, self.metric.solve, gradient.double(), scaled
             forcing = self._forcing(norm, gradient.dtype)
             step = steihaug(*parts, radius / stretch, forcing, _MAX_PRODUCTS, guess=not self._confirming)

@@ -116,6 +116,7 @@ def _loop(parts: Parts, all_rows: bool) -> TrustRegion:
         )
     control = StepControl(get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), eta_grow=0.5)
     loop = trust_region(parts, curvature, size_rule=size_rule, control=control, sampler=sampler)
+    loop.may_retreat = False
     if shape.loss == "cross-entropy" and not proximal and loop.x.any():
         # At the minimum each feature's weights sum to 0 over the classes, and steps keep that sum.
         table = loop.x.view(shape.width, -1)
