@@ -219,10 +219,8 @@ class LinearObjective(Objective):
     def weights(self, x: Tensor) -> dict[str, Tensor]:
         shape = self.structure
         table = self._moved(x, -1).cpu().view(shape.width, shape.outputs)
-        transposed = table[: shape.features].T
-        weights = {
-            "weight": empty_like(table.view(-1))[: transposed.numel()].view_as(transposed).copy_(transposed)
-        }
+        transposed, room = table[: shape.features].T, empty_like(table.view(-1))
+        weights = {"weight": room[: transposed.numel()].view_as(transposed).copy_(transposed)}
         return weights | {"bias": table[-1].clone()} if shape.intercept else weights
 
     def _margins(self, batch: LinearBatch, x: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from dist_strme.batches.rows import Layout
 from dist_strme.batches.stored import StoredRows
 from dist_strme.data import Shard
 from dist_strme.objectives.linear import LinearObjective
-from dist_strme.objectives.linear.views import View, compressed
 from dist_strme.objectives.linear.rows import LinearBatch
+from dist_strme.objectives.linear.views import View, compressed
 from dist_strme.objectives.native.library import find
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import Gradient, Gradients, Product, Sample, Trial

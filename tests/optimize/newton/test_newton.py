@@ -203,3 +203,15 @@ def test_a_row_without_weight_cannot_overflow(dtype):
     extended = np.r_[X, [[1e4, 0]]], np.r_[y, 0], np.r_[np.ones(200), 0]
     expected = dist_strme.fit("linear", (X, y), **settings).objective
     assert dist_strme.fit("linear", extended, **settings).objective == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("l1", [0.0, 1e-3])
+@pytest.mark.parametrize("signal", [0.05, 0.5, 3.0])
+def test_the_first_logistic_step_does_better_than_newtons(signal, l1):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((900, 10))
+    y = (rng.random(900) < scipy.special.expit(signal * X.sum(1))).astype(int)
+    newton = np.linalg.lstsq(X, 4 * y - 2.0)[0]
+    plain = np.logaddexp(0, (1 - 2 * y) * (X @ newton)).mean() + l1 * np.abs(newton).sum()
+    result = dist_strme.fit("linear", (X, y), intercept=False, l2=0, l1=l1, max_iterations=1)
+    assert result.objective < plain * (0.98 if signal > 0.1 else 1)

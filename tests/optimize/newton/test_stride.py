@@ -70,3 +70,15 @@ def test_a_fold_keeps_its_digits_when_it_leaves_out_a_huge_value():
     models = [Lasso(alpha, tol=1e-12).fit(X[100:], y[100:]) for alpha in plan.strengths]
     expected = [0.5 * np.mean((model.predict(X[1:100]) - y[1:100]) ** 2) for model in models]
     np.testing.assert_allclose(path.losses[0], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("loss", "shape"), [("logistic", (300, 12)), ("squared", (60, 300))])
+def test_a_path_resumes_between_any_two_strides_to_the_bit(loss, shape, tmp_path):
+    data, plan = weighted_rows(loss, *shape)[:2], PathPlan(2, 1.0, count=40, span=0.05)
+    whole = dist_strme.fit("linear", data, loss=loss, cv=plan)
+    result, stops = dist_strme.fit("linear", data, loss=loss, cv=plan, passes=5, out=tmp_path), 1
+    while result.stop_reason != "converged":
+        result, stops = dist_strme.resume(tmp_path, data=data, passes=result.passes + 25), stops + 1
+    assert stops > 4
+    np.testing.assert_array_equal(result.path.losses, whole.path.losses)
+    np.testing.assert_array_equal(result.path.coefficients.toarray(), whole.path.coefficients.toarray())
