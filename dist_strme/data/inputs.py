@@ -211,10 +211,10 @@ def _has_finite_sums(values: NDArray[Any]) -> bool:
     def is_finite(part: NDArray[Any]) -> bool:
         return math.isfinite(np.einsum("i->", part))
 
-    if (threads := min(len(values) // _VALUES_FOR_A_THREAD, os.cpu_count() or 1, _MOST_THREADS)) < 2:
+    if (parts := min(len(values) // _VALUES_FOR_A_THREAD, _MOST_THREADS)) < 2:
         return is_finite(values)
-    with ThreadPoolExecutor(threads) as pool:
-        return all(pool.map(is_finite, np.array_split(values, threads)))
+    with ThreadPoolExecutor(min(parts, os.cpu_count() or 1)) as pool:
+        return all(pool.map(is_finite, np.array_split(values, parts)))
 
 
 def drained(parts: list[T]) -> Iterator[T]:
