@@ -30,7 +30,7 @@ _FELT = 1e6
 _FLOAT32_FLOOR = 3e-5
 _FLOAT32_SMALLEST = 1e-30
 # Only a share of the diagonal, as in LIBLINEAR: all of it would scatter the many eigenvalues at l2.
-_DIAGONAL_SHARE = 0.05
+_DIAGONAL_SHARE = 0.2
 
 
 class Metric(Stateful):
