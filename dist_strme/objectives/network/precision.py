@@ -22,25 +22,29 @@ class Arithmetic:
     Args:
         call: Of the module on a batch.
         precision: ``float32``, ``tf32`` or ``bf16``.
+        allows_tf32: Whether either of the last two also turns TF32 on.
 
     Attributes:
         rounds: Whether the losses that come with a gradient have too few digits for a ratio.
     """
 
     def __init__(
-        self, call: Call, device: torch.device, precision: str = "float32", compile: bool = False
+        self,
+        call: Call,
+        device: torch.device,
+        precision: str = "float32",
+        compile: bool = False,
+        allows_tf32: bool = True,
     ) -> None:
         self._given, self._device, self._bf16 = call, device, precision == "bf16"
-        self._tf32 = precision != "float32" and device.type == "cuda"
+        self._tf32 = allows_tf32 and precision != "float32" and device.type == "cuda"
         self.rounds = self._bf16 or self._tf32
         # With torch's own random numbers, a dropout mask is that of the uncompiled call in the trial.
         self._call = torch.compile(call, options={"fallback_random": True}) if compile else call
 
     def for_factors(self) -> "Arithmetic":
         """They are read from the uncompiled graph, and TF32 would round the products of their sketches."""
-        arithmetic = Arithmetic(self._given, self._device, "bf16" if self._bf16 else "float32")
-        arithmetic._tf32 = False
-        return arithmetic
+        return Arithmetic(self._given, self._device, "bf16" if self._bf16 else "float32", allows_tf32=False)
 
     def call(self, module: nn.Module, given: Any) -> Any:
         if not self._bf16:
