@@ -9,6 +9,8 @@ import torch  # noqa: F401
 
 _POINTER, _INT, _LONG, _DOUBLE = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64, ctypes.c_double
 _INTERFACE_VERSION = 5
+# Of a dense matrix that the library forms or factors. Beyond this order BLAS and LAPACK are left to do it.
+LARGEST_TILED = 1536
 
 
 class RowsStruct(ctypes.Structure):

@@ -3,9 +3,9 @@
 import ctypes
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -211,10 +211,11 @@ def _has_finite_sums(values: NDArray[Any]) -> bool:
     def is_finite(part: NDArray[Any]) -> bool:
         return math.isfinite(np.einsum("i->", part))
 
-    if (parts := min(len(values) // _VALUES_FOR_A_THREAD, _MOST_THREADS)) < 2:
-        return is_finite(values)
-    with ThreadPoolExecutor(min(parts, os.cpu_count() or 1)) as pool:
-        return all(pool.map(is_finite, np.array_split(values, parts)))
+    if (parts := min(len(values) // _VALUES_FOR_A_THREAD, _MOST_THREADS)) > 1:
+        # There are no new threads once the main one has ended.
+        with suppress(RuntimeError), ThreadPoolExecutor(parts) as pool:
+            return all(pool.map(is_finite, np.array_split(values, parts)))
+    return is_finite(values)
 
 
 def drained(parts: list[T]) -> Iterator[T]:

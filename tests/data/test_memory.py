@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import scipy.sparse
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from dist_strme.data import DataOptions, limits, load, open_source
+from dist_strme.data import DataOptions, inputs, limits, load, open_source
 from dist_strme.errors import InputError
 from tests.data.reading import assert_same_on_any_ranks, dense, predicted, read, read_on
 
@@ -161,6 +162,18 @@ def test_bad_containers(data, message):
 def test_the_limit_of_classes(monkeypatch):
     monkeypatch.setattr(limits, "CLASSES", 5)
     assert all("more than 5 classes" in str(e) for e in read_on(2, (X, np.arange(8)), task="classification"))
+
+
+@pytest.mark.parametrize("threads_start", [True, False])
+def test_a_large_matrix_is_checked_to_its_end(threads_start, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(inputs, "_VALUES_FOR_A_THREAD", 5)
+    if not threads_start:
+        monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert inputs.first_not_finite(X) is None
+    assert inputs.first_not_finite(changed(X, (7, 2), np.nan)) == (7, 2)
 
 
 def test_large_values_are_finite():

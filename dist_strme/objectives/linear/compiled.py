@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dist_strme.batches.matrices import Dense, HostSparse, Matrix, select
 from dist_strme.buffers import zeros_like
-from dist_strme.native import ModelStruct, library
+from dist_strme.native import LARGEST_TILED, ModelStruct, library
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels
 from dist_strme.objectives.linear.losses import Tweedie
 from dist_strme.objectives.linear.rows import LinearBatch
@@ -23,10 +23,9 @@ _LOSSES = {"logistic": 0, "cross-entropy": 1, "squared": 2, "poisson": 3, "gamma
 _WORK_FOR_A_THREAD = 20_000
 # The forms of ``hessian`` in hessians.h.
 _TILED, _SPARSE, _PAIRED = range(3)
-# Beyond this order BLAS is as fast, and needs no matrix for each thread.
-_LARGEST_TILED = 1536
 # The multiplications that a tile makes in the time of one on a sparse row.
 _TILE_SPEED = 16
+# As in points.h, whose buffers hold no more, and tiles.h.
 _MOST_POINTS, _OCTET = 48, 8
 
 
@@ -108,7 +107,7 @@ class NativeKernels(Kernels):
         else:
             form, work = (_SPARSE, sparse) if view.sparse and sparse < tiled else (_TILED, tiled)
             scales = piece.curvatures
-        if form != _SPARSE and order > _LARGEST_TILED:
+        if form != _SPARSE and order > LARGEST_TILED:
             return False
         arguments = form, scales, piece.probabilities, kept, features, total, total.dtype == torch.float32
         self._call("hessian", view, work * view.rows, total.numel() // min(outputs, 3), *arguments)

@@ -43,7 +43,7 @@ class HessianRows:
 
 
 class Kernels:
-    """Each ``add_`` method computes in the type of the total that it adds to. ``threads`` are for C."""
+    """Each ``add_`` method is at least as precise as the total that it adds to. ``threads`` are for C."""
 
     def __init__(self, shape: LinearShape, seed: int, threads: int = 1) -> None:
         self.shape, self.seed, self.threads, self.loss = shape, seed, threads, loss_of(shape)

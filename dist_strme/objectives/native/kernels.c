@@ -1,116 +1,15 @@
 /* A linear model's sums over rows, each in one pass. dist_strme/native.py declares these functions, and
-   linear/kernels.py says what they compute. All numbers are float64, and weights and offsets may be NULL. */
+   linear/kernels.py says what they compute. It computes in float64, and weights and offsets may be NULL. */
 #include "columns.h"
+#include "forms.h"
 #include "hessians.h"
 #include "points.h"
+#include "softmax.h"
 
 /* Raise it, here and in native.py, with any change of a signature, so that an old build is not loaded. */
 const int interface_version = 5;
 
 enum { BLOCK = 32, MOST_OUTPUTS = 1024 };
-
-INLINE int64_t table_size(const Rows *rows, const Model *model) {
-    return (rows->width + model->intercept) * (model->loss == SOFTMAX ? 4 * quads_of(model) : 1);
-}
-
-INLINE void margins_of(Row row, const Rows *rows, const Model *model, const double *table, double *margins) {
-    int64_t quads = quads_of(model);
-    for (int64_t k = 0; k < 4 * quads; k++) margins[k] = model->intercept ? table[rows->width * 4 * quads + k] : 0;
-    IN_REGISTERS(dot_quads, row, (const Quad *)table, quads, (Quad *)margins)
-}
-
-INLINE void add_outer(Row row, const Rows *rows, const Model *model, const double *scales, double *table) {
-    int64_t quads = quads_of(model);
-    IN_REGISTERS(add_quads, row, (Quad *)table, quads, (const Quad *)scales)
-    if (model->intercept)
-        for (int64_t k = 0; k < 4 * quads; k++) table[rows->width * 4 * quads + k] += scales[k];
-}
-
-/* A table of many classes for many sparse features is far larger than the cache. Its lines are fetched ahead, and
-   the threads then divide the features among them, so that none needs a table of its own. */
-
-INLINE int is_vast(const Rows *rows, const Model *model) {
-    return rows->starts && model->loss == SOFTMAX && model->outputs > 16 && table_size(rows, model) > 1 << 17;
-}
-
-INLINE void prefetch_line(const double *table, int64_t padded, int32_t column) {
-    for (int64_t k = 0; k < padded + 4; k += 8) __builtin_prefetch(table + column * padded + k, 0, 2);
-}
-
-enum { LINES_AHEAD = 8 };
-
-INLINE void vast_margins(const Rows *rows, int64_t i, const Model *model, const double *table, double *restrict margins) {
-    const int64_t padded = 4 * quads_of(model);
-    Row row = row_at(rows, i), next = row_at(rows, i + 1 < rows->count ? i + 1 : i);
-    for (int64_t k = 0; k < padded; k++) margins[k] = model->intercept ? table[rows->width * padded + k] : 0;
-    for (int64_t j = 0; j < row.length; j += LINES_AHEAD) {
-        int64_t count = row.length - j < LINES_AHEAD ? row.length - j : LINES_AHEAD;
-        for (int64_t at = j + LINES_AHEAD; at < j + LINES_AHEAD + count; at++)
-            if (at < row.length) prefetch_line(table, padded, row.columns[at]);
-            else if (at - row.length < next.length) prefetch_line(table, padded, next.columns[at - row.length]);
-        Row part = {row.values + j, row.columns + j, count};
-        IN_REGISTERS(dot_quads, part, (const Quad *)table, padded / 4, (Quad *)margins)
-    }
-}
-
-/* scales has a line for each row. */
-typedef struct {
-    const Rows *rows;
-    const Model *model;
-    Part *part;
-    const void *task;
-    double *scales, *total;
-} Vast;
-
-static void find_scales(const void *given, int me, int shares) {
-    const Vast *work = given;
-    work->part(work->rows, work->task, work->rows->count * me / shares, work->rows->count * (me + 1) / shares, work->scales);
-}
-
-FOR_EACH_PROCESSOR static void add_own_features(const void *given, int me, int shares) {
-    const Vast *work = given;
-    const Rows *rows = work->rows;
-    const int64_t padded = 4 * quads_of(work->model);
-    enum { ROOM = 1024 };
-    struct { const double *scales; double value; int32_t column; } terms[ROOM];
-    for (int64_t i = 0, j = 0; i < rows->count;) {
-        int64_t count = 0;
-        for (; i < rows->count && count < ROOM; i++, j = 0) {
-            Row row = row_at(rows, i);
-            for (; j < row.length && count < ROOM; j++) {
-                terms[count].scales = work->scales + i * padded, terms[count].value = row.values[j];
-                terms[count].column = row.columns[j];
-                /* Two lines together fill whole lines of the cache. */
-                count += (uint64_t)((uint32_t)(row.columns[j] >> 1) * 0x9E3779B9u) * shares >> 32 == (uint64_t)me;
-            }
-            if (j < row.length) break;
-        }
-        for (int64_t at = 0; at < count; at++) {
-            if (at + LINES_AHEAD < count) prefetch_line(work->total, padded, terms[at + LINES_AHEAD].column);
-            add_scaled((Row){terms[at].scales, NULL, padded}, terms[at].value, work->total + terms[at].column * padded);
-        }
-    }
-    for (int64_t i = 0; !me && work->model->intercept && i < rows->count; i++)
-        add_scaled((Row){work->scales + i * padded, NULL, padded}, 1, work->total + rows->width * padded);
-}
-
-/* As in_parallel. For a vast table, part is given lines for its rows' scales in place of the total. */
-static int sum_table(Part *part, const Rows *rows, const Model *model, const void *task, int threads, double *total) {
-    if (!total || !is_vast(rows, model)) return in_parallel(part, rows, task, threads, total, table_size(rows, model));
-    Vast work = {rows, model, part, task, take_scratch(rows->count * 4 * quads_of(model)), total};
-    if (work.scales) in_shares(find_scales, add_own_features, &work, threads > 1 ? threads : 1);
-    return work.scales != NULL;
-}
-
-INLINE void row_margins(const Rows *rows, int64_t i, const Model *model, const double *table, double *margins) {
-    if (is_vast(rows, model)) vast_margins(rows, i, model, table, margins);
-    else margins_of(row_at(rows, i), rows, model, table, margins);
-}
-
-INLINE void add_row(const Rows *rows, int64_t i, const Model *model, const double *scales, double *total) {
-    if (is_vast(rows, model)) memcpy(total + i * 4 * quads_of(model), scales, 4 * quads_of(model) * sizeof(double));
-    else add_outer(row_at(rows, i), rows, model, scales, total);
-}
 
 /* Losses and the gradient */
 
@@ -353,56 +252,4 @@ FOR_EACH_PROCESSOR static void add_moments(const Rows *rows, const void *given, 
 int moments(const Rows *rows, const Model *model, int threads, const double *scales, double *total) {
     Curved task = {model, scales, NULL, NULL};
     return in_parallel(add_moments, rows, &task, threads, total, 2 * (rows->width + model->intercept));
-}
-
-/* Changes of form */
-
-/* values starts at zero. */
-void expand(const Rows *rows, double *values) {
-    for (int64_t i = 0; i < rows->count; i++) add_scaled(row_at(rows, i), 1, values + i * rows->width);
-}
-
-void count_values(const Rows *rows, int threads, int64_t *counts) {
-#pragma omp parallel for num_threads(threads)
-    for (int64_t i = 0; i < rows->count; i++) {
-        Row row = row_at(rows, i);
-        double count = 0;
-#pragma omp simd reduction(+ : count)
-        for (int64_t j = 0; j < row.length; j++) count += row.values[j] != 0 ? 1. : 0.;
-        counts[i] = (int64_t)count;
-    }
-}
-
-/* Dense rows as CSR, with the starts that count_values implies. */
-void compress(const Rows *rows, int threads, const int32_t *starts, int32_t *columns, double *values) {
-#pragma omp parallel for num_threads(threads)
-    for (int64_t i = 0; i < rows->count; i++) {
-        Row row = row_at(rows, i);
-        for (int64_t j = 0, at = starts[i], end = starts[i + 1]; at < end && j < row.length; j++) {
-            columns[at] = (int32_t)j;
-            values[at] = row.values[j];
-            at += row.values[j] != 0;
-        }
-    }
-}
-
-int64_t stored_values(const Rows *rows) {
-    int64_t count = 0;
-    for (int64_t i = 0; i < rows->count; i++) count += row_at(rows, i).length;
-    return count;
-}
-
-/* Sparse rows as CSR, by keep_values. */
-void keep_columns(const Rows *rows, const int32_t *places, int32_t *starts, int32_t *columns, double *values) {
-    starts[0] = 0;
-    for (int64_t i = 0; i < rows->count; i++)
-        starts[i + 1] = starts[i] + keep_values(row_at(rows, i), places, INT32_MAX, columns + starts[i], values + starts[i]);
-}
-
-/* Some columns of dense rows. */
-void pick_columns(const Rows *rows, int64_t count, const int32_t *columns, double *values) {
-    for (int64_t i = 0; i < rows->count; i++) {
-        Row row = row_at(rows, i);
-        for (int64_t j = 0; j < count; j++) values[i * count + j] = row.values[columns[j]];
-    }
 }

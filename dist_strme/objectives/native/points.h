@@ -4,6 +4,7 @@
 #include "threads.h"
 #include "tiles.h"
 
+/* linear/compiled.py sends no more points at once. */
 enum { MOST_POINTS = 48, POINT_ROWS = 32, PACKED_FEATURES = 128 };
 
 /* table has a column for each point, in whole octets, and a line for each feature and the intercept. For dense rows

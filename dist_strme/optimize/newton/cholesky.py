@@ -5,10 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dist_strme.native import find
-
-# Beyond this order LAPACK's threads are faster.
-_LARGEST_COMPILED = 1536
+from dist_strme.native import LARGEST_TILED, find
 
 
 def factorise(matrix: Tensor, scale: Tensor, weight: float, jitter: float) -> tuple[Tensor, float]:
@@ -31,7 +28,6 @@ def solve(factor: Tensor, scale: Tensor, vector: Tensor) -> Tensor:
     order = len(scale)
     if (library := _library(scale)) is None:
         return torch.cholesky_solve(vector.view(order, -1) * scale, factor).mul_(scale).reshape(vector.shape)
-    # A checkpoint gives it back in the other order.
     upper = factor if factor.stride() == (1, order) else factor.T.contiguous()
     result, vector = vector.new_empty(vector.shape), vector.contiguous()
     addresses = upper.data_ptr(), scale.data_ptr(), vector.data_ptr(), result.data_ptr()
@@ -41,4 +37,4 @@ def solve(factor: Tensor, scale: Tensor, vector: Tensor) -> Tensor:
 
 
 def _library(scale: Tensor) -> Any:
-    return find() if scale.is_cpu and 0 < scale.shape[0] <= _LARGEST_COMPILED else None
+    return find() if scale.is_cpu and 0 < scale.shape[0] <= LARGEST_TILED else None

@@ -133,7 +133,7 @@ class Costs:
 
 _FULLNESS = (DIAGONAL, GRAM, HESSIAN, ROWS)
 # A row's curvature changes by about as large a fraction as its margin moves.
-DRIFT = 0.3
+_DRIFT = 0.3
 _SLOW = 0.5
 _ALL_ROWS = 1e12
 # A second, which is better spent on a metric than on a run that stalls.
@@ -168,12 +168,12 @@ class Upkeep(Stateful):
     def is_stale(self, contraction: float) -> bool:
         """``contraction`` is the gradient's norm over that before the last step."""
         # A short step that did not help much was led by a Hessian of too few rows.
-        if contraction > _SLOW and (self.drift if self.kind == HESSIAN else self.move) <= DRIFT:
+        if contraction > _SLOW and (self.drift if self.kind == HESSIAN else self.move) <= _DRIFT:
             self.distrust()
         repaid = self.kind == HESSIAN or self.products * self.costs.sweep >= _REPAYMENT * self.costs.metric(
             self.kind
         )
-        return self.drift > DRIFT and repaid
+        return self.drift > _DRIFT and repaid
 
     def request(self, sample: Sample, refit: bool) -> Gradient:
         """For the gradient with a new metric, or else with no more than the rows for products."""
@@ -210,7 +210,7 @@ class Upkeep(Stateful):
         self.effort, self.drift = _ALL_ROWS, math.inf
 
     def is_fresh(self) -> bool:
-        return self.drift <= DRIFT
+        return self.drift <= _DRIFT
 
     def take_rows_if_affordable(self) -> None:
         """For a Hessian that is singular to rounding."""

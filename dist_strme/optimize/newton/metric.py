@@ -50,7 +50,7 @@ class Metric(Stateful):
         singular: Whether the matrix had a pivot no larger than rounding error.
     """
 
-    saved = ("kind", "diagonal", "scale", "factor", "basis", "lines", "singular", "flat")
+    saved = ("kind", "l2", "diagonal", "scale", "factor", "basis", "lines", "singular", "flat")
 
     def __init__(self, shape: LinearShape, l2: float) -> None:
         self.shape, self.l2 = shape, l2

@@ -207,6 +207,10 @@ class ProximalNewton(LinearCurvature):
             self._d, self._predicted, self._solved = self._minimise(self._stretch)
         self._norm = math.sqrt(2 * max(self._predicted, 0.0) / self._stretch)
         diagonal = self.hessian.diagonal(self.shape.outputs)
+        if not np.isfinite(diagonal).all():
+            # The squares have overflowed, so no coordinate moves. That must not pass for convergence.
+            self._norm = math.nan
+            return estimate
         self.convergence.measure_floor(float((diagonal * self._x**2).sum()), x.dtype, self.upkeep.trace)
         if not self._solved and isinstance(self.hessian, Columns):
             self.needs_matrix, self.exact, self.upkeep.drift = True, False, math.inf
@@ -288,7 +292,8 @@ class ProximalNewton(LinearCurvature):
         return Target(math.inf if final else enough, finest, loosest, scale or 1.0)
 
     def lowest_curvature(self, g: Array) -> Array:
-        return lowest_curvature(g, self.convergence.scale(self.objective)) + 1e-290
+        with np.errstate(over="ignore"):
+            return lowest_curvature(g, self.convergence.scale(self.objective)) + 1e-290
 
     def _minimise(self, t: float) -> tuple[Array, float, bool]:
         """The step for the Hessian over t, its predicted decrease, and whether it is accurate."""

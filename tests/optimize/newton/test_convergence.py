@@ -41,10 +41,14 @@ def test_a_column_beyond_float32_hides_no_other(size, dtype, metric, monkeypatch
     np.testing.assert_allclose(parameters(result)[0][:, 0] * scales, expected.coef_[0], atol=1e-3)
 
 
-def test_squares_that_overflow_are_refused():
-    X = np.random.default_rng(0).standard_normal((100, 2)) * [1, 1e200]
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("l1", [0.0, 1e-3])
+@pytest.mark.parametrize("size", [1e155, 1e200])
+def test_squares_that_overflow_are_refused(size, l1, intercept):
+    X = np.random.default_rng(0).standard_normal((100, 2)) * [1, size]
     with pytest.raises(dist_strme.InputError, match="scale of the data"):
-        dist_strme.fit("linear", (X, X[:, 0] > 0.3))
+        dist_strme.fit("linear", (X, X[:, 0] > 0.3), l1=l1, intercept=intercept)
 
 
 @pytest.mark.parametrize("density", [1, 0.02, 0.001])

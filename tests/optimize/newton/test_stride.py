@@ -72,9 +72,12 @@ def test_a_fold_keeps_its_digits_when_it_leaves_out_a_huge_value():
     np.testing.assert_allclose(path.losses[0], expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("loss", "shape"), [("logistic", (300, 12)), ("squared", (60, 300))])
-def test_a_path_resumes_between_any_two_strides_to_the_bit(loss, shape, tmp_path):
-    data, plan = weighted_rows(loss, *shape)[:2], PathPlan(2, 1.0, count=40, span=0.05)
+@pytest.mark.parametrize(
+    ("loss", "shape", "ratio"),
+    [("logistic", (300, 12), 1.0), ("squared", (60, 300), 1.0), ("logistic", (300, 12), 0.0)],
+)
+def test_a_path_resumes_anywhere_to_the_bit(loss, shape, ratio, tmp_path):
+    data, plan = weighted_rows(loss, *shape)[:2], PathPlan(2, ratio, count=40, span=0.05)
     whole = dist_strme.fit("linear", data, loss=loss, cv=plan)
     result, stops = dist_strme.fit("linear", data, loss=loss, cv=plan, passes=5, out=tmp_path), 1
     while result.stop_reason != "converged":
