@@ -136,7 +136,7 @@ class Oracle:
 
     def _mean(self, total: Tensor | None, x: Tensor, count: float) -> Tensor:
         assert total is not None
-        return self.penalty.add_gradient(total.div_(count), x)
+        return self.penalty.mean_gradient(total, count, x)
 
     def _count(self, curvature_rows: Tensor | None) -> None:
         self.work.curvature_rows += 0 if curvature_rows is None else round(float(curvature_rows))

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from dist_strme.settings import LOG_LINK
-
-_CACHED = 1 << 16
+from dist_strme.vectors import combine, sum_differences
 
 
 @dataclass(frozen=True)
@@ -27,14 +26,14 @@ class Penalty:
 
     def value(self, x: Tensor) -> float:
         parts = self._parts(x)
-        squares = _total([torch.dot(part, part) for part in parts]) if self.l2 else 0.0
+        squares = _total([sum_differences(part, None, squared=True) for part in parts]) if self.l2 else 0.0
         sizes = _total([torch.linalg.vector_norm(part, 1) for part in parts]) if self.l1 else 0.0
         return 0.5 * self.l2 * squares + self.l1 * sizes
 
     def decrease(self, x: Tensor, point: Tensor) -> float:
         """value(x) − value(point), entry by entry, so that a short step is not lost to cancellation."""
         pairs = list(zip(self._parts(x), self._parts(point), strict=True))
-        squares = _total([torch.dot(old - new, old + new) for old, new in pairs]) if self.l2 else 0.0
+        squares = _total([sum_differences(*pair, squared=True) for pair in pairs]) if self.l2 else 0.0
         sizes = _total([old.abs().sub_(new.abs()).sum() for old, new in pairs]) if self.l1 else 0.0
         return 0.5 * self.l2 * squares + self.l1 * sizes
 
@@ -44,17 +43,22 @@ class Penalty:
             _within(gradient, part).add_(_within(x, part), alpha=self.l2)
         return gradient
 
+    def mean_gradient(self, total: Tensor, count: float, x: Tensor) -> Tensor:
+        """``add_gradient`` to total / count, in place."""
+        if not (self.l2 and len(self.covered) == 1 and not (part := self.covered[0]).start):
+            return self.add_gradient(total.div_(count), x)
+        combine(1 / count, covered := _within(total, part), self.l2, _within(x, part))
+        if covered is not total:
+            total[len(covered) :].div_(count)
+        return total
+
     def add_curvature(self, diagonal: Tensor) -> None:
         """Add to the diagonal of a Hessian in place."""
         for part in self.covered:
             diagonal[part] += self.l2
 
     def _parts(self, x: Tensor) -> list[Tensor]:
-        """A wide linear model's come in pieces that stay in the processor's cache."""
-        parts = [_within(x, part) for part in self.covered]
-        if x.shape[0] > _CACHED and x.is_cpu and x.dtype == torch.float64:
-            return [piece for part in parts for piece in part.split(_CACHED)]
-        return parts
+        return [_within(x, part) for part in self.covered]
 
 
 def _within(x: Tensor, part: slice) -> Tensor:
@@ -62,7 +66,7 @@ def _within(x: Tensor, part: slice) -> Tensor:
     return x if not part.start and (part.stop is None or part.stop == x.shape[0]) else x[part]
 
 
-def _total(terms: list[Tensor]) -> float:
+def _total(terms: list[Any]) -> float:
     """With one host synchronisation."""
     return float(terms[0] if len(terms) == 1 else sum(terms))
 

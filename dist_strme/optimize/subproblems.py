@@ -11,6 +11,7 @@ from dist_strme.buffers import empty_like
 from dist_strme.optimize.curvature import Curvature, Step
 from dist_strme.optimize.oracle import Estimate, Oracle
 from dist_strme.optimize.requests import Sample
+from dist_strme.vectors import combine
 
 # Lets a singular Hessian be factored, as with l2 = 0 or softmax intercepts.
 _JITTER = 1e-7
@@ -142,7 +143,7 @@ def steihaug(
         if last and not (guess and rz > 0):
             break
         pd, dd = beta * (pd + alpha * dd), rz + beta * beta * dd
-        direction = direction.mul_(beta).sub_(z)
+        direction = combine(beta, direction, -1, z)
         del z
     assert p is not None
     return MeasuredStep(p, predicted, math.sqrt(pp), count, True, gain)

@@ -54,12 +54,6 @@ class NativeKernels(Kernels):
             gradient.view(-1, outputs).add_(total[:, :outputs])
         return losses, fitted[:, :outputs]
 
-    def total(self, losses: Tensor, less: Tensor | None = None) -> Tensor:
-        if not (losses.is_cpu and losses.dtype == torch.float64 and losses.is_contiguous()):
-            return super().total(losses, less)
-        total = library().sum_differences(losses.numel(), losses.data_ptr(), _address(less))
-        return torch.from_numpy(np.array(total))
-
     def thin(
         self, batch: LinearBatch, fitted: Tensor, rate: float | None, dtype: torch.dtype
     ) -> tuple[HessianRows, Any]:

@@ -63,10 +63,6 @@ class Kernels:
             add_transposed(gradient.view(self.shape.width, -1), batch.inputs, residuals, self.shape)
         return losses if batch.weights is None else losses.mul_(batch.weights), fitted
 
-    def total(self, losses: Tensor, less: Tensor | None = None) -> Tensor:
-        """The float64 sum, of the differences if there is ``less``."""
-        return (losses if less is None else losses - less).sum(dtype=torch.float64)
-
     def thin(
         self, batch: LinearBatch, fitted: Tensor, rate: float | None, dtype: torch.dtype
     ) -> tuple[HessianRows, Any]:

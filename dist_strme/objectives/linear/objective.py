@@ -46,6 +46,7 @@ from dist_strme.optimize.requests import (
     Validate,
 )
 from dist_strme.permutation import mix
+from dist_strme.vectors import sum_differences
 
 # A block of dense rows is still in the cache when its residuals come back to it.
 _HOST_VALUES = 1 << 20
@@ -143,7 +144,7 @@ class LinearObjective(Objective):
         if earlier != sample:
             return TrialSums(self._sum(old.losses) - self._sum(new.losses), gradient)
         pairs = zip(old.losses, new.losses, strict=True)
-        return TrialSums(self._added([self._kernels.total(*pair) for pair in pairs]), gradient)
+        return TrialSums(self._added([sum_differences(*pair) for pair in pairs]), gradient)
 
     def product(self, vector: Tensor, request: Product) -> ProductSums:
         """On the rows last drawn for products, or else on the whole sample."""
@@ -278,7 +279,7 @@ class LinearObjective(Objective):
             sums.sketch = self._sketch(pieces, request.features)
         if kind is not None:
             self._product_rows = None if kind == "hessian" else pieces
-            sums.trace = torch.as_tensor(sum(traces), dtype=torch.float64, device=x.device)
+            sums.trace = self._added(traces)
             sums.curvature_rows = scalar(rows, x.device)
         for name, parts in scalars.items():
             setattr(sums, name, self._sum(parts))
@@ -363,9 +364,8 @@ class LinearObjective(Objective):
 
     def _sum(self, parts: list[Tensor]) -> Tensor:
         """The float64 sum of all their values."""
-        return self._added([self._kernels.total(part) for part in parts])
+        return self._added([sum_differences(part, None) for part in parts])
 
-    def _added(self, totals: list[Tensor]) -> Tensor:
-        if not totals:
-            return scalar(0, self.start.device)
-        return totals[0] if len(totals) == 1 else torch.stack(totals).sum()
+    def _added(self, totals: list[Tensor | float]) -> Tensor:
+        total = totals[0] if len(totals) == 1 else sum(totals)
+        return total if isinstance(total, Tensor) else scalar(total, self.start.device)

@@ -5,6 +5,7 @@
 #include "hessians.h"
 #include "points.h"
 #include "softmax.h"
+#include "vectors.h"
 
 /* Raise it, here and in native.py, with any change of a signature, so that an old build is not loaded. */
 const int interface_version = 5;
@@ -95,22 +96,6 @@ int sweep(const Rows *rows, const Model *model, int threads, const double *x, co
     Sweep task = {model, x, weights, offsets, targets, losses, fitted, zeros == size};
     Part *part = model->loss == SOFTMAX ? sweep_many : sweep_one;
     return sum_table(part, rows, model, &task, threads, gradient);
-}
-
-/* In blocks, which keeps the rounding error of many rows small. */
-FOR_EACH_PROCESSOR static double sum_differences_all(int64_t count, const double *values, const double *less) {
-    double total = 0;
-    for (int64_t start = 0; start < count; start += 2048) {
-        double sum = 0;
-#pragma omp simd reduction(+ : sum)
-        for (int64_t i = start; i < (start + 2048 < count ? start + 2048 : count); i++) sum += values[i] - (less ? less[i] : 0);
-        total += sum;
-    }
-    return total;
-}
-
-double sum_differences(int64_t count, const double *values, const double *less) {
-    return sum_differences_all(count, values, less);
 }
 
 /* Rows drawn by their curvature */

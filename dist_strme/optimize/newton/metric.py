@@ -173,7 +173,7 @@ class Metric(Stateful):
         result = torch.addcmul(table, self.factor, table[-1], value=-1, out=empty_like(table)).mul_(
             self.scale
         )
-        result[-1] -= torch.linalg.vecdot(self.factor, result, dim=0)
+        result[-1] -= self.factor[:, 0] @ result
         return result
 
     def _solve_rows(self, table: Tensor) -> Tensor:
