@@ -1,4 +1,4 @@
-"""Memory for a wide linear model's vectors, whose page faults would take longer than the arithmetic."""
+"""Memory that is used again, since the faults of fresh pages can take longer than the arithmetic in them."""
 
 import math
 import threading
@@ -10,11 +10,21 @@ import torch
 from torch import Tensor
 
 _LARGE = 1 << 19
+_KEPT_BLOCK_BYTES = 31 << 20
 _local = threading.local()
+
+
+def keep_freed_memory() -> None:
+    """glibc keeps twice the largest block under 32 MB that was ever freed, and returns all other free memory.
+
+    Unless one is freed first, each batch may take fresh pages, which can cost a quarter of the time.
+    """
+    torch.empty(_KEPT_BLOCK_BYTES, dtype=torch.uint8)
 
 
 def start_recycling() -> None:
     """Until ``stop_recycling``, this thread reuses the memory of the vectors that it drops."""
+    keep_freed_memory()
     _local.spare = {}
 
 

@@ -41,6 +41,7 @@ _FUNCTIONS = {
     "product": (_INT, (*_SUMS, *[_POINTER] * 4)),
     "hessian": (_INT, (*_SUMS, _INT, _POINTER, _POINTER, _LONG, _POINTER, _POINTER, _INT)),
     "points": (_INT, (*_SUMS, _LONG, _POINTER, _LONG, *[_POINTER] * 4, _INT, _POINTER)),
+    "first_rows": (_LONG, (*[_LONG] * 3, _POINTER, *[_LONG] * 3, _POINTER, _POINTER)),
     "release_scratch": (None, ()),
     "factor_scaled": (_DOUBLE, (_LONG, _POINTER, _INT, _POINTER, _DOUBLE, _DOUBLE, _POINTER)),
     "solve_scaled": (_INT, (_LONG, _LONG, *[_POINTER] * 4)),

@@ -37,13 +37,16 @@ class Permutation:
 
     It is a Feistel network on a square of side ⌈√size⌉ with random tables as round functions. The few
     values that land outside the range are passed through it again (cycle walking).
+
+    Attributes:
+        tables: (rounds, side).
     """
 
     def __init__(self, size: int, seed: int) -> None:
         self.size = size
         self._side = math.isqrt(max(size - 1, 0)) + 1
         draws = uniform(np.arange(_ROUNDS * self._side), mix(seed, size))
-        self._tables = (draws * self._side).astype(np.int32).reshape(_ROUNDS, self._side)
+        self.tables = (draws * self._side).astype(np.int32).reshape(_ROUNDS, self._side)
         self._wrap = np.arange(2 * self._side, dtype=np.int32) % self._side
 
     def positions(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -66,9 +69,9 @@ class Permutation:
         left = values // self._side
         right = values - left * self._side
         if forward:
-            for table in self._tables:
+            for table in self.tables:
                 left, right = right, self._wrap.take(left + table.take(right))
         else:
-            for table in self._side - self._tables[::-1]:
+            for table in self._side - self.tables[::-1]:
                 left, right = self._wrap.take(right + table.take(left)), left
         return left.astype(np.int64) * self._side + right

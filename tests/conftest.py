@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from dist_strme import native
+
 pytest_plugins = ["tests.ray_fixtures", "tests.stores"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -33,3 +35,14 @@ def pretrained():
 def pytest_make_parametrize_id(val, argname):
     """An archive holds the time at which it was made, and each process of xdist must find the same names."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture
+def remove_compiler(monkeypatch):
+    def remove():
+        monkeypatch.setattr(native, "_INTERFACE_VERSION", -1)
+        native.find.cache_clear()
+        assert native.find() is None
+
+    yield remove
+    native.find.cache_clear()

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dist_strme.batches.matrices import Matrix, Selection
+from dist_strme.native import find
 from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import Permutation
 
@@ -116,13 +117,13 @@ class Windows:
         if sample.start or sample.size > self.count:
             return self.order[self.in_order(sample)]
         # Nested samples are few and small, and do not repay sorting the whole shard.
-        rows = self._permutation.rows(np.arange(sample.size)) - self.first
-        rows = rows[(rows >= 0) & (rows < self.count)]
-        if len(rows) < self.count // 64:
-            return np.sort(rows)
-        chosen = np.zeros(self.count, bool)
-        chosen[rows] = True
-        return np.flatnonzero(chosen)
+        if (library := find()) is None:
+            rows = self._permutation.rows(np.arange(sample.size)) - self.first
+            return np.sort(rows[(rows >= 0) & (rows < self.count)])
+        rounds, side = (tables := self._permutation.tables).shape
+        chosen, rows = np.zeros(self.count // 64 + 1, np.uint64), np.empty(sample.size, np.int64)
+        window = sample.size, self.first, self.count, chosen.ctypes.data, rows.ctypes.data
+        return rows[: library.first_rows(self.total, side, rounds, tables.ctypes.data, *window)]
 
 
 def count_of(rows: Selection) -> int:

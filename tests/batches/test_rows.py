@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dist_strme.batches.online import BLOCK_ROWS, OnlineRows
-from dist_strme.batches.rows import Layout
+from dist_strme.batches.rows import Layout, Windows
 from dist_strme.batches.stored import StoredRows
 from dist_strme.data import Shard
 from dist_strme.optimize.requests import Sample
@@ -82,3 +82,18 @@ def test_online_ranks_draw_each_block_once(size, lengths):
             assert sorted(found) == list(range(start, start + length))
         start += length
     assert sorted(drawn) == list(range(-(-start // BLOCK_ROWS)))
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(
+    ("total", "first", "count"), [(2, 0, 2), (100, 0, 100), (1000, 333, 128), (70_001, 5, 65_000)]
+)
+def test_a_nested_sample_is_the_shards_rows_at_the_first_positions(
+    total, first, count, compiled, remove_compiler
+):
+    if not compiled:
+        remove_compiler()
+    positions = Permutation(total, 3).positions(np.arange(first, first + count))
+    for size in (1, count // 2, count - 1):
+        found = Windows(first, count, total, 3).in_source(Sample(0, size))
+        np.testing.assert_array_equal(found, np.flatnonzero(positions < size))

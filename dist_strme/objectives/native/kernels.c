@@ -3,6 +3,7 @@
 #include "columns.h"
 #include "forms.h"
 #include "hessians.h"
+#include "permutation.h"
 #include "points.h"
 #include "softmax.h"
 #include "vectors.h"

@@ -13,6 +13,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from dist_strme.batches.loaders import WholeBatches
 from dist_strme.batches.rows import Batch, Rows
 from dist_strme.batches.streams import StreamRows
+from dist_strme.buffers import keep_freed_memory
 from dist_strme.data import Gather
 from dist_strme.errors import InputError
 from dist_strme.frameworks import IGNORED
@@ -53,9 +54,6 @@ _NORMALISATION_ROWS = (600, 10_000)
 # A loss of the whole batch may compare all its rows with each other.
 _OWN_LOSS_ROWS = 256
 _PROBED_SCALE = 1.1
-# glibc keeps twice the largest block under 32 MB that was ever freed, and returns all other free memory.
-# Unless one is freed first, each micro-batch may take fresh pages, which can cost a quarter of the time.
-_KEPT_BLOCK_BYTES = 31 << 20
 
 Backward: TypeAlias = Callable[[Tensor, bool], None]
 """Takes the gradient of a batch's loss, and is told whether that batch is the sample's last."""
@@ -113,7 +111,7 @@ class NetworkObjective(Objective):
         compile: bool = False,
     ) -> None:
         if train.device.type == "cpu":
-            torch.empty(_KEPT_BLOCK_BYTES, dtype=torch.uint8)
+            keep_freed_memory()
         first = first_rows(train)
         self.warnings: list[str] = []
         if first is not None and isinstance(loss, OwnLoss):
