@@ -1,6 +1,7 @@
 """A sample is the same rows however they are split, stored or drawn."""
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
