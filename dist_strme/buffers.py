@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LARGE = 1 << 19
+_MIDDLING, _LARGE = 1 << 16, 1 << 19
 _KEPT_BLOCK_BYTES = 31 << 20
 _local = threading.local()
 
@@ -44,10 +44,10 @@ def empty_like(like: Tensor) -> Tensor:
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """For a vector that outlives the recycling."""
-    if math.prod(shape) < _LARGE or device.type != "cpu" or dtype != torch.float64:
+    """Outside the recycling. Once it is freed, glibc reuses it for the next of its size, unlike torch's."""
+    if math.prod(shape) < _MIDDLING or device.type != "cpu" or dtype != torch.float64:
         return torch.empty(shape, dtype=dtype, device=device)
-    return torch.from_numpy(_aligned(np.empty(math.prod(shape) + 8))).view(shape)
+    return torch.from_numpy(_aligned(np.empty(math.prod(shape) + 8)).reshape(shape))
 
 
 def _aligned(room: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from dist_strme.batches.matrices import Dense, HostSparse, Matrix, select
-from dist_strme.buffers import zeros_like
+from dist_strme.batches.matrices import Dense, HostSparse, Matrix
+from dist_strme.buffers import empty, zeros_like
 from dist_strme.native import LARGEST_TILED, ModelStruct, library
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels
 from dist_strme.objectives.linear.losses import Tweedie
@@ -43,7 +43,8 @@ class NativeKernels(Kernels):
         if not isinstance(batch.inputs, View):
             return super().sweep(batch, x, gradient)
         outputs = self.shape.outputs
-        losses, fitted = x.new_empty(len(batch)), x.new_empty(len(batch), self._fitted + self._padding)
+        losses = empty((len(batch),), x.dtype, x.device)
+        fitted = empty((len(batch), self._fitted + self._padding), x.dtype, x.device)
         table = self._padded(x)
         total = gradient if gradient is None or not self._padding else zeros_like(table)
         arrays = table, batch.targets.contiguous(), batch.weights, batch.offsets, losses, fitted, total
@@ -71,7 +72,7 @@ class NativeKernels(Kernels):
         if not self.loss.coupled:
             return HessianRows(matrix, curvatures), trace.value
         padded = fitted.as_strided((count, self.shape.outputs + self._padding), fitted.stride())
-        padded = padded if size == count else select(padded, places[:size])
+        padded = padded if size == count else torch.from_numpy(padded.numpy().take(places[:size], 0))
         weights = torch.from_numpy(kept[0, :size])
         return HessianRows(matrix, curvatures, padded[:, : self.shape.outputs], weights), trace.value
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dist_strme.buffers import empty
 from dist_strme.native import LARGEST_TILED, find
 
 
@@ -14,7 +15,7 @@ def factorise(matrix: Tensor, scale: Tensor, weight: float, jitter: float) -> tu
     ``scale`` is S's diagonal, as a column of float64.
     """
     if (library := _library(scale)) is not None:
-        upper, matrix = scale.new_empty(matrix.shape), matrix.contiguous()
+        upper, matrix = empty(matrix.shape, scale.dtype, scale.device), matrix.contiguous()
         given = matrix.data_ptr(), matrix.dtype == torch.float32, scale.data_ptr(), weight, jitter
         return upper.T, library.factor_scaled(len(matrix), *given, upper.data_ptr())
     scaled = (matrix * (weight * scale)).mul_(scale.T)

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from dist_strme.buffers import empty_like
+from dist_strme.buffers import empty, empty_like
 from dist_strme.optimize.newton import cholesky
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.optimize.problem import LinearShape
@@ -85,14 +85,18 @@ class Metric(Stateful):
             return False, True
         if self._has_gauge and kind == HESSIAN:
             # The loss is flat along a shift of all outputs. No step goes there, so any curvature will do.
-            curvatures, sums = diagonal.mean(1) / outputs, sums.double()
+            curvatures, sums = (
+                diagonal.mean(1) / outputs,
+                empty(sums.shape, torch.float64, sums.device).copy_(sums),
+            )
             by_feature = sums.view(width, outputs, width, outputs).diagonal(dim1=0, dim2=2)
             by_feature += torch.from_numpy(rows * curvatures).to(sums.device)
             diagonal += curvatures[:, None]
         diagonal[diagonal == 0] = 1
         self.scale = torch.from_numpy(diagonal.reshape(-1, 1) ** -0.5).to(sums.device)
 
-        jitter = _JITTER[precision]
+        # The old factor makes room for the new.
+        jitter, self.factor = _JITTER[precision], torch.empty(0)
         while True:
             self.factor, pivot = cholesky.factorise(sums, self.scale, 1 / rows, jitter)
             if pivot > 0 or jitter > 1:
