@@ -85,10 +85,8 @@ class Metric(Stateful):
             return False, True
         if self._has_gauge and kind == HESSIAN:
             # The loss is flat along a shift of all outputs. No step goes there, so any curvature will do.
-            curvatures, sums = (
-                diagonal.mean(1) / outputs,
-                empty(sums.shape, torch.float64, sums.device).copy_(sums),
-            )
+            curvatures = diagonal.mean(1) / outputs
+            sums = empty(sums.shape, torch.float64, sums.device).copy_(sums)
             by_feature = sums.view(width, outputs, width, outputs).diagonal(dim1=0, dim2=2)
             by_feature += torch.from_numpy(rows * curvatures).to(sums.device)
             diagonal += curvatures[:, None]
@@ -174,9 +172,8 @@ class Metric(Stateful):
     def _solve_diagonal(self, table: Tensor) -> Tensor:
         if not self.shape.intercept:
             return torch.mul(table, self.scale, out=empty_like(table))
-        result = torch.addcmul(table, self.factor, table[-1], value=-1, out=empty_like(table)).mul_(
-            self.scale
-        )
+        result = torch.addcmul(table, self.factor, table[-1], value=-1, out=empty_like(table))
+        result *= self.scale
         result[-1] -= self.factor[:, 0] @ result
         return result
 
