@@ -160,6 +160,8 @@ def _settle_each(
     return d, slopes, solved
 
 
+# As silent as the compiled descent where the squares have overflowed, which the caller reports.
+@np.errstate(over="ignore", invalid="ignore")
 def _settle(gram: Array, l1: float, x: Array, d: Array, slopes: Array, target: Target) -> bool:
     """Minimise in place from d, and say whether the target was reached."""
     goal = target(progress := _descend(gram, l1, x, d, slopes, 1, 0.0))
