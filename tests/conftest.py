@@ -1,7 +1,10 @@
 import os
+import random
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from hypothesis import settings
 
 from dist_strme import native
@@ -10,6 +13,30 @@ pytest_plugins = ["tests.ray_fixtures", "tests.stores"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def seed_everything():
+    """Another DIST_STRME_TEST_SEED shows the tests that pass by the luck of their random numbers."""
+    seed = int(os.environ.get("DIST_STRME_TEST_SEED", "0"))
+    torch.default_generator.manual_seed(seed)
+    np.random.seed(seed)
+    random.seed(seed)
+
+
+def pytest_collectstart():
+    """For what a module draws when it is imported."""
+    seed_everything()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    """For a test's fixtures. The test itself is seeded again, since shared ones are made only once."""
+    seed_everything()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call():
+    seed_everything()
 
 
 @pytest.fixture(scope="session")
