@@ -28,7 +28,7 @@ from dist_strme.training.driver.archive import Archive, continued_settings, mode
 from dist_strme.training.driver.callbacks import Callback
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
 from dist_strme.training.driver.run import conduct, rehearse, resources
-from dist_strme.training.job import Job, build_module, data_options, dtype_name
+from dist_strme.training.job import Job, build_module, data_options, dtype_name, with_precision
 
 Path: TypeAlias = str | os.PathLike[str]
 Callbacks: TypeAlias = Callback | Iterable[Callback] | None
@@ -204,7 +204,7 @@ def continue_run(
 
 
 def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path | None) -> Job:
-    settings = _with_own_loss(model, settings)
+    settings = with_precision(model, _with_own_loss(model, settings))
     methods.choose(settings, model.is_linear(settings))
     if not settings.intercept and model.name == "linear" and getattr(model.module, "bias", None) is not None:
         raise InputError("intercept is off, but the model has a bias. Make it with bias=False.")

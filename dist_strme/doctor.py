@@ -16,7 +16,7 @@ from torch import Tensor
 from dist_strme.api import fit
 from dist_strme.errors import RunError
 from dist_strme.group import Group
-from dist_strme.launch import machine
+from dist_strme.launch import machine, torchrun
 from dist_strme.launch.contract import Channel, Program, Resources
 from dist_strme.launch.launcher import launch, uses_ray, world_size
 from dist_strme.launch.ray import connection
@@ -161,7 +161,7 @@ def _compare_fits(resources: Resources) -> dict[str, Any]:
             (features, labels),
             hidden=(16,),
             activation="tanh",
-            method="strme-lsr1",
+            b0=256,
             dtype="float64",
             max_iterations=10,
             **machines,
@@ -172,8 +172,7 @@ def _compare_fits(resources: Resources) -> dict[str, Any]:
         # The survey has reported this.
         warnings.filterwarnings("ignore", machine.ON_CPU)
         together, iterations = weights(**vars(resources))
-    # Without its rank, a process of torchrun trains on its own.
-    with machine.environment({"RANK": None}):
+    with torchrun.alone():
         alone, _ = weights(device="cpu")
     difference = float((together.cpu() - alone).abs().max())
     return {"iterations": iterations, "difference": difference, "agrees": difference <= TOLERANCE}

@@ -47,6 +47,12 @@ class Group:
     collectives: int = 0
     bytes: int = 0
 
+    @property
+    def carrier(self) -> torch.device:
+        """Where messages travel: between the hosts if the group allows it, so that no GPU has to wait."""
+        on_gpu = self.joined and self.device.type == "cuda" and "cpu:" not in dist.get_backend_config()
+        return self.device if on_gpu else torch.device("cpu")
+
     def broadcast(self, tensor: Tensor, source: int = 0) -> None:
         """Overwrite ``tensor`` with that of the rank ``source``."""
         if self.joined:
@@ -105,12 +111,12 @@ class Group:
                     dist.recv(tensor, source)
             return tensor
 
-        if not (length := int(move(torch.tensor([len(content)], device=self.device)))):
+        if not (length := int(move(torch.tensor([len(content)], device=self.carrier)))):
             return b""
         if self.rank == source:
-            move(torch.frombuffer(bytearray(content), dtype=torch.uint8).to(self.device))
+            move(torch.frombuffer(bytearray(content), dtype=torch.uint8).to(self.carrier))
             return content
-        return move(torch.empty(length, dtype=torch.uint8, device=self.device)).cpu().numpy().tobytes()
+        return move(torch.empty(length, dtype=torch.uint8, device=self.carrier)).cpu().numpy().tobytes()
 
     def _start(self, collective: Callable[..., Any], tensor: Tensor, rank: int) -> Wait:
         self._count(tensor)

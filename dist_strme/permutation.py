@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 _MASK = (1 << 64) - 1
 _ROUNDS = 4
+_MOST_STRATA = 4096
 
 
 def mix(*numbers: int) -> int:
@@ -30,6 +31,32 @@ def uniform(rows: NDArray[np.int64], seed: int) -> NDArray[np.float64]:
         state *= np.uint64(factor)
     state >>= np.uint64(11)
     return np.multiply(state.view(np.int64), 2.0**-53, dtype=np.float64)
+
+
+def stratified_positions(first: int, count: int, total: int, seed: int) -> NDArray[np.int64]:
+    """Where ``count`` rows from ``first`` stand in a shuffle that spreads every window over all the rows.
+
+    Consecutive positions alternate between the two halves of the rows, within each half between its quarters,
+    and so on: a van der Corput sequence with Owen's scrambling. So a window gives each of 2, 4, 8, ... equal
+    shards the same number of rows, and any other number of shards nearly so. The order does not depend on
+    the shards. The strata at the last level are shuffled plainly.
+    """
+    if not count:
+        return np.arange(0)
+    remainders = np.zeros(1, np.int64)
+    while 2 * (strata := len(remainders)) <= min(total, _MOST_STRATA):
+        swapped = uniform(remainders, mix(seed, strata)) < 0.5
+        remainders = (remainders[:, None] + strata * np.stack([swapped, ~swapped], 1)).ravel()
+    # A stratum has the positions that leave its remainder when they are divided by the number of strata.
+    sizes = -((remainders - total) // strata)
+    ends = sizes.cumsum()
+    low, high = ends.searchsorted([first, first + count - 1], "right")
+    rows = np.arange(ends[low] - sizes[low], ends[high])
+    stratum = ends.searchsorted(rows, "right")
+    positions = np.empty_like(rows)
+    turns = rows - (ends - sizes)[stratum]
+    positions[np.lexsort([uniform(rows, seed), stratum])] = remainders[stratum] + strata * turns
+    return positions[(rows >= first) & (rows < first + count)]
 
 
 class Permutation:

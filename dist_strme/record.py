@@ -17,6 +17,7 @@ class Record(Mapping[str, Any]):
         loss: The objective on the sample, before the step.
         ratio: Actual over predicted decrease; None if the step was not tested or its trial not finite.
         objective: On all rows, after the step. It and the accuracies are None unless monitored here.
+        objective_estimate, train_accuracy_estimate: From a sample, for a network on large data.
         bytes: Passed to collectives by rank 0.
         metrics: The user's own on the test rows, by name. None unless there are any and it is monitored.
     """
@@ -41,6 +42,8 @@ class Record(Mapping[str, Any]):
     collectives: int = 0
     bytes: int = 0
     metrics: dict[str, float] | None = None
+    objective_estimate: float | None = None
+    train_accuracy_estimate: float | None = None
 
     def __getitem__(self, key: str) -> Any:
         if key not in _KEYS:
@@ -54,13 +57,15 @@ class Record(Mapping[str, Any]):
         return len(_KEYS)
 
     def to_json(self) -> dict[str, Any]:
-        return {key: finite_or_none(value) for key, value in vars(self).items() if value or key != "metrics"}
+        present = {key: v for key, v in vars(self).items() if key not in _OPTIONAL or v not in (None, {})}
+        return finite_or_none(present)
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "Record":
         return cls(**{key: value for key, value in values.items() if key in _KEYS})
 
 
+_OPTIONAL = ("metrics", "objective_estimate", "train_accuracy_estimate")
 _KEYS = dict.fromkeys(field.name for field in fields(Record))
 
 

@@ -85,13 +85,18 @@ class Result:
         return [*super().__dir__(), *self._known()]
 
     def __getstate__(self) -> dict[str, Any]:
-        if "_deferred" in vars(self):
+        if "summary" not in vars(self) and "_deferred" in vars(self):
             self._complete()
-        return vars(self)
+        return {name: value for name, value in vars(self).items() if name != "_deferred"}
 
-    def _defer(self, train_scores: Callable[[], tuple[float, float | None]]) -> None:
-        """Hold back the summary and the history until they are read, and only then score the rows."""
-        self._deferred = vars(self).pop("summary"), vars(self).pop("history"), train_scores
+    def _defer(self, train_scores: Callable[[], tuple[float, float | None]], hidden: bool) -> None:
+        """Score the training rows only when ``objective`` or ``train_accuracy`` is read.
+
+        Reading a ``hidden`` summary or history does so too, since they have no estimates to show instead.
+        """
+        self._deferred = self.summary, self.history, train_scores
+        if hidden:
+            del self.summary, self.history
 
     def _known(self) -> dict[str, Any]:
         return self._deferred[0] if "_deferred" in vars(self) else vars(self).get("summary", {})

@@ -138,14 +138,17 @@ class Settings:
     address: str | None = _setting(None, MACHINES, str, "Of a Ray cluster. Default: a private local Ray.")
     device: str = _setting("auto", MACHINES, str, "auto uses GPUs if found.", choices=("auto", "cpu", "cuda"))
     precision: str = _setting(
-        "float32", MACHINES, str, "Of a network's gradient.", choices=("float32", "tf32", "bf16"))
+        "auto", MACHINES, str, "Of a network. auto is float32, or bf16 for a frozen bfloat16 base.",
+        choices=("auto", "float32", "tf32", "bf16"))
     compile: bool = _setting(False, MACHINES, bool, "Compute a network's gradient with torch.compile.")
     threads: int | None = _setting(None, MACHINES, int, "For each worker.", least=1)
     micro_batch: int | None = _setting(None, MACHINES, int, "Most rows that are evaluated at once.", least=1)
     timeout: float = _setting(300.0, MACHINES, float, "Seconds until a silent worker is lost.", above=0)
     max_restarts: int = _setting(3, MACHINES, int, "Times that lost workers are replaced.", least=0)
 
-    checkpoint_every: float = _setting(30.0, OUTPUT, float, "Seconds between checkpoints.", least=0)
+    checkpoint_every: float | None = _setting(
+        None, OUTPUT, float,
+        "Seconds between checkpoints. Default: 30, or more if they would take over 5% of the time.", least=0)
     monitor_every: float | None = _setting(
         None, OUTPUT, float,
         "Passes between evaluations on all rows; 0 for none. Default: as often as adds 10% to the time.",
@@ -168,7 +171,8 @@ class Settings:
     r2: float | None = _setting(None, METHOD, float, "See r1.", least=0)
     b0: int | None = _setting(None, METHOD, int, "First sample size; the baselines' batch.", least=1)
     growth: str | None = _setting(
-        None, METHOD, str, "t0·k + b0, or b0·growth_factor^k.", choices=("linear", "exponential"))
+        None, METHOD, str, "t0·k + b0; that rounded to a few multiples of b0; or b0·growth_factor^k.",
+        choices=("linear", "stepwise", "exponential"))
     t0: float | None = _setting(None, METHOD, float, "Rows added an iteration.", least=0)
     growth_factor: float | None = _setting(None, METHOD, float, "Of exponential growth.", least=1)
     radius_floor: bool | None = _setting(None, METHOD, bool, "Whether a sample has at least 1/δ² rows.")

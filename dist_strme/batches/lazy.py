@@ -24,7 +24,7 @@ class DatasetRows:
         self.total: int | None = shard.total
         self.device = layout.device
         self._source, self._shard, self._layout, self._seed = shard.features, shard, layout, seed
-        self._windows = Windows(shard.first, len(shard), shard.total, seed)
+        self._windows = Windows(shard.first, len(shard), shard.total, seed, layout.stratified)
         self._kept: tuple[Any, list[Batch]] = (None, [])
 
     def batches(self, sample: Sample, limit: int) -> Iterator[Batch]:

@@ -1,7 +1,8 @@
 """Rows that come in the user's own batches.
 
 A batch is made whole by one rank, under a seed of its own. So padding, augmentation, dropout, BatchNorm and
-a loss between rows are the same on any number of workers.
+a loss between rows are the same on any number of workers. Rows that bring no batch size are shared equally
+among the ranks, and each cuts its share into micro-batches.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +18,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, get_worker_info
 
 from dist_strme import nested
-from dist_strme.batches.rows import HEAD_ROWS, Batch, pieces
+from dist_strme.batches.rows import HEAD_ROWS, Batch, pieces, share_of
 from dist_strme.data.loaders import Indices, Loader, inputs_and_targets
 from dist_strme.data.seeding import generators_restored, seed_generators
 from dist_strme.group import Group
@@ -68,7 +69,7 @@ class WholeBatches:
         raise NotImplementedError
 
     def head(self) -> Batch:
-        """The first rows, which are the same on every rank."""
+        """The first rows, which are the same on every rank unless each has its own shard."""
         raise NotImplementedError
 
     def state(self) -> Any:
@@ -181,9 +182,9 @@ class LoaderRows(WholeBatches):
     def _spans(self, start: int, stop: int | None, limit: int) -> Iterator[Span]:
         """The positions of this rank's batches."""
         if self._loader.batch_size is None:
-            for number, rows in enumerate(pieces(slice(start, stop), limit)):
-                if isinstance(rows, slice) and self._is_mine(number):
-                    yield rows.start, rows.stop
+            assert stop is not None
+            share = share_of(start, stop, self.dealing.group.rank, self.dealing.group.size)
+            yield from ((rows.start, rows.stop) for rows in pieces(share, limit) if isinstance(rows, slice))
             return
         while stop is None or start < stop:
             passes, row = divmod(start, self.total)

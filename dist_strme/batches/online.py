@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from dist_strme.batches.rows import Batch, Layout, Rows
+from dist_strme.batches.rows import Batch, Layout, Rows, share_of
 from dist_strme.batches.stored import StoredRows
 from dist_strme.data import DataOptions, Encoding, stream
 from dist_strme.data.seeding import generators_restored, seed_generators
@@ -26,7 +26,10 @@ _KEPT_SAMPLES = 3
 
 
 class OnlineRows:
-    """An endless sequence of blocks, dealt to the ranks in turn.
+    """An endless sequence of blocks. A linear model's are dealt to the ranks in turn.
+
+    A network's sample is often smaller than a block, and costs far more to evaluate than to draw. So each
+    rank draws the blocks that hold its equal share of the sample.
 
     Args:
         fixed: This rank's share of the rows on which the model is evaluated.
@@ -57,15 +60,17 @@ class OnlineRows:
         return self._fixed.head()
 
     def _collect(self, sample: Sample) -> tuple[StoredRows, Any] | None:
-        end = sample.start + sample.size
-        parts = []
-        for index in range(sample.start // BLOCK_ROWS, (end - 1) // BLOCK_ROWS + 1):
-            if index % self._size != self._rank:
+        share = slice(sample.start, sample.start + sample.size)
+        if not self._layout.linear:
+            share = share_of(share.start, share.stop, self._rank, self._size)
+        start, end, parts = share.start, share.stop, []
+        for index in range(start // BLOCK_ROWS, (end - 1) // BLOCK_ROWS + 1) if start < end else ():
+            if self._layout.linear and index % self._size != self._rank:
                 continue
             if self._last[0] != index:
                 self._last = (index, self._draw(index))
             first = index * BLOCK_ROWS
-            low, high = max(sample.start - first, 0), min(end - first, BLOCK_ROWS)
+            low, high = max(start - first, 0), min(end - first, BLOCK_ROWS)
             features, targets = self._last[1]
             parts.append((features[low:high], targets[low:high], np.arange(first + low, first + high)))
         if not parts:

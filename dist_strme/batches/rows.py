@@ -13,7 +13,7 @@ from torch import Tensor
 from dist_strme.batches.matrices import Matrix, Selection
 from dist_strme.native import find
 from dist_strme.optimize.requests import Sample
-from dist_strme.permutation import Permutation
+from dist_strme.permutation import Permutation, stratified_positions
 
 HEAD_ROWS = 8
 """The rows on which a loss shows how many labels it counts in a row."""
@@ -26,12 +26,15 @@ class Layout:
     Attributes:
         linear: A linear model takes flat rows, as a ``Matrix``.
         form: Turns a matrix into the one to keep.
+        stratified: Whether each sample takes equally many rows from equal shards. Otherwise it is uniformly
+            random, as in the paper.
     """
 
     device: torch.device
     dtype: torch.dtype
     linear: bool
     form: Callable[[Matrix], Matrix] = lambda matrix: matrix
+    stratified: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,8 +86,9 @@ class Rows(Protocol):
 class Windows:
     """For the ``count`` rows from ``first`` of ``total``. A sample of b rows is found in O(b)."""
 
-    def __init__(self, first: int, count: int, total: int, seed: int) -> None:
+    def __init__(self, first: int, count: int, total: int, seed: int, stratified: bool = False) -> None:
         self.first, self.count, self.total, self.seed = first, count, total, seed
+        self._stratified = stratified
 
     @cached_property
     def _permutation(self) -> Permutation:
@@ -92,7 +96,10 @@ class Windows:
 
     @cached_property
     def _sorted(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        positions = self._permutation.positions(np.arange(self.first, self.first + self.count))
+        if self._stratified:
+            positions = stratified_positions(self.first, self.count, self.total, self.seed)
+        else:
+            positions = self._permutation.positions(np.arange(self.first, self.first + self.count))
         order = np.argsort(positions)
         return positions[order], order
 
@@ -114,7 +121,7 @@ class Windows:
         """The sample's local rows."""
         if sample.size >= self.total:
             return slice(0, self.count)
-        if sample.start or sample.size > self.count:
+        if sample.start or sample.size > self.count or self._stratified:
             return self.order[self.in_order(sample)]
         # Nested samples are few and small, and do not repay sorting the whole shard.
         if (library := find()) is None:
@@ -128,6 +135,13 @@ class Windows:
 
 def count_of(rows: Selection) -> int:
     return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+
+
+def share_of(start: int, stop: int, rank: int, size: int) -> slice:
+    """One rank's equal part of these positions. The rows that are left over go to the ranks in turn."""
+    # Each rank gets as many rows as there are positions that leave its number when divided by the ranks.
+    counts = [len(range(start + (each - start) % size, stop, size)) for each in range(rank + 1)]
+    return slice(start + sum(counts[:-1]), start + sum(counts))
 
 
 def pieces(rows: Selection, limit: int) -> Iterator[Selection]:

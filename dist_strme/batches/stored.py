@@ -37,7 +37,7 @@ class StoredRows:
         self.total: int | None = shard.total
         self.device = layout.device
         self._layout = layout
-        self._windows = Windows(shard.first, len(shard), shard.total, seed)
+        self._windows = Windows(shard.first, len(shard), shard.total, seed, layout.stratified)
         self._shuffled = shuffle
         self._kept: tuple[Any, list[Batch]] = (None, [])
 

@@ -8,6 +8,7 @@ import bisect
 import itertools
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from dist_strme.batches.rows import Batch
 from dist_strme.data.loaders import STREAM_BATCH, Stream, inputs_and_targets
 from dist_strme.data.seeding import generators_restored, seed_generators
 from dist_strme.errors import InputError
+from dist_strme.group import Group
 from dist_strme.optimize.requests import Sample
 from dist_strme.permutation import mix
 
@@ -40,7 +42,7 @@ class StreamRows(WholeBatches):
     def __init__(self, stream: Stream, dealing: Dealing) -> None:
         super().__init__(dealing)
         self.used_up = False
-        self._stream = stream
+        self._stream, self._rank, self._shards = stream, 0, 1
         self._starts = [0]
         self._open(0)
         self._kept: dict[int, list[Any]] = {}
@@ -64,13 +66,14 @@ class StreamRows(WholeBatches):
     @property
     def length(self) -> int | None:
         """The positions of the first pass; None until its end has been seen."""
-        return self._starts[1] * self.unit if len(self._starts) > 1 else None
+        return self._starts[1] * self.unit * self._shards if len(self._starts) > 1 else None
 
     @property
     def expected_rows(self) -> int | None:
         """``length``, or before that is known, what the stream's ``len`` says."""
         try:
-            return self.length or len(self._stream.dataset) * (self.unit if self._stream.of_batches else 1)
+            rows = self._shards * (self.unit if self._stream.of_batches else 1)
+            return self.length or len(self._stream.dataset) * rows
         except (TypeError, NotImplementedError):
             return None
 
@@ -79,12 +82,13 @@ class StreamRows(WholeBatches):
 
     def batches(self, sample: Sample, limit: int) -> Iterator[Batch]:
         first, stop = (-(-position // self.unit) for position in (sample.start, sample.start + sample.size))
+        first, stop = (-((self._rank - number) // self._shards) for number in (first, stop))
         if first not in self._recent:
             self._recent.append(first)
             self._kept = {number: unit for number, unit in self._kept.items() if number >= min(self._recent)}
         for number in range(first, stop):
             if self._is_mine(number):
-                yield from _numbered(self, number, self._unit(number))
+                yield from _numbered(self, number * self._shards + self._rank, self._unit(number))
         # Reading one batch ahead shows the end of a pass in time for the budget.
         self.used_up = not self._unit(stop)
 
@@ -93,12 +97,21 @@ class StreamRows(WholeBatches):
             if self._is_mine(number):
                 yield from _numbered(self, number, unit)
 
+    def keep_to_itself(self, group: Group) -> None:
+        """This rank's stream is a shard of its own, so it uses every batch of it.
+
+        Batch t of the run is then the next one of rank t mod P, and a pass is P times as long as rank 0's.
+        """
+        self._rank, self._shards = group.rank, group.size
+        self.dealing = replace(self.dealing, group=Group(device=group.device))
+
     def state(self) -> list[int]:
         """The number of the first batch of each pass so far."""
         return list(self._starts)
 
     def restore(self, state: list[int]) -> None:
-        if len(state) > len(self._starts):
+        # The state is rank 0's. A rank with a stream of its own finds its place by reading up to it.
+        if len(state) > len(self._starts) and self._rank == 0:
             self._starts = list(state)
 
     def close(self) -> None:
@@ -143,6 +156,9 @@ class EvaluationStream(WholeBatches):
         self.total, self.unit = sum(sizes), max(sizes, default=1)
         if not any(itertools.islice(_units(stream, dealing.seed, 0), 1)):
             raise InputError("The test stream is empty, or can be read only once. Pass a list of its rows.")
+
+    def head(self) -> Batch:
+        return next(_numbered(self, 0, next(_units(self._stream, self.dealing.seed, 0))))
 
     def everything(self, limit: int) -> Iterator[Batch]:
         for number, unit in enumerate(_units(self._stream, self.dealing.seed, 0)):

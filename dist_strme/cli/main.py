@@ -210,6 +210,10 @@ def describe(summary: dict[str, Any]) -> str:
     from dist_strme.report.panels import PHASES
 
     scores = [f"objective {_number(summary['objective'], '.10g')}"]
+    if summary["objective"] is None and summary.get("objective_estimate") is not None:
+        scores = [f"estimated objective {summary['objective_estimate']:.4g}"]
+    elif summary["objective"] is None and summary["stop_reason"] == "interrupted":
+        scores = ["objective not computed"]
     if summary.get("l2") is not None:
         scores[0] += f" with l2 = {summary['l2']:.3g}"
     for key in ("train_accuracy", "test_accuracy"):

@@ -39,7 +39,7 @@ class DatasetSource(Source):
         self.nbytes = len(dataset) * getattr(pairs[0][0], "nbytes", 0)
 
     def blocks(self, reading: Reading) -> Iterator[Block]:
-        start, stop = reading.ranks.share(len(self.dataset))
+        start, stop = (0, len(self.dataset)) if self.own else reading.ranks.share(len(self.dataset))
         labels = None if reading.predicting else self._labels(start, stop, reading)
         yield Block(
             Items(self.dataset, np.arange(start, stop), self._shape), labels, numbered(self.name, start)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, default_collate
@@ -65,19 +66,24 @@ def _of_loader(loader: Any, collate: Collate | None) -> Batched:
         raise InputError("collate does not apply to a DataLoader. Pass it to the loader, as collate_fn.")
     batches = getattr(loader, "batch_sampler", None)
     sampler: Any = getattr(batches, "sampler", getattr(loader, "sampler", None))
-    if isinstance(sampler, torch_data.DistributedSampler):
+    ranks = torch.distributed.get_world_size() if torch.distributed.is_initialized() else None
+    # The script's own ranks together would read all the rows, and are dealt their batches here instead.
+    dealt = type(sampler) is torch_data.DistributedSampler and sampler.num_replicas == ranks
+    if isinstance(sampler, torch_data.DistributedSampler) and not (dealt and _is_plain(loader)):
         raise InputError(
             f"The loader's {type(sampler).__name__} would keep only a part of the rows. "
             "Leave it out: the batches are dealt to the workers for you."
         )
     whole = Stream(loader, batch_size=getattr(loader, "batch_size", None), of_batches=True)
-    if type(loader).__iter__ is not DataLoader.__iter__ or type(batches) is not torch_data.BatchSampler:
+    if batches is None or not _is_plain(loader):
         return whole
     workers = {"num_workers": loader.num_workers, "pin_memory": loader.pin_memory}
     workers |= {name: getattr(loader, name) for name in _WORKER_OPTIONS if loader.num_workers}
     found = Loader(
         loader.dataset, loader.collate_fn, batches.batch_size, drop_last=batches.drop_last, workers=workers
     )
+    if dealt:
+        return _not_empty(found)
     kind = type(sampler)
     shuffles = kind is torch_data.RandomSampler and not sampler.replacement
     if kind is torch_data.SequentialSampler or (shuffles and len(sampler) == len(sampler.data_source)):
@@ -93,6 +99,12 @@ def _of_loader(loader: Any, collate: Collate | None) -> Batched:
         # Only the loader itself knows what its sampler does.
         return whole
     return _not_empty(found)
+
+
+def _is_plain(loader: Any) -> bool:
+    """Whether it makes its batches as torch's own ``DataLoader`` does."""
+    batches = getattr(loader, "batch_sampler", None)
+    return type(loader).__iter__ is DataLoader.__iter__ and type(batches) is torch_data.BatchSampler
 
 
 def _not_empty(loader: Loader) -> Loader:

@@ -1,5 +1,6 @@
 """What a reader is: a source that yields blocks of parsed rows, while all ranks read it together."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -246,11 +247,18 @@ class Source(ABC):
         location: The absolute path, URL or name that opens it again; None for data in memory.
         test: The set's own test part.
         nbytes: Its rough size.
+        own: Whether it is one rank's shard, of which the other ranks have their own.
     """
 
     location: str | None = None
     test: "Source | None" = None
     nbytes: int = 0
+    own: bool = False
+
+    def as_own(self) -> "Source":
+        marked = copy.copy(self)
+        marked.own = True
+        return marked
 
     def part(self, rank: int, size: int) -> "Source":
         """What one of ``size`` ranks is sent: its rows of data in memory, else only this description."""

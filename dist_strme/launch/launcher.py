@@ -1,5 +1,9 @@
 """Chooses how the ranks of a run are started: in this process, as Ray actors, or by torchrun."""
 
+import importlib.util
+import os
+import sys
+
 import torch
 
 from dist_strme.errors import InputError
@@ -25,7 +29,9 @@ def launch(driver: Driver, resources: Resources) -> None:
             raise InputError(f"min_workers ({fewest}) must not exceed workers ({resources.workers}).")
     if uses_ray(resources):
         if place is not None and place[1] > 1:
-            raise InputError("torchrun has started the workers already. Leave out workers and address.")
+            raise InputError(
+                "torchrun or a process group has the workers already. Leave out workers and address."
+            )
         _run_on_ray(driver, resources)
     elif place is not None:
         torchrun.run(driver, resources, *place)
@@ -35,6 +41,28 @@ def launch(driver: Driver, resources: Resources) -> None:
 
 def uses_ray(resources: Resources) -> bool:
     return resources.workers is not None or resources.address is not None
+
+
+def require_ray() -> None:
+    try:
+        found = importlib.util.find_spec("ray")
+    except ImportError:
+        found = None
+    if found is None:
+        raise InputError(
+            "workers and address need Ray, which is not installed. Run pip install ray, or leave them out "
+            "and start the ranks with torchrun."
+        )
+
+
+def may_use_gpus(resources: Resources) -> bool:
+    """Whether Ray's workers may get GPUs. Of a cluster that is not joined yet, that cannot be ruled out."""
+    if resources.device != "auto":
+        return resources.device == "cuda"
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        return bool(sys.modules["ray"].cluster_resources().get("GPU"))
+    cluster = resources.address not in (None, "local") or "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+    return cluster or machine.gpus_for(1, "auto") > 0
 
 
 def is_driver(resources: Resources) -> bool:
@@ -64,6 +92,7 @@ def _run_on_ray(driver: Driver, resources: Resources) -> None:
             raise KeyboardInterrupt
 
     check_stop()
+    require_ray()
     if caution := internals.version_caution():
         driver.warn(caution)
     with connection.connected(resources, check_stop):

@@ -1,4 +1,4 @@
-"""Runs this process as one of the ranks that torchrun started."""
+"""Runs this process as one of the ranks that torchrun started, or of the script's own process group."""
 
 import functools
 import json
@@ -9,6 +9,8 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -19,33 +21,48 @@ from dist_strme.launch import machine
 from dist_strme.launch.contract import DirectChannel, Driver, Resources
 
 RELAY_SECONDS = 0.5
+_alone: ContextVar[bool] = ContextVar("alone", default=False)
 
 
 def place() -> tuple[int, int] | None:
-    """This process's rank and the number of ranks, if torchrun started it."""
+    """This process's rank and the number of ranks, if it has a process group or torchrun started it."""
+    if _alone.get():
+        return None
+    if dist.is_initialized():
+        return dist.get_rank(), dist.get_world_size()
     if all(name in os.environ for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")):
         return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     return None
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """Within the block this process trains by itself, whatever group it is a rank of."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
 def run(driver: Driver, resources: Resources, rank: int, size: int) -> None:
     """Every rank calls this with a driver of its own; only rank 0's gets events."""
-    neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    device = _device(resources.device, neighbours)
-    threads = resources.threads or max(1, machine.cores() // neighbours)
-    problem = _why_no_gpu(neighbours) if resources.device == "auto" and device.type == "cpu" else None
     channel = _RelayingChannel(driver)
     try:
         with ExitStack() as stack:
+            store = _new_store(rank, size)
+            local_rank, neighbours = _on_this_node(store, rank, size)
+            device = _device(resources.device, local_rank, neighbours)
+            problem = _why_no_gpu(neighbours) if resources.device == "auto" and device.type == "cpu" else None
+            device, problem = _agree_on_device(store, rank, size, device, problem)
             if not dist.is_initialized():
-                store = _new_store(rank, size)
-                device, problem = _agree_on_device(store, rank, size, device, problem)
                 stack.enter_context(_joined(store, rank, size, neighbours, device, resources.timeout))
-                stack.enter_context(channel.relaying(store, rank))
             elif device.type == "cuda":
                 torch.cuda.set_device(device)
+            stack.enter_context(channel.relaying(store, rank))
             if problem and rank == 0:
                 driver.warn(machine.cpu_warning(problem))
+            threads = resources.threads or max(1, machine.cores() // neighbours)
             stack.enter_context(machine.threads(threads))
             driver.program(rank, size)(Group(rank, size, device, joined=True), channel)
     except CommunicationError as error:
@@ -81,14 +98,36 @@ class _RelayingChannel(DirectChannel):
             thread.join(RELAY_SECONDS)
 
 
-def _device(wanted: str, neighbours: int) -> torch.device:
-    if dist.is_initialized() and dist.get_backend() == "nccl":
+def _exchange(store: dist.Store, name: str, value: Any, rank: int, size: int) -> list[Any]:
+    """Every rank's value. It needs no device, unlike a collective."""
+    with communicating():
+        store.set(f"{name}/{rank}", json.dumps(value))
+        return [json.loads(store.get(f"{name}/{each}")) for each in range(size)]
+
+
+def _on_this_node(store: dist.Store, rank: int, size: int) -> tuple[int, int]:
+    """This rank's number among those of its node, and how many they are. Only torchrun announces both."""
+    if not dist.is_initialized():
+        return int(os.environ.get("LOCAL_RANK", "0")), int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    hosts = _exchange(store, "host", host := socket.gethostname(), rank, size)
+    local_rank = os.environ.get("LOCAL_RANK", hosts[:rank].count(host))
+    return int(local_rank), int(os.environ.get("LOCAL_WORLD_SIZE", hosts.count(host)))
+
+
+def _device(wanted: str, local_rank: int, neighbours: int) -> torch.device:
+    """A script that has chosen a GPU for its process group keeps it, and may show each rank only its own."""
+    backends = dist.get_backend_config() if dist.is_initialized() else ""
+    if backends and "cpu:" not in backends:
         if wanted == "cpu":
             raise InputError("device cpu cannot use this script's NCCL process group. Use device cuda.")
         wanted = "cuda"
-    if (gpus := machine.gpus_for(neighbours, wanted)) < neighbours:
+    needed = 1 if "nccl" in backends or (backends and wanted == "cuda") else neighbours
+    if (gpus := machine.gpus_for(needed, wanted)) < needed:
         return torch.device("cpu")
-    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % gpus)
+    if backends and (bound := getattr(dist.group.WORLD, "bound_device_id", None)) is not None:
+        return torch.device(bound)
+    chosen = torch.cuda.current_device() if backends else 0
+    return torch.device("cuda", chosen or local_rank % gpus)
 
 
 def _why_no_gpu(neighbours: int) -> str | None:
@@ -100,9 +139,7 @@ def _agree_on_device(
     store: dist.Store, rank: int, size: int, device: torch.device, problem: str | None
 ) -> tuple[torch.device, str | None]:
     """GPUs only if every rank has one, since gloo and NCCL cannot meet. Otherwise also the reason, if any."""
-    with communicating():
-        store.set(f"device/{rank}", json.dumps([device.type, problem]))
-        answers = [json.loads(text) for text in store.multi_get([f"device/{each}" for each in range(size)])]
+    answers = _exchange(store, "device", [device.type, problem], rank, size)
     kinds = [kind for kind, _ in answers]
     if "cpu" not in kinds:
         return device, None
@@ -111,12 +148,14 @@ def _agree_on_device(
 
 
 def _new_store(rank: int, size: int) -> dist.Store:
-    """A part of torchrun's store that no earlier launch has used.
+    """A part of the store of torchrun, or of the script's group, that no earlier launch has used.
 
     The store outlives a restart, and the nodes count restarts differently. So each rank asks rank 0 for the
     name of the part, with a new question that no old answer fits.
     """
-    store, name = dist.PrefixStore("dist-strme", _store()), uuid.uuid4().hex
+    group: Any = dist.group.WORLD
+    whole = group.get_group_store() if dist.is_initialized() else _store()
+    store, name = dist.PrefixStore("dist-strme", whole), uuid.uuid4().hex
     with communicating():
         if rank > 0:
             store.set(f"question/{rank}", name)

@@ -1,6 +1,7 @@
 """What every objective offers, besides its answers to requests."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from dist_strme.objectives.metrics import Metrics
 from dist_strme.optimize.requests import Ask, EvaluationSums, Operations, Sums
+
+T = TypeVar("T")
 
 
 class Objective(Operations):
@@ -37,6 +40,10 @@ class Objective(Operations):
         """See an answer summed over all shards, on every rank. It must be copied to be kept."""
         if self.metrics is not None and isinstance(sums, EvaluationSums) and sums.test is not None:
             self.metrics.finish()
+
+    def within_memory(self, evaluate: Callable[[], T]) -> T:
+        """Call ``evaluate``, which answers a request. A network tries again in smaller pieces if need be."""
+        return evaluate()
 
     def abandon_rows(self) -> bool:
         """After the user's code has raised: answer from now on as if holding no rows, if that can be done."""

@@ -27,6 +27,10 @@ class Metrics:
         self._functions = {name: _own_copy(f) if _accumulates(f) else f for name, f in functions.items()}
         self._batches: list[tuple[int, Any, Any]] = []
 
+    def begin(self) -> None:
+        """Forget the batches of an evaluation that was given up."""
+        self._batches = []
+
     def add(self, outputs: Any, batch: Any) -> None:
         outputs, targets = nested.mapped(_on_host, (outputs, batch.targets))
         self._batches.append((int(batch.numbers[0]), outputs, targets))

@@ -16,7 +16,14 @@ from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import Problem
 from dist_strme.optimize.radius import Control, PowerRadius
-from dist_strme.optimize.sampling import ExponentialGrowth, LinearGrowth, RadiusFloor, Sampler, SizeRule
+from dist_strme.optimize.sampling import (
+    ExponentialGrowth,
+    LinearGrowth,
+    RadiusFloor,
+    Sampler,
+    SizeRule,
+    StepwiseGrowth,
+)
 from dist_strme.settings import HOOKS, Settings
 
 # With no N to stop it, the 1/δ² floor would ask for any number of rows.
@@ -40,15 +47,16 @@ class Parts:
     def sampler(self, nested: bool = False) -> Sampler:
         rows, most = self.problem.rows, self.settings.max_batch
         limit = (most or ONLINE_SAMPLE_LIMIT) if rows is None else min(rows, most or rows)
-        return Sampler(
-            rows, limit, self.settings.sharing or "all", nested and rows is not None, self.problem.batch
-        )
+        batches = self.problem.batch, self.settings.growth == "stepwise"
+        return Sampler(rows, limit, self.settings.sharing or "all", nested and rows is not None, *batches)
 
 
 def growth_rule(parts: Parts) -> SizeRule:
     rule: SizeRule
     if parts.get("growth") == "exponential":
         rule = ExponentialGrowth(parts.get("b0"), parts.get("growth_factor"))
+    elif parts.get("growth") == "stepwise":
+        rule = StepwiseGrowth(parts.get("b0"), parts.get("t0"))
     else:
         rule = LinearGrowth(parts.get("b0"), parts.get("t0"))
     return RadiusFloor(rule) if parts.get("radius_floor") else rule

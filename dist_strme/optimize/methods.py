@@ -199,7 +199,7 @@ def cautions(settings: Settings, problem: Problem) -> list[str]:
     if "shrinkage" in used and settings.curvature is not None:
         idle["shrinkage"] = "with a curvature of your own"
     if "growth" in used:
-        idle["growth_factor" if settings.growth == "linear" else "t0"] = f"with {settings.growth} growth"
+        idle["t0" if settings.growth == "exponential" else "growth_factor"] = f"with {settings.growth} growth"
     found = [
         f"{name} has no effect {why}."
         for name, why in sorted(idle.items())

@@ -44,6 +44,23 @@ class LinearGrowth:
 
 
 @dataclass(frozen=True)
+class StepwiseGrowth:
+    """t0·k + b0, rounded to b0 times 1, 2, ..., 8, 10, 12, 14, 16, 20, 24, and so on.
+
+    Ranks that share b0 equally then share every sample equally. The model also sees few distinct shapes,
+    each of which may cost a compilation or a search for the fastest kernel.
+    """
+
+    b0: int
+    t0: float
+
+    def __call__(self, progress: Progress) -> float:
+        multiple = 1 + self.t0 * progress.iteration / self.b0
+        spacing = 1 << max(int(multiple).bit_length() - 3, 0)
+        return self.b0 * spacing * math.floor(multiple / spacing + 0.5)
+
+
+@dataclass(frozen=True)
 class ExponentialGrowth:
     """b = b0·a^k."""
 
@@ -80,14 +97,22 @@ class Sampler(Stateful):
             f0 and for fd, ``losses`` one fresh sample for both, and ``all`` uses the gradient's.
         nested: Start every gradient sample at position 0, so that it contains the smaller ones.
         batch: Samples are rounded to whole batches of this size. The last batch of a pass may be short.
+        by_batches: Whether that short batch counts as a whole one. Otherwise a further batch makes up for it.
     """
 
     saved = ("position",)
 
     def __init__(
-        self, rows: int | None, limit: int, sharing: str = "all", nested: bool = False, batch: int = 1
+        self,
+        rows: int | None,
+        limit: int,
+        sharing: str = "all",
+        nested: bool = False,
+        batch: int = 1,
+        by_batches: bool = False,
     ) -> None:
         self.batch = batch
+        self.by_batches = by_batches
         self.rows = rows
         self.limit = limit
         self.sharing = sharing
@@ -120,6 +145,12 @@ class Sampler(Stateful):
         end = size if self.nested else self.position + size
         if self.rows is None:
             return size + -end % self.batch
+        if (
+            self.by_batches
+            and size < self.limit
+            and end > (last := self.position - self.position % self.rows + self.rows)
+        ):
+            return size - -(last - self.position) % self.batch
         return size + min(-(end % self.rows) % self.batch, -end % self.rows)
 
     def _next(self, size: int) -> Sample:

@@ -25,7 +25,7 @@ _LARGEST = 1e100
 # Losses are cut off at this many times the largest first one, so that a run that blew up hides no other.
 _HEADROOM = 100
 
-_SCORES = ("objective", "test_loss", "train_accuracy", "test_accuracy")
+_SCORES = ("objective", "objective_estimate", "test_loss", "train_accuracy", "test_accuracy")
 _TOTALS = ("iteration", "passes", "gradient_rows", "seconds")
 _STEPS = ("loss", "gradient_norm", "sample_size", "radius", "mu", "accepted")
 _X_LABELS = {
@@ -121,6 +121,7 @@ def panels(views: Sequence[RunView]) -> list[Panel]:
     online = any(record.passes is None for view in views for record in view.history[:1])
     budgets = ("gradient_rows" if online else "passes", "seconds")
     losses = [("loss", "on the sample", FAINT), ("objective", "on all rows", SOLID)]
+    losses.append(("objective_estimate", "estimated for all rows", DASHED))
     accuracies = [("train_accuracy", "train", DASHED), ("test_accuracy", "test", SOLID)]
     steps = [("accepted_steps", "accepted", SOLID), ("rejected_steps", "rejected", DASHED)]
     firsts = [abs(table["loss"][0]) for table in tables]

@@ -11,6 +11,8 @@ _OUTCOME = (
     ("Method", "method", ""),
     ("Objective", "objective", ".8g"),
     ("Train accuracy", "train_accuracy", ".2%"),
+    ("Objective, estimated", "objective_estimate", ".4g"),
+    ("Train accuracy, estimated", "train_accuracy_estimate", ".1%"),
     ("Test accuracy", "test_accuracy", ".2%"),
     ("Test loss", "test_loss", ".6g"),
     ("Chosen l1", "cv_l1", ".4g"),

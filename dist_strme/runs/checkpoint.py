@@ -66,9 +66,11 @@ def verify(content: bytes) -> dict[str, str]:
     return json.loads(tensors["shards"].numpy().tobytes()) if "shards" in tensors else {}
 
 
-def checksum(tensors: dict[str, Tensor]) -> bytes:
+def checksum(tensors: dict[str, Tensor], form: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> bytes:
+    """Of what ``form`` makes of each tensor. It gets one at a time."""
     digest = hashlib.sha256()
-    for name, tensor in sorted(tensors.items()):
+    for name in sorted(tensors):
+        tensor = form(tensors[name])
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
         digest.update(_as_bytes(tensor).data)
     return digest.digest()

@@ -37,6 +37,7 @@ class Started:
     device: str
     iteration: int
     load_seconds: float
+    micro_batch: int | None
     notes: list[str]
     warnings: list[str]
 
@@ -74,20 +75,28 @@ class Scored:
 
 @dataclass(frozen=True)
 class Frozen:
-    """The model's frozen parameters as a safetensors file. It comes before the first checkpoint."""
+    """The model's frozen parameters as a safetensors file. It comes before the first checkpoint.
 
-    content: bytes
+    There is no ``content`` if the driver's own module has them.
+    """
+
+    content: bytes | None
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Of the model on all rows. The objective is None while the training rows have not been scored."""
+    """Of the model on all rows. The objective is None while the training rows have not been scored.
+
+    Large data is not scored unasked, and has estimates from a sample of its training rows instead.
+    """
 
     objective: float | None
     test_loss: float | None
     train_accuracy: float | None
     test_accuracy: float | None
     metrics: dict[str, float] | None = None
+    objective_estimate: float | None = None
+    train_accuracy_estimate: float | None = None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import contextlib
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor, nn
 
 from dist_strme.errors import InputError
@@ -25,19 +26,23 @@ def frozen_names(module: nn.Module) -> dict[str, str]:
 
 
 class FrozenWeights:
-    def __init__(self, module: nn.Module) -> None:
-        values = module.state_dict()
+    """The checksum is that of the values in the run's ``dtype``, whichever type the module holds them in."""
+
+    def __init__(self, module: nn.Module, dtype: str) -> None:
+        values, self._dtype = module.state_dict(), getattr(torch, dtype)
         self._tensors = {name: values[name] for name in frozen_names(module).values()}
 
     def __bool__(self) -> bool:
         return bool(self._tensors)
 
     def checksum(self) -> str:
-        return checkpoint.checksum(self._on_host()).hex()
+        return checkpoint.checksum(self._tensors, self._widened).hex()
 
     def encode(self) -> bytes:
         # Copies, because safetensors refuses views of one storage.
-        return safetensors.torch.save({name: value.clone() for name, value in self._on_host().items()})
+        return safetensors.torch.save(
+            {name: value.to("cpu", copy=True).contiguous() for name, value in self._tensors.items()}
+        )
 
     def restore(self, checksum: str, content: bytes | None) -> None:
         """Give the model the values with this checksum, from the file ``content`` unless it has them."""
@@ -46,8 +51,11 @@ class FrozenWeights:
         stored: dict[str, Tensor] = {}
         with contextlib.suppress(safetensors.SafetensorError, KeyError, ValueError, RuntimeError):
             stored = safetensors.torch.load(content or b"")
-        values = {name: stored[name].to(own.dtype) for name, own in self._tensors.items() if name in stored}
-        if values.keys() != self._tensors.keys() or checkpoint.checksum(values).hex() != checksum:
+        values = {name: stored[name] for name in self._tensors if name in stored}
+        if (
+            values.keys() != self._tensors.keys()
+            or checkpoint.checksum(values, self._widened).hex() != checksum
+        ):
             raise InputError(
                 "The model's frozen parameters are not those of the run's model, and the run folder has "
                 "none that fit it. Pass the model with the frozen layers and weights that it had then."
@@ -57,5 +65,5 @@ class FrozenWeights:
         for name, own in self._tensors.items():
             own.copy_(values[name])
 
-    def _on_host(self) -> dict[str, Tensor]:
-        return {name: value.cpu().contiguous() for name, value in self._tensors.items()}
+    def _widened(self, value: Tensor) -> Tensor:
+        return value.cpu().to(self._dtype if value.is_floating_point() else value.dtype).contiguous()

@@ -1,7 +1,5 @@
 """What a run is asked to do."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -16,6 +14,7 @@ from dist_strme.batches.rows import Layout, Rows
 from dist_strme.batches.stored import StoredRows
 from dist_strme.data import DataOptions, Encoding, Loaded, Shard, Source
 from dist_strme.group import Group
+from dist_strme.models import casting
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.models.builtin import Linear
 from dist_strme.optimize import methods
@@ -44,6 +43,9 @@ class Job:
         watched: Whether anything reads the scores during the run, such as a callback or the display.
         encoding: Of the run that this one goes on from; likewise ``fingerprint`` and ``outputs``.
         shards: Of the checkpoint. The rank that is given them uses the list up.
+        stratified: Whether ``strme-kron`` gives every shard an equal part of each sample. A run whose
+            checkpoint lacks this goes on in the uniformly random order that it began with.
+        driver_has_weights: Whether the driver has the module, so that frozen weights need not go back.
         frozen: A safetensors file with the frozen parameters, which the checkpoint lacks.
     """
 
@@ -61,6 +63,8 @@ class Job:
     outputs: int | None = None
     checkpoint: bytes | None = None
     shards: list[StoredShard] = field(default_factory=list)
+    stratified: bool = True
+    driver_has_weights: bool = False
     frozen: bytes | None = None
 
     @property
@@ -82,8 +86,8 @@ class Job:
             return replace(self, shards=shards)
         return replace(
             self,
-            source=self.source.part(rank, size),
-            test=None if self.test is None else self.test.part(rank, size),
+            source=self.source if self.source.own else self.source.part(rank, size),
+            test=self.test if self.test is None or self.test.own else self.test.part(rank, size),
             checkpoint=self.checkpoint if rank == 0 else None,
             shards=shards,
             frozen=self.frozen if rank == 0 else None,
@@ -100,29 +104,32 @@ def dtype_name(model: Blueprint, settings: Settings) -> Any:
     return "float64" if any(parameter.dtype == torch.float64 for parameter in parameters) else "float32"
 
 
+def with_precision(model: Blueprint, settings: Settings) -> Settings:
+    """A frozen bfloat16 base would double in size in float32, so by default it computes in its own type."""
+    if settings.precision != "auto":
+        return settings
+    narrow = settings.dtype == "auto" and casting.has_bfloat16_base(model.module)
+    return settings.changed(
+        precision="bf16" if narrow and dtype_name(model, settings) == "float32" else "float32"
+    )
+
+
 def build_module(
-    model: Blueprint, settings: Settings, encoding: Encoding, outputs: int, cast: bool
+    model: Blueprint,
+    settings: Settings,
+    encoding: Encoding,
+    outputs: int,
+    cast: bool,
+    keep_base: bool = False,
 ) -> nn.Module:
-    """With ``cast`` in the run's type. A module that is built here is always in that."""
+    """With ``cast`` in the run's type. A module that is built here is always in that.
+
+    ``keep_base`` spares the frozen layers that are in bfloat16.
+    """
     module = model.build(settings, encoding, outputs)
     if cast or (model.module is None and not model.is_linear(settings)):
-        module.to(getattr(torch, dtype_name(model, settings)))
+        casting.cast(module, getattr(torch, dtype_name(model, settings)), keep_base)
     return module
-
-
-@contextmanager
-def types_kept(module: nn.Module | None) -> Iterator[None]:
-    """Give each parameter and buffer its own type back afterwards: a bfloat16 model trains in float32."""
-    parts = [] if module is None else module.modules()
-    holders: list[Any] = [holder for part in parts for holder in (part._parameters, part._buffers)]
-    found = [(holder, name, t.dtype) for holder in holders for name, t in holder.items() if t is not None]
-    try:
-        yield
-    finally:
-        for holder, name, dtype in found:
-            if (tensor := holder.get(name)) is not None and tensor.dtype != dtype:
-                tensor.data = tensor.data.to(dtype)
-                tensor.grad = None
 
 
 def data_options(model: Blueprint, settings: Settings) -> DataOptions:

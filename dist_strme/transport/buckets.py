@@ -23,6 +23,7 @@ class _Bucket:
     Attributes:
         waiting: How many of them the present backward pass has not reached.
         filled: Whether ``values`` hold a gradient of the present sample.
+        sent: Whether that gradient is whole, and on its way to the owner.
     """
 
     owner: int
@@ -33,6 +34,7 @@ class _Bucket:
     views: list[Tensor] = field(default_factory=list)
     waiting: int = 0
     filled: bool = False
+    sent: bool = False
 
     def lay_over(self, values: Tensor) -> None:
         parts = values.split([parameter.numel() for parameter in self.parameters])
@@ -85,13 +87,19 @@ class Buckets:
         """For one sample. Afterwards ``out`` has the sum of the gradients of all calls of ``backward``."""
         self._sent = 0
         for bucket in self._buckets:
-            bucket.filled = False
+            bucket.filled = bucket.sent = False
         with self._flat.gradients_set_aside():
             yield
             while self._sent < len(self._buckets):
                 self._send()
         while self._under_way:
             self._under_way.popleft()()
+
+    def start_over(self) -> None:
+        """Forget the sample's backward passes so far. A bucket that was sent was whole, and stays."""
+        self._flat.set_gradients([])
+        for bucket in self._buckets[self._sent :]:
+            bucket.filled = False
 
     def backward(self, loss: Tensor, last: bool) -> None:
         """``last`` says that no other call follows for this sample."""
@@ -112,7 +120,7 @@ class Buckets:
         if not self._listening:
             return
         bucket.waiting -= 1
-        if bucket.waiting == 0 and bucket.owner == self._group.rank:
+        if bucket.waiting == 0 and bucket.owner == self._group.rank and not bucket.sent:
             bucket.collect()
         while self._sending and self._sent < len(self._buckets) and not self._buckets[self._sent].waiting:
             self._send()
@@ -126,7 +134,7 @@ class Buckets:
         bucket.collect()
         if self._group.joined and bucket.values is not None:
             self._under_way.append(self._group.start_reduce(bucket.values, bucket.owner))
-        self._sent += 1
+        self._sent, bucket.sent = self._sent + 1, True
         if foreign:
             bucket.values, bucket.views = None, []
 

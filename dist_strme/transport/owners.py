@@ -66,6 +66,7 @@ class Owners(Shards):
         self.owner = Owner(self, objective.structure, self._shares[group.rank], penalty, undoable)
         self._buckets = Buckets(objective.parameters, self._shares, self.owner.work, group)
         self._unsent: list[Any] = []
+        self._no_vector = torch.empty(0, device=group.carrier)
         self.on_save: Callable[[int, bool], int] = lambda serial, last: 0
 
     def tell(self, order: Order[T]) -> T:
@@ -88,7 +89,7 @@ class Owners(Shards):
 
     def serve(self) -> None:
         while True:
-            for message in messages.receive(self.group, self.point[:0])[0]:
+            for message in messages.receive(self.group, self._no_vector)[0]:
                 if message is None:
                     return
                 if isinstance(message, _Save):
@@ -112,8 +113,12 @@ class Owners(Shards):
         self.owner.close()
 
     def gradient(self, request: Gradient) -> GradientSums:
+        def attempt() -> GradientSums:
+            self._buckets.start_over()
+            return self.objective.gradient(self.point, request, self._buckets.backward)
+
         with self._buckets.filling():
-            sums = self._guarded(lambda: self.objective.gradient(self.point, request, self._buckets.backward))
+            sums = self._guarded(attempt)
         if self.group.joined:
             own = None if sums.factors is None else self._reduce_moments(sums.factors)
             all_reduce(sums, self.group)
@@ -173,7 +178,7 @@ class Owners(Shards):
             self._unsent.append(message)
             if not quiet:
                 unsent, self._unsent = self._unsent, []
-                messages.send(self.group, unsent, self.point[:0])
+                messages.send(self.group, unsent, self._no_vector)
 
     def _replace_point(self, vector: Tensor | None) -> None:
         self.owner.stand_aside()

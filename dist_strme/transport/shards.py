@@ -70,7 +70,7 @@ class Shards:
     def _guarded(self, evaluate: Callable[[], T]) -> T:
         """A rank whose rows raise still takes part, so that rank 0 learns of it and saves the run."""
         try:
-            return evaluate()
+            return self.objective.within_memory(evaluate)
         except Exception as error:
             alone = not self.group.joined or isinstance(error, CommunicationError)
             if alone or not self.objective.abandon_rows():

@@ -209,18 +209,35 @@ def _rendezvous_file(members: list[Member]) -> str | None:
 
 
 def _send_programs(members: list[Member], driver: Driver, results: Results) -> None:
-    """Send them in pieces, so that neither the driver nor the object store holds the data twice."""
-    under_way: deque[Any] = deque()
+    """Send them in pieces, so that neither the driver nor the object store holds the data twice.
+
+    Each piece of a large tensor, such as the model's weights, is stored once, and every worker fetches it.
+    """
+    under_way: deque[list[Any]] = deque()
+
+    def send(part: serialization.Part, takers: list[tuple[Member, int]]) -> None:
+        for offset in range(0, len(part), PIECE_BYTES):
+            if len(under_way) == PIECES_UNDER_WAY:
+                results(under_way.popleft())
+            piece = part[offset : offset + PIECE_BYTES]
+            stored = ray.put(piece) if len(takers) > 1 else piece
+            under_way.append(
+                [each.actor.take_piece.remote(at, len(part), offset, stored) for each, at in takers]
+            )
+
+    tensors = serialization.Tensors()
+    common: dict[tuple[int, int], tuple[serialization.Part, list[tuple[Member, int]]]] = {}
     for member in members:
-        for index, part in enumerate(
-            serialization.pack(driver.program(member.assignment.rank, len(members)))
-        ):
-            for offset in range(0, len(part), PIECE_BYTES):
-                if len(under_way) == PIECES_UNDER_WAY:
-                    results([under_way.popleft()])
-                piece = part[offset : offset + PIECE_BYTES]
-                under_way.append(member.actor.take_piece.remote(index, len(part), offset, piece))
-    results(list(under_way))
+        parts = serialization.pack(driver.program(member.assignment.rank, len(members)), tensors)
+        addresses = tensors.addresses()
+        for index, part in enumerate(parts):
+            if part.ctypes.data in addresses:
+                common.setdefault((part.ctypes.data, len(part)), (part, []))[1].append((member, index))
+            else:
+                send(part, [(member, index)])
+    for part, takers in common.values():
+        send(part, takers)
+    results([call for calls in under_way for call in calls])
 
 
 def _results(calls: list[Any], seconds: float, check_stop: Callable[[], None]) -> list[Any]:

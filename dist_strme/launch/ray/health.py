@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import psutil
 import ray
+import torch
 from ray.exceptions import OutOfMemoryError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -225,9 +226,12 @@ class Activity:
     """Tells a worker that computes from one that hangs, by processor time.
 
     It measures the thread that made it, and the whole process, whose other threads may work for that one.
+    A thread that waits for a GPU spins, so there processor time counts only while the GPU has nothing queued.
+    Otherwise the worker must have gone on to new operations, which shows in the tensors that it allocates.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._allocations = device, 0
         self._clock = None
         if hasattr(time, "pthread_getcpuclockid"):
             self._clock = time.pthread_getcpuclockid(threading.get_ident())
@@ -240,7 +244,17 @@ class Activity:
         except OSError:
             return True
         elapsed, process, thread = (now - then for now, then in zip(self._last, before, strict=True))
-        return self._clock is None or process > BUSY_PROCESS * elapsed or thread > BUSY_THREAD * elapsed
+        busy = self._clock is None or process > BUSY_PROCESS * elapsed or thread > BUSY_THREAD * elapsed
+        if self._device.type != "cuda":
+            return busy
+        try:
+            allocations = torch.cuda.memory_stats(self._device).get("allocation.all.allocated", 0)
+            waiting = not torch.cuda.default_stream(self._device).query()
+        except RuntimeError:
+            # The device has failed, and the program's thread is about to report that.
+            return False
+        advanced, self._allocations = allocations != self._allocations, allocations
+        return advanced or (busy and not waiting)
 
     def _read(self) -> tuple[float, float, float]:
         thread = 0.0 if self._clock is None else time.clock_gettime(self._clock)

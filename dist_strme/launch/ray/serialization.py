@@ -24,15 +24,34 @@ ON_EVERY_NODE = frozenset({"dist_strme", "torch", "torchvision", "numpy", "scipy
 Part = NDArray[np.uint8]
 
 
-def pack(value: Any) -> list[Part]:
+class Tensors:
+    """The memory of the large tensors in several programs, so that one which they share is sent once."""
+
+    def __init__(self) -> None:
+        self._parts: dict[object, tuple[torch.Tensor, Part]] = {}
+
+    def memory_of(self, dense: torch.Tensor) -> Part:
+        """A view of a tensor on the host. Any other is copied, the first time."""
+        key = dense.device, dense.data_ptr(), dense.dtype, dense.shape, dense.stride()
+        if key not in self._parts:
+            # The tensor is kept, so that its address is not used again.
+            self._parts[key] = dense, dense.cpu().contiguous().view(-1).view(torch.uint8).numpy()
+        return self._parts[key][1]
+
+    def addresses(self) -> set[int]:
+        return {part.ctypes.data for _, part in self._parts.values()}
+
+
+def pack(value: Any, tensors: Tensors | None = None) -> list[Part]:
     """A pickle, followed by the memory of its large arrays, which is shared with ``value``."""
+    tensors = tensors or Tensors()
     try:
         with _by_value(_own_modules()):
-            return _dump(value)
+            return _dump(value, tensors)
     except Exception as error:
         # A module may hold something that cannot travel, such as a lock, and yet be there to import.
         try:
-            return _dump(value)
+            return _dump(value, tensors)
         except Exception:
             raise InputError(
                 f"The model, loss or data cannot be sent to the workers: {error}. "
@@ -45,7 +64,7 @@ def unpack(parts: list[Part]) -> Any:
     return pickle.loads(parts[0].data, buffers=parts[1:])
 
 
-def _dump(value: Any) -> list[Part]:
+def _dump(value: Any, tensors: Tensors) -> list[Part]:
     stream = io.BytesIO()
     buffers: list[pickle.PickleBuffer] = []
 
@@ -55,31 +74,52 @@ def _dump(value: Any) -> list[Part]:
             buffers.append(buffer)
         return small
 
-    _Pickler(stream, protocol=5, buffer_callback=stays_inside).dump(value)
+    pickler = _Pickler(stream, protocol=5, buffer_callback=stays_inside)
+    pickler.tensors = tensors
+    pickler.dump(value)
     memories = [stream.getbuffer(), *(buffer.raw() for buffer in buffers)]
     return [np.frombuffer(memory, np.uint8) for memory in memories]
 
 
 class _Pickler(cloudpickle.Pickler):
+    tensors: Tensors
+
     def reducer_override(self, value: Any) -> Any:
         if type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biufc":
-            order = "F" if value.flags.f_contiguous else "C"
+            order: Any = "F" if value.flags.f_contiguous else "C"
             memory = pickle.PickleBuffer(np.asarray(value).ravel(order))  # type: ignore[arg-type]
             return _array, (memory, value.dtype, value.shape, order)
+        if type(value) is torch.Tensor and _has_large_storage(value):
+            # In the order of its memory, which keeps a format such as channels_last and needs no copy.
+            order = sorted(range(value.ndim), key=value.stride, reverse=True)
+            dense = value.detach().permute(order)
+            memory = pickle.PickleBuffer(self.tensors.memory_of(dense))  # type: ignore[arg-type]
+            return _tensor, (memory, dense.dtype, dense.shape, np.argsort(order).tolist(), value.is_cuda)
         if type(value) is torch.Tensor and value.is_cuda:
             return _on_own_device, (value.detach().cpu(),)
-        if type(value) is torch.Tensor and _has_large_storage(value):
-            return torch.from_numpy, (value.numpy(),)
         return super().reducer_override(value)
 
 
 def _has_large_storage(tensor: torch.Tensor) -> bool:
     """torch would copy the whole storage behind such a tensor, twice."""
-    try:
-        tensor.numpy()
-    except (TypeError, RuntimeError):
+    special = (
+        tensor.requires_grad or tensor.is_quantized or tensor.is_conj() or tensor.is_meta or tensor.is_nested
+    )
+    if special or tensor.layout != torch.strided or not tensor.numel():
         return False
     return tensor.untyped_storage().nbytes() >= LARGE_BYTES
+
+
+def _tensor(
+    memory: Any, dtype: torch.dtype, shape: torch.Size, order: list[int], on_gpu: bool
+) -> torch.Tensor:
+    tensor = (
+        torch.from_numpy(_array(memory, np.dtype(np.uint8), (-1,), "C"))
+        .view(dtype)
+        .view(shape)
+        .permute(order)
+    )
+    return _on_own_device(tensor) if on_gpu else tensor
 
 
 def _on_own_device(tensor: torch.Tensor) -> torch.Tensor:

@@ -133,7 +133,7 @@ class Worker:
 
     def _run(self) -> None:
         try:
-            self._activity = Activity()
+            self._activity = Activity(self._group.device)
             # Both settings belong to the calling thread.
             torch.set_num_threads(self._assignment.threads)
             if self._group.device.type == "cuda":

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from dist_strme import nested
 from dist_strme.batches.rows import Batch
+from dist_strme.data import Gather
+from dist_strme.errors import InputError
 from dist_strme.objectives.network.forward import Forward
 from dist_strme.optimize.requests import NormalisationSums
 
@@ -22,6 +24,27 @@ def tracked(forward: Forward) -> dict[str, Tensor]:
     """The running mean of each layer that needs one, by the layer's name."""
     means = {name: layer.running_mean for name, layer in forward.batch_norms.items()}
     return {name: mean for name, mean in means.items() if mean is not None}
+
+
+def synchronises(forward: Forward, device: torch.device) -> bool:
+    """Whether any of the layers averages its statistics over the ranks."""
+    layers = [layer for layer in forward.batch_norms.values() if isinstance(layer, nn.SyncBatchNorm)]
+    if device.type == "cpu" and any(type(layer).forward is nn.SyncBatchNorm.forward for layer in layers):
+        raise InputError(
+            "On several ranks SyncBatchNorm needs GPUs. Use BatchNorm or GroupNorm on processors."
+        )
+    return bool(layers)
+
+
+def in_step(batches: Iterable[Batch], gather: Gather) -> Iterator[Batch]:
+    """On all ranks. SyncBatchNorm communicates in every call, so a rank with more batches would hang."""
+    counts = gather(len(listed := list(batches)))
+    if len(set(counts)) > 1:
+        raise InputError(
+            f"SyncBatchNorm needs the same number of batches on every rank, but they have {counts}. "
+            "Make b0 a multiple of the workers times the batch size, or use BatchNorm or GroupNorm."
+        )
+    return iter(listed)
 
 
 def moments(forward: Forward, batches: Iterable[Batch]) -> NormalisationSums:
@@ -63,20 +86,17 @@ def adopt(forward: Forward, sums: NormalisationSums) -> None:
 
 
 def without_stragglers(batches: Iterable[Batch], limit: int) -> Iterator[Batch]:
-    """Join a batch of a few rows to its neighbour, since the statistics of so few are too noisy.
-
-    A single row that has no neighbour is given twice at half weight: BatchNorm refuses one row.
-    """
+    """Join a batch of a few rows to its neighbour, since the statistics of so few are too noisy."""
     few = max(2, min(limit // 2, _ENOUGH_ROWS))
     held: Batch | None = None
     for batch in batches:
         if held is not None and min(len(held), len(batch)) < few and _alike(held, batch):
             batch = _joined(held, batch)
         elif held is not None:
-            yield at_least_two(held)
+            yield held
         held = batch
     if held is not None:
-        yield at_least_two(held)
+        yield held
 
 
 def _alike(first: Batch, second: Batch) -> bool:
@@ -91,6 +111,7 @@ def _joined(first: Batch, second: Batch) -> Batch:
 
 
 def at_least_two(batch: Batch) -> Batch:
+    """A single row is given twice at half weight, since BatchNorm refuses one row."""
     if len(batch) > 1:
         return batch
     whole = torch.ones(1, device=nested.tensors(batch.inputs)[0].device)

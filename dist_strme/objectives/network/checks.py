@@ -1,8 +1,7 @@
-"""Finds out on a few rows whether a model can be trained on the data, and how many fit at once."""
+"""Finds out on a few rows whether a model can be trained on the data."""
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -15,19 +14,13 @@ from dist_strme.batches.rows import Batch, Rows
 from dist_strme.data.seeding import generators_restored
 from dist_strme.errors import InputError
 from dist_strme.objectives.network.batch_norm import at_least_two
-from dist_strme.objectives.network.forward import Forward, call, modes_kept
+from dist_strme.objectives.network.forward import call, modes_kept, set_evaluation_mode
 from dist_strme.objectives.network.layers import hidden_ties
-from dist_strme.objectives.network.losses import LossSpec, make_loss
+from dist_strme.objectives.network.losses import Loss, LossSpec, make_loss
+from dist_strme.objectives.network.micro_batches import is_out_of_memory
 from dist_strme.objectives.network.own_loss import OwnLoss
 from dist_strme.objectives.network.parameters import trainable
-
-# The layers' outputs for one micro-batch. A processor is fastest while they stay in its cache.
-_ACTIVATION_BYTES = {"cpu": 32 << 20, "cuda": 1 << 30}
-_FEWEST, _MOST = 32, 8192
-# A fine-tune's sample starts at 32 rows and grows slowly, and two halves of it take longer than the whole.
-_FEWEST_ON_CPU = 48
-# A loss copies the outputs several times. Larger ones, as of a vocabulary, each take fresh pages of memory.
-_OUTPUT_BYTES, _FEWEST_FOR_OUTPUTS = 4 << 20, 8
+from dist_strme.objectives.network.precision import Arithmetic, Call
 
 
 def first_rows(rows: Rows) -> Batch | None:
@@ -36,41 +29,8 @@ def first_rows(rows: Rows) -> Batch | None:
     return batch if batch is None or batch.collated is not None else at_least_two(batch)
 
 
-def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device) -> int:
-    """From the size of the layers' outputs on the shard's ``first_rows``."""
-    if batch is None:
-        return _FEWEST
-    sizes = [1]
-
-    def measure(layer: torch.nn.Module, inputs: Any, outputs: Any) -> None:
-        sizes.extend(_bytes(outputs))
-
-    # With gradients on, attention layers take the path that they train on.
-    with ExitStack() as hooks, forward.evaluating(), torch.enable_grad():
-        for layer in forward.module.modules():
-            if not isinstance(layer, torch.jit.ScriptModule | torch.nn.Sequential):
-                hooks.enter_context(layer.register_forward_hook(measure))
-        outputs = forward(batch, 0)
-        measure(forward.module, None, (batch.inputs, outputs))
-    fitting = _ACTIVATION_BYTES.get(device.type, _ACTIVATION_BYTES["cpu"]) * len(batch) // sum(sizes)
-    rows = 1 << min(max(fitting, _FEWEST), _MOST).bit_length() - 1
-    if device.type != "cpu":
-        return rows
-    rows = max(rows, _FEWEST_ON_CPU)
-    if forward.batch_norms:
-        return rows
-    # Each micro-batch also goes over the parameters, so one smaller than they are would save nothing.
-    room = max(_OUTPUT_BYTES, sum(parameter.nbytes for parameter in forward.module.parameters()))
-    return min(rows, max(room * len(batch) // max([1, *_bytes(outputs)]), _FEWEST_FOR_OUTPUTS))
-
-
-def _bytes(outputs: Any) -> list[int]:
-    """Of each tensor. A sparse one has no ``nbytes``."""
-    return [tensor.numel() * tensor.element_size() for tensor in nested.tensors(outputs)]
-
-
 def check_model(
-    module: nn.Module, loss: LossSpec, inputs: Any, targets: Any, classes: int | None
+    module: nn.Module, loss: LossSpec, inputs: Any, targets: Any, classes: int | None, call: Call = call
 ) -> list[str]:
     """Raise ``InputError`` unless the module takes these rows and its loss depends on its parameters.
 
@@ -90,6 +50,8 @@ def check_model(
         try:
             outputs = call(module, batch.inputs)
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             raise InputError(
                 f"The model fails on {len(batch)} rows of the data, of shape {nested.shapes(inputs)}. "
                 f"{type(error).__name__}: {error}"
@@ -97,9 +59,9 @@ def check_model(
         trainable(module)
         try:
             terms = make_loss(loss, classes).terms(outputs, batch)
-        except InputError:
-            raise
         except Exception as error:
+            if isinstance(error, InputError) or is_out_of_memory(error):
+                raise
             labels = "no labels" if targets is None else f"labels of shape {nested.shapes(targets)}"
             raise InputError(
                 f"The loss fails on the model's output of shape {nested.shapes(outputs)} and {labels}. "
@@ -115,19 +77,28 @@ def check_model(
     return warnings
 
 
-def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch) -> list[str]:
-    """As ``check_model``. It also finds out whether the loss ``differentiates``."""
+def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch, call: Call) -> list[str]:
+    """As ``check_model``. It also sets the loss's ``differentiates`` and ``needs_training_mode``."""
 
     def evaluated() -> Tensor:
-        return loss.call(module, nested.mapped(torch.clone, loss.given(batch))).value
+        set_evaluation_mode(module, loss.needs_training_mode)
+        return call(module, nested.mapped(torch.clone, loss.given(batch))).value
+
+    def in_either_mode() -> Tensor:
+        try:
+            return evaluated()
+        except Exception as error:
+            if is_out_of_memory(error) or loss.needs_training_mode:
+                raise
+        loss.needs_training_mode = True
+        return evaluated()
 
     with modes_kept(module), generators_restored(), torch.enable_grad():
-        module.eval()
         try:
-            value = evaluated()
-        except InputError:
-            raise
+            value = in_either_mode()
         except Exception as error:
+            if isinstance(error, InputError) or is_out_of_memory(error):
+                raise
             raise InputError(
                 f"{loss.name} fails on {len(batch)} rows of the data, of shape "
                 f"{nested.shapes(loss.given(batch))}. {type(error).__name__}: {error}"
@@ -137,9 +108,23 @@ def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch) -> list[str]:
         try:
             with torch.no_grad():
                 evaluated()
-        except RuntimeError:
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
             loss.differentiates = True
     return [*loss.doubts(batch), *_doubts(module, loss, None, None, value)]
+
+
+def check_float32(module: nn.Module, loss: Loss, batch: Any, plain: Arithmetic) -> None:
+    """Raise ``InputError`` unless a bfloat16 base can compute in float32, as a short step's test needs."""
+    with modes_kept(module), generators_restored(), torch.no_grad():
+        set_evaluation_mode(module, loss.needs_training_mode)
+        try:
+            plain.call(module, nested.mapped(torch.clone, loss.given(batch)))
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            raise InputError(f"The model fails in float32. {type(error).__name__}: {error}") from error
 
 
 def _require_gradient(loss: Tensor) -> None:

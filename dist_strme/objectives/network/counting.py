@@ -15,20 +15,28 @@ _CLAMPS = frozenset({torch.clamp, Tensor.clamp, torch.clamp_min, Tensor.clamp_mi
 _DIVISIONS = frozenset({torch.div, Tensor.div, Tensor.__truediv__, torch.true_divide})
 
 
+def nan_if_any(values: Tensor) -> Tensor:
+    """NaN if any of the values is NaN, and else 0. It does not wait for the device."""
+    return torch.where(values.isnan().any(), torch.nan, 0.0)
+
+
 class Counting(TorchFunctionMode):
     """Watches the torch calls of a loss for two kinds of mean.
 
     One is ``cross_entropy`` or ``nll_loss``, which divide by the weight of the labels that are not ignored.
     The other is a sum over a sum, as in ``(losses * mask).sum() / mask.sum()``. While it watches, a mean over
-    nothing is 0 and not NaN.
+    nothing is 0 and not NaN, and ``binary_cross_entropy`` gives NaN for NaN. On a GPU that function would
+    otherwise fail an assertion, which ends the process, where a step should only be rejected.
 
     Attributes:
         scores: The input of the last ``cross_entropy`` or ``nll_loss``.
+        guarded: Whether ``binary_cross_entropy`` was called.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.scores: Tensor | None = None
+        self.guarded = False
         self._label_counts: list[Tensor] = []
         self._sums: list[Tensor] = []
         self._unclamped: dict[int, Tensor] = {}
@@ -46,6 +54,9 @@ class Counting(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is F.cross_entropy or func is F.nll_loss:
             return self._label_loss(func, *args, **kwargs)
+        if func is F.binary_cross_entropy:
+            self.guarded, chances = True, args[0]
+            return func(chances.nan_to_num(0.5), *args[1:], **kwargs) + nan_if_any(chances)
         from_sum = bool(self._sums and args) and self._is_sum(args[0])
         if from_sum and func in _DIVISIONS and not kwargs and self._is_sum(args[1]):
             total, count = args

@@ -13,7 +13,7 @@ from dist_strme import nested
 from dist_strme.batches.rows import Batch
 from dist_strme.data.seeding import generators_of, saved_generators, seed_generators
 from dist_strme.frameworks import argument_names
-from dist_strme.objectives.network.precision import Call, tf32
+from dist_strme.objectives.network.precision import Arithmetic, Call, tf32
 from dist_strme.permutation import mix
 
 
@@ -50,9 +50,11 @@ class Caller:
 
     Attributes:
         seeds_everything: Whether the call may draw from Python's and NumPy's generators too, as mixup does.
+        needs_training_mode: Whether the module returns its loss only in that mode, as a detector does.
     """
 
     seeds_everything = False
+    needs_training_mode = False
 
     def given(self, batch: Batch) -> Any:
         return batch.inputs
@@ -68,12 +70,15 @@ class Forward:
     backbone needs.
 
     Attributes:
+        arithmetic: Of a call that names no other.
         batch_norms: The layers that normalise by the batch, by name. Their running statistics stand still.
         changed: What the last call did to the buffers, before that was undone.
     """
 
-    def __init__(self, module: nn.Module, device: torch.device, seed: int, caller: Caller) -> None:
-        self.module = module
+    def __init__(
+        self, module: nn.Module, device: torch.device, seed: int, caller: Caller, arithmetic: Arithmetic
+    ) -> None:
+        self.module, self.arithmetic = module, arithmetic
         self._caller = caller
         self._seed = seed
         self._undo = ExitStack()
@@ -100,27 +105,28 @@ class Forward:
     def __call__(self, batch: Batch, start: int, call: Call | None = None) -> Any:
         """The outputs. Their randomness is a function of the seed, ``start`` and the batch's first row."""
         seed, given = mix(self._seed, start, batch.numbers[0]), self._caller.given(batch)
-        call = call or self._caller.call
+        call = call or self.arithmetic.call
         if self._caller.seeds_everything:
             seed_generators(seed)
         for generator in self._generators:
             generator.manual_seed(seed)
         # The inputs may be views of the shard. The first call in each mode shows whether they need copying.
         mode = self.module.training
-        if self._writes_inputs.get(mode, True):
+        try:
+            if not self._writes_inputs.get(mode, True):
+                return call(self.module, given)
             inputs = nested.mapped(torch.clone, given)
             copies = [(copy, copy._version) for copy in nested.tensors(inputs)]
             outputs = call(self.module, inputs)
             self._writes_inputs.setdefault(mode, any(copy._version != version for copy, version in copies))
-        else:
-            outputs = call(self.module, given)
-        self.changed = self.buffers.undo()
-        return outputs
+            return outputs
+        finally:
+            self.changed = self.buffers.undo()
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        with modes_kept(self.module), torch.no_grad():
-            self.module.eval()
+        with modes_kept(self.module), torch.no_grad(), self.arithmetic.products():
+            set_evaluation_mode(self.module, self._caller.needs_training_mode)
             yield
 
     def release(self) -> None:
@@ -129,6 +135,13 @@ class Forward:
     def _set(self, owner: Any, name: str, value: Any) -> None:
         self._undo.callback(setattr, owner, name, getattr(owner, name))
         setattr(owner, name, value)
+
+
+def set_evaluation_mode(module: nn.Module, layers_only: bool) -> None:
+    """With ``layers_only``, dropout and BatchNorm evaluate, and the modules around them still train."""
+    module.eval()
+    for part in module.modules() if layers_only else ():
+        part.training = part is module or bool(part._modules)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Losses of a network's outputs, by name or from the user's own function."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from operator import itemgetter
 from typing import Any, TypeAlias
 
@@ -12,7 +13,7 @@ from dist_strme import nested
 from dist_strme.batches.rows import Batch
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.frameworks import IGNORED
-from dist_strme.objectives.network.counting import Counting
+from dist_strme.objectives.network.counting import Counting, nan_if_any
 from dist_strme.objectives.network.forward import Caller
 
 LossSpec: TypeAlias = "str | Callable[[Any, Any], Tensor] | Loss"
@@ -173,13 +174,25 @@ class Custom(Loss):
         self._from_torch = str(getattr(function, "__module__", "")).startswith("torch.nn")
         reduction = getattr(function, "reduction", None)
         self._sums = {"mean": False, "sum": True}.get(reduction) if isinstance(reduction, str) else None
+        self._guarded = False
 
     def counted(self, outputs: Any, batch: Batch) -> Tensor | None:
         with Counting() as counting:
             value = self._value(outputs, batch.targets)
+        self._guarded = counting.guarded
         return None if value.ndim or self._is_sum(value, outputs, batch.targets) else counting.count(value)
 
     def measure(self, outputs: Any, batch: Batch) -> tuple[Tensor, Tensor | float]:
+        """The function is not shown NaN, on which a GPU's kernel may fail an assertion and end the run."""
+        if self._from_torch or not (isinstance(outputs, Tensor) and outputs.is_floating_point()):
+            with Counting() if self._guarded and self.per_row is None else nullcontext():
+                return self._measure(outputs, batch)
+        if outputs.is_cpu and not outputs.detach().sum().isnan():
+            return self._measure(outputs, batch)
+        terms, count = self._measure(outputs.nan_to_num(0.5, torch.inf, -torch.inf), batch)
+        return terms + nan_if_any(outputs), count
+
+    def _measure(self, outputs: Any, batch: Batch) -> tuple[Tensor, Tensor | float]:
         if self.per_row is None:
             return super().measure(outputs, batch)
         if batch.weights is None:

@@ -1,10 +1,11 @@
 """Sums of a network's losses and their derivatives over one shard."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, pairwise
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,14 +20,15 @@ from dist_strme.errors import InputError
 from dist_strme.frameworks import IGNORED
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.network import batch_norm
-from dist_strme.objectives.network.checks import check_model, check_own_loss, first_rows, micro_batch_size
+from dist_strme.objectives.network.checks import check_float32, check_model, check_own_loss, first_rows
 from dist_strme.objectives.network.factors import FactorSums, seen_layers
-from dist_strme.objectives.network.forward import Forward
+from dist_strme.objectives.network.forward import Forward, call
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
+from dist_strme.objectives.network.micro_batches import Halving, memory_of, micro_batch_size
 from dist_strme.objectives.network.own_loss import Evaluated, OwnLoss
 from dist_strme.objectives.network.parameters import FlatParameters
-from dist_strme.objectives.network.precision import Arithmetic, Call
+from dist_strme.objectives.network.precision import Arithmetic, Call, bfloat16_tensors
 from dist_strme.objectives.network.scoring import score
 from dist_strme.optimize.requests import (
     Ask,
@@ -55,6 +57,7 @@ _NORMALISATION_ROWS = (600, 10_000)
 _OWN_LOSS_ROWS = 256
 _PROBED_SCALE = 1.1
 
+T = TypeVar("T")
 Backward: TypeAlias = Callable[[Tensor, bool], None]
 """Takes the gradient of a batch's loss, and is told whether that batch is the sample's last."""
 
@@ -79,18 +82,19 @@ class _Base:
     losses: _Losses
     arithmetic: Arithmetic
     own_masks: bool
+    piece_rows: int | None
 
 
 class NetworkObjective(Objective):
     """Any module, by autograd. It has the use of the module until ``close``.
 
     Args:
-        module: On the rows' device, in the run's type.
+        module: On the rows' device, in the run's type but for frozen weights in bfloat16.
         loss: A name, or ``function(outputs, targets)`` that returns a mean, a sum or values for each row,
             or a ``Loss``.
         classes: Their number; None unless the targets are class indices.
-        micro_batch: The most rows that are evaluated at once. None chooses by the size of the activations.
-        precision: Of the gradient, as is ``compile``; see ``Arithmetic``.
+        micro_batch: The most rows that are evaluated at once. None chooses by the device's memory.
+        precision, compile: See ``Arithmetic``.
 
     Attributes:
         warnings: About the model and the loss.
@@ -112,20 +116,30 @@ class NetworkObjective(Objective):
     ) -> None:
         if train.device.type == "cpu":
             keep_freed_memory()
+        self._loss, self._halving = make_loss(loss, classes), Halving(train.device)
+        uncompiled = Arithmetic(module, self._loss.call, train.device, precision)
+        self._plain = self._of_trial = Arithmetic(module, self._loss.call, train.device)
         first = first_rows(train)
-        self.warnings: list[str] = []
-        if first is not None and isinstance(loss, OwnLoss):
-            self.warnings = check_own_loss(module, loss, first)
-        elif first is not None:
-            self.warnings = check_model(module, loss, first.inputs, first.targets, classes)
-        self._loss = make_loss(loss, classes)
+
+        def check(arithmetic: Arithmetic) -> list[str]:
+            if (batch := self._piece_of(first)) is None:
+                return []
+            with arithmetic.products():
+                if isinstance(loss, OwnLoss):
+                    return check_own_loss(module, loss, batch, arithmetic.call)
+                return check_model(
+                    module, loss, batch.inputs, batch.targets, classes, arithmetic.applied(call)
+                )
+
+        self.warnings = self.within_memory(lambda: check(uncompiled))
+        if bfloat16_tensors(module) and first is not None:
+            self.within_memory(lambda: check_float32(module, self._loss, self._piece_of(first), self._plain))
         if compile and isinstance(loss, OwnLoss) and loss.differentiates:
             raise InputError("torch.compile cannot train a loss that takes derivatives. Leave out compile.")
-        self._arithmetic = Arithmetic(self._loss.call, train.device, precision, compile)
-        self._plain = self._of_trial = Arithmetic(self._loss.call, train.device)
+        self._arithmetic = Arithmetic(module, self._loss.call, train.device, precision, compile)
         self._train, self._test = train, test
         self.parameters = FlatParameters(module)
-        self._forward = Forward(module, train.device, seed, self._loss)
+        self._forward = Forward(module, train.device, seed, self._loss, uncompiled)
         self._base: _Base | None = None
         self._before = _Losses(self.parameters.flat.new_zeros(0, dtype=torch.float64), None)
         self._abandoned = self.writes_parameters = False
@@ -134,32 +148,51 @@ class NetworkObjective(Objective):
         self.start = self.parameters.flat.clone()
         self.structure = network_shape(module, self.parameters)
         self._seed = seed
-        self.micro_batch = micro_batch or micro_batch_size(self._forward, first, train.device)
+        self._in_step: Gather | None = None
+        self._sized_for = None if micro_batch else memory_of(train.device)[1]
+        self.micro_batch = micro_batch or self.within_memory(
+            lambda: micro_batch_size(self._forward, self._piece_of(first), train.device)
+        )
         if micro_batch is None and isinstance(loss, OwnLoss):
             self.micro_batch = min(self.micro_batch, _OWN_LOSS_ROWS)
 
     def calibrate(self, gather: Gather) -> None:
         """On all ranks: agree, from the first rows of the data, on what the loss is a mean over."""
+
+        def counts(head: Batch) -> list[Any]:
+            with self._forward.evaluating(), torch.enable_grad():
+                return [
+                    self._loss.counted(self._forward(each, 0), each) for each in self._halving.cut([head])
+                ]
+
         found = None
         if (head := self._train.head()) is not None:
             head = head if head.collated is not None else batch_norm.at_least_two(head)
-            with self._forward.evaluating(), torch.enable_grad():
-                count = self._loss.counted(self._forward(head, 0), head)
-            per_row = None if count is None else float(count) / len(head) or 1.0
-            found = per_row, _labels_in_a_row(head, per_row)
-        per_row, self.labels = next(each for each in gather(found) if each is not None)
+            counted = [count for count in self.within_memory(partial(counts, head)) if count is not None]
+            per_row = float(sum(counted)) / len(head) or 1.0 if counted else None
+            found = per_row, _labels_in_a_row(head, per_row), self.micro_batch
+        answers = gather(found)
+        (per_row, *_), (self.labels, *_), sizes = zip(*filter(None, answers), strict=True)
         self._loss.calibrate(per_row)
+        self.micro_batch = min(sizes)
+        if len(answers) > 1 and batch_norm.synchronises(self._forward, self._train.device):
+            self._in_step = gather
+            self._halving.obstacle = "SyncBatchNorm needs the same number of batches on every rank"
 
     def find_layers(self, gather: Gather) -> None:
         """On all ranks: take rank 0's layers, and see which of them the first rows of the data show."""
         seen, writes = None, any(getattr(part, "max_norm", None) for part in self._forward.module.modules())
         if (head := self._train.head()) is not None:
-            head = batch_norm.at_least_two(head) if self._forward.batch_norms else head
+
+            def layers() -> set[int]:
+                batch = next(self._in_pieces([head]))
+                with torch.enable_grad(), self._forward.arithmetic.products():
+                    loss = self._measure(batch, Sample(0, len(batch)))[0].sum()
+                return seen_layers(self.structure, self.parameters, loss)
+
             # Somewhat larger weights show a clamp that the present ones already obey.
             size = self.parameters.flat.mul_(_PROBED_SCALE).norm()
-            with torch.enable_grad():
-                loss = self._measure(head, Sample(0, len(head)))[0].sum()
-            seen = seen_layers(self.structure, self.parameters, loss)
+            seen = self.within_memory(layers)
             writes = writes or bool(self.parameters.flat.norm() != size)
         self.parameters.load(self.start)
         structures, seens, writers = zip(*gather((self.structure, seen, writes)), strict=True)
@@ -193,7 +226,7 @@ class NetworkObjective(Objective):
         arithmetic = self._arithmetic if factors is None else self._arithmetic.for_factors()
         losses, gradient = self._differentiate(x, sample, arithmetic, factors, backward)
         buffers.pending = self._forward.changed
-        self._base = _Base(x, sample, losses, arithmetic, arithmetic.drew_own_masks())
+        self._base = _Base(x, sample, losses, arithmetic, arithmetic.drew_own_masks(), self._halving.most)
         self._last_point = None if x is self.parameters.flat else x
         sums = losses.summed(gradient)
         if factors:
@@ -216,6 +249,8 @@ class NetworkObjective(Objective):
         rounds = base.arithmetic.rounds
         self._of_trial = base.arithmetic if rounds and (request.rough or base.own_masks) else self._plain
         known = earlier == base.sample and rounds == self._of_trial.rounds
+        # Smaller pieces draw other dropout masks.
+        known = known and base.piece_rows == self._halving.most
         self._before = base.losses if known else self._losses(base.point, earlier, self._of_trial)
 
     def after_step(self, point: Tensor, request: Trial) -> TrialSums:
@@ -226,7 +261,10 @@ class NetworkObjective(Objective):
         if not request.gradient or sample != base.sample or self._arithmetic.rounds:
             new = self._losses(point, sample, self._of_trial)
         if request.before == sample.start:
-            sums = TrialSums((old.terms - new.terms).sum(), gradient)
+            paired = len(old.terms) == len(new.terms)
+            sums = TrialSums(
+                (old.terms - new.terms).sum() if paired else old.terms.sum() - new.terms.sum(), gradient
+            )
         else:
             sums = TrialSums(old.terms.sum() - new.terms.sum(), gradient)
             sums.before = None if old.count is None else old.summed()
@@ -245,8 +283,9 @@ class NetworkObjective(Objective):
         self.parameters.load(x)
         with self._forward.evaluating():
             none = ScoreSums(scalar(0.0, x.device), scalar(0.0, x.device))
-            test = self._score(self._test) if request.test and self._test is not None else None
-            return EvaluationSums(self._score(self._train) if request.train else none, test)
+            test = self._score(self._test, None) if request.test and self._test is not None else None
+            sample = request.sample if 0 < request.sample.size < (self._train.total or 0) else None
+            return EvaluationSums(self._score(self._train, sample) if request.train else none, test)
 
     def settle(self, ask: Ask, x: Tensor) -> None:
         if batch_norm.tracked(self._forward):
@@ -260,6 +299,9 @@ class NetworkObjective(Objective):
         # A stream cannot go back to its beginning, but it keeps its first rows.
         sample = None if isinstance(self._train, StreamRows) else request.sample
         return batch_norm.moments(self._forward, self._batches(sample))
+
+    def within_memory(self, evaluate: Callable[[], T]) -> T:
+        return self._halving.until_it_fits(evaluate)
 
     def abandon_rows(self) -> bool:
         self._abandoned = True
@@ -289,11 +331,15 @@ class NetworkObjective(Objective):
             "point": point,
         }
         state["layers"] = self.structure.state()
+        state["micro_batch"] = {"rows": self.micro_batch, "memory": self._sized_for}
         return state | ({"passes": self._train.state()} if isinstance(self._train, StreamRows) else {})
 
     def restore(self, state: dict[str, Any]) -> None:
         if "layers" in state:
             self.structure = self.structure.restored(state["layers"])
+        # The free memory varies, and with it the default. On a like device a run keeps the one that it had.
+        if self._sized_for is not None and state.get("micro_batch", {}).get("memory") == self._sized_for:
+            self.micro_batch = state["micro_batch"]["rows"]
         self._forward.buffers.commit(state["committed"])
         self._forward.buffers.pending = dict(state["pending"])
         self._last_point = None if state["point"] is None else state["point"].to(self.start.device)
@@ -316,11 +362,18 @@ class NetworkObjective(Objective):
             return iter(())
         rows, limit = self._train, self.micro_batch
         batches = rows.everything(limit) if sample is None else rows.batches(sample, limit)
-        if not self._forward.batch_norms:
-            return batches
-        if isinstance(rows, WholeBatches):
-            return map(batch_norm.at_least_two, batches)
-        return batch_norm.without_stragglers(batches, limit)
+        if self._forward.batch_norms and not isinstance(rows, WholeBatches):
+            batches = batch_norm.without_stragglers(batches, limit)
+        if self._in_step is not None:
+            batches = batch_norm.in_step(batches, self._in_step)
+        return self._in_pieces(batches)
+
+    def _in_pieces(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        pieces = self._halving.cut(batches)
+        return map(batch_norm.at_least_two, pieces) if self._forward.batch_norms else pieces
+
+    def _piece_of(self, batch: Batch | None) -> Batch | None:
+        return None if batch is None else next(self._halving.cut([batch]))
 
     def _held(self, sample: Sample) -> int:
         return 0 if self._abandoned else sum(map(len, self._train.batches(sample, self.micro_batch)))
@@ -371,7 +424,9 @@ class NetworkObjective(Objective):
 
     def _slope(self, batch: Batch, sample: Sample) -> Tensor:
         """The batch's gradient, which can be differentiated again."""
-        return self.parameters.gradient(self._measure(batch, sample)[0].sum(), create_graph=True)
+        return self.parameters.gradient(
+            self._measure(batch, sample, self._plain.call)[0].sum(), create_graph=True
+        )
 
     def _hessian(self, sample: Sample) -> Tensor:
         total = self.start.new_zeros(len(self.start), len(self.start))
@@ -388,10 +443,10 @@ class NetworkObjective(Objective):
                 "Make the change between two calls of fit."
             )
 
-    def _score(self, rows: Rows) -> ScoreSums:
-        batches = () if self._abandoned else rows.everything(self.micro_batch)
-        metrics = self.metrics if rows is self._test else None
-        return score(self._forward, self._loss, batches, rows.device, metrics)
+    def _score(self, rows: Rows, sample: Sample | None) -> ScoreSums:
+        limit, metrics = self.micro_batch, self.metrics if rows is self._test else None
+        batches = () if self._abandoned else rows.batches(sample, limit) if sample else rows.everything(limit)
+        return score(self._forward, self._loss, self._halving.cut(batches), rows.device, metrics)
 
 
 def _labels_in_a_row(batch: Batch, counted: float | None) -> float:

@@ -62,7 +62,7 @@ class OwnLoss(Loss):
     def __init__(self, module: nn.Module, function: BatchLoss | None, classes: int | None) -> None:
         super().__init__(classes)
         self.differentiates = False
-        self._module, self._watching = module, True
+        self._module, self._watching, self._guarded = module, True, False
         self._causal, self._names = frameworks.is_causal(module), frameworks.argument_names(module)
         self._from_forward = function is None and not frameworks.has_training_step(module)
         self._function = function or (self._forward if self._from_forward else _training_step(module))
@@ -83,6 +83,7 @@ class OwnLoss(Loss):
             if self._watching:
                 stack.enter_context(counting)
             answer = self._function(module, given)
+        self._guarded |= counting.guarded
         value = self._loss_in(answer)
         outputs = answer if self._from_forward else seen[0] if len(seen) == 1 else counting.scores
         if self._from_forward:
@@ -92,7 +93,7 @@ class OwnLoss(Loss):
 
     def calibrate(self, per_row: float | None) -> None:
         super().calibrate(per_row)
-        self._watching = per_row is not None
+        self._watching = per_row is not None or self._guarded
 
     def counted(self, outputs: Evaluated, batch: Batch) -> Tensor | None:
         return outputs.count

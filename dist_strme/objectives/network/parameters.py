@@ -31,6 +31,9 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
 class FlatParameters:
     """Points the module's own ``Parameter`` objects at one tensor until ``release``.
 
+    A parameter in another memory format, such as ``channels_last``, keeps that format in a tensor of its own,
+    which ``load`` fills. So the order of x does not depend on the format.
+
     Attributes:
         offsets: Where each parameter starts in x, by its ``id``.
     """
@@ -45,6 +48,12 @@ class FlatParameters:
         # cuDNN's flatten_parameters moves a recurrent layer's weights into storage of its own.
         self._may_move = any(isinstance(part, nn.RNNBase) for part in module.modules())
         self._reentrant: bool | None = None
+        self._homes = [
+            view.as_strided(p.shape, p.stride()) if p.is_contiguous() else p.data.clone()
+            for p, view in zip(self.parameters, self.views_of(self.flat), strict=True)
+        ]
+        triples = zip(self.parameters, self._homes, self.views_of(self.flat), strict=True)
+        self._apart = [(home, view) for p, home, view in triples if not p.is_contiguous()]
         self._bind()
 
     def found(self) -> Tensor:
@@ -62,6 +71,8 @@ class FlatParameters:
     def load(self, x: Tensor) -> None:
         if x is not self.flat:
             self.flat.copy_(x)
+        if self._apart:
+            torch._foreach_copy_([home for home, _ in self._apart], [view for _, view in self._apart])
         if self._may_move:
             self._bind()
 
@@ -137,8 +148,8 @@ class FlatParameters:
         return [part.view(p.shape) for p, part in zip(self.parameters, x.split(self._sizes), strict=True)]
 
     def _bind(self) -> None:
-        for parameter, view in zip(self.parameters, self.views_of(self.flat), strict=True):
-            parameter.data = view
+        for parameter, home in zip(self.parameters, self._homes, strict=True):
+            parameter.data = home
 
 
 def penalised_ranges(

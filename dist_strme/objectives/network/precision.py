@@ -1,20 +1,27 @@
-"""The faster arithmetic of a network's gradient: TF32, bfloat16 and ``torch.compile``.
+"""The faster arithmetic of a network: TF32, bfloat16 and ``torch.compile``.
 
-The gradient uses it, and so does the ratio of a long step. A short step's decrease is below the three digits
-of TF32 or bfloat16, so its losses are computed plainly, as are the scores and second derivatives.
+The gradient uses it, and so do the scores and the ratio of a long step. A short step's decrease is below the
+rounding error of TF32 or bfloat16, so its losses are computed in float32, as are second derivatives.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from dist_strme import nested
 from dist_strme.data.seeding import generators_of
 
 Call: TypeAlias = Callable[[nn.Module, Any], Any]
+
+
+def bfloat16_tensors(module: nn.Module) -> list[Tensor]:
+    """The module's parameters and buffers of that type. In a run these are its frozen base."""
+    return [t for t in (*module.parameters(), *module.buffers()) if t.dtype == torch.bfloat16]
 
 
 class Arithmetic:
@@ -25,38 +32,60 @@ class Arithmetic:
         allows_tf32: Whether either of the last two also turns TF32 on.
 
     Attributes:
-        rounds: Whether the losses that come with a gradient have too few digits for a ratio.
+        call: The given one, in this arithmetic.
+        rounds: Whether the losses that come with a gradient have too few digits for a short step's ratio.
     """
 
     def __init__(
         self,
+        module: nn.Module,
         call: Call,
         device: torch.device,
         precision: str = "float32",
         compile: bool = False,
         allows_tf32: bool = True,
     ) -> None:
-        self._given, self._device, self._bf16 = call, device, precision == "bf16"
+        self._module, self._given, self._device, self._bf16 = module, call, device, precision == "bf16"
         self._tf32 = allows_tf32 and precision != "float32" and device.type == "cuda"
         self.rounds = self._bf16 or self._tf32
+        self._widens = not self._bf16 and bool(bfloat16_tensors(module))
+        recurrent = [part for part in module.modules() if isinstance(part, nn.RNNBase)]
+        self._outside_autocast = {
+            layer: partial(_without_autocast, layer, layer.forward)
+            for layer in (recurrent if self._bf16 and device.type == "cuda" else ())
+        }
         # With torch's own random numbers, a dropout mask is that of the uncompiled call in the trial.
-        self._call = torch.compile(call, options={"fallback_random": True}) if compile else call
+        self.call = self.applied(torch.compile(call, options={"fallback_random": True}) if compile else call)
 
     def for_factors(self) -> "Arithmetic":
         """They are read from the uncompiled graph, and TF32 would round the products of their sketches."""
-        return Arithmetic(self._given, self._device, "bf16" if self._bf16 else "float32", allows_tf32=False)
+        precision = "bf16" if self._bf16 else "float32"
+        return Arithmetic(self._module, self._given, self._device, precision, allows_tf32=False)
 
-    def call(self, module: nn.Module, given: Any) -> Any:
-        if not self._bf16:
-            return self._call(module, given)
-        with torch.autocast(self._device.type, torch.bfloat16):
-            return nested.mapped(_widened, self._call(module, given))
+    def applied(self, call: Call) -> Call:
+        bf16, device = self._bf16, self._device.type
 
-    def products(self) -> AbstractContextManager[None]:
+        def wrapped(module: nn.Module, given: Any) -> Any:
+            with torch.autocast(device, torch.bfloat16) if bf16 else _Widening():
+                outputs = call(module, given)
+            return nested.mapped(_widened, outputs)
+
+        return wrapped if bf16 or self._widens else call
+
+    @contextmanager
+    def products(self) -> Iterator[None]:
         """For the forward and the backward pass."""
-        if self._bf16 and self._device.type == "cpu":
-            return _onednn_where_it_has_bf16()
-        return tf32(self._device if self._tf32 else None, allowed=True)
+        with ExitStack() as undo:
+            if self._bf16 and self._device.type == "cpu":
+                undo.enter_context(_onednn_where_it_has_bf16())
+            undo.enter_context(tf32(self._device if self._tf32 else None, allowed=True))
+            for layer, forward in self._outside_autocast.items():
+                if "forward" in vars(layer):
+                    undo.callback(setattr, layer, "forward", layer.forward)
+                else:
+                    undo.callback(delattr, layer, "forward")
+                vars(layer)["forward"] = forward
+            yield
 
     def drew_own_masks(self) -> bool:
         """After ``call``: whether float32 would draw other dropout masks, as CUDA's kernels may.
@@ -68,6 +97,31 @@ class Arithmetic:
 
 def _widened(values: Tensor) -> Tensor:
     return values.float() if values.dtype == torch.bfloat16 else values
+
+
+def _without_autocast(layer: nn.Module, forward: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+    """Autocast runs cuDNN's recurrent layers in float16 whatever was asked for, where gradients underflow."""
+    dtype = next(layer.parameters()).dtype
+    args, keywords = nested.mapped(lambda t: t.to(dtype) if t.is_floating_point() else t, (args, keywords))
+    with torch.autocast("cuda", enabled=False):
+        return forward(*args, **keywords)
+
+
+class _Widening(TorchFunctionMode):
+    """Computes in float32 with weights that are stored in bfloat16, by widening each only while it is used.
+
+    An operation on bfloat16 activations alone stays as it is, since the model has narrowed them on purpose.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        found = [] if name == "__get__" else nested.tensors((args, kwargs))
+        narrow = any(t.dtype == torch.bfloat16 for t in found)
+        if narrow and any(t.dtype == torch.float32 or isinstance(t, nn.Parameter) for t in found):
+            in_place = name.startswith(("__i", "__set")) or (name.endswith("_") and not name.endswith("__"))
+            rest, kwargs = nested.mapped(_widened, (args[in_place:], kwargs))
+            args = (*args[:in_place], *rest)
+        return func(*args, **kwargs)
 
 
 @contextmanager

@@ -19,6 +19,8 @@ def score(
 ) -> ScoreSums:
     sums = ScoreSums(*(scalar(0.0, device) for _ in range(2 if loss.classes is None else 3)))
     sums.count = None if loss.per_row is None else scalar(0.0, device)
+    if metrics is not None:
+        metrics.begin()
     for batch in batches:
         outputs = forward(batch, 0)
         if metrics is not None:
@@ -38,5 +40,5 @@ def score(
 def _shown(forward: Forward, loss: Loss, outputs: Any, batch: Batch) -> Any:
     """The outputs for the metrics. A ``batch_loss`` may not have called the model just once."""
     scores = loss.scores(outputs, batch)
-    scores = call(forward.module, batch.inputs) if scores is None else scores
+    scores = forward.arithmetic.applied(call)(forward.module, batch.inputs) if scores is None else scores
     return getattr(scores, "logits", scores)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,7 +29,7 @@ _RECURRENT_COOLING = 1200.0
 
 
 def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
-    b0, worth = max(_useful_sample(problem), _filling_sample(problem)), _worth(problem)
+    b0, worth = _first_sample(problem), _worth(problem)
     l2, shape = _default_l2(problem, settings), problem.structure
     new = not any(layer.trained for layer in shape.layers) and (_is_deep_and_new(problem) or shape.recurrent)
     shrinks = new and not l2 and settings.l2 is None and settings.curvature is None
@@ -36,7 +37,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
     return {
         "l2": l2,
         "b0": b0,
-        "growth": "linear",
+        "growth": "stepwise" if settings.t0 is None else "linear",
         "t0": _useful_sample(problem) / _FIRST_SAMPLE / (8 if problem.structure.pretrained else worth),
         "growth_factor": 1.1,
         "radius_floor": False,
@@ -56,14 +57,23 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
     }
 
 
-def first_sample_notice(problem: Problem) -> list[str]:
-    """If the machines have decided the default ``b0``."""
-    useful, filling = _useful_sample(problem), _filling_sample(problem)
-    if filling <= useful:
+def first_sample_notice(problem: Problem, given: int | None) -> list[str]:
+    """If the machines have decided the default ``b0``, or a ``given`` one leaves some of them idle."""
+    ranks = f"{problem.workers} {'GPUs' if problem.on_gpus else 'workers'}"
+    if given is not None:
+        batches = max(round(given / problem.batch), 1)
+        if problem.batch == 1 or batches % problem.workers == 0 or given >= (problem.rows or math.inf):
+            return []
+        return [
+            f"With b0={given}, {ranks} cannot share a sample's batches of {problem.batch} rows equally, "
+            f"so some will wait. Use a multiple of {problem.batch * problem.workers}, or leave out b0."
+        ]
+    alone, used = _first_sample(replace(problem, workers=1)), _first_sample(problem)
+    if used == alone:
         return []
     return [
-        f"The first sample is b0={filling} rows in place of {useful}, to keep {problem.workers} "
-        f"{'GPUs' if problem.on_gpus else 'workers'} busy. Give b0 for one path on any number of them."
+        f"The first sample is b0={used} rows in place of {alone}, to keep {ranks} busy. "
+        "Give b0 for one path on any number of them."
     ]
 
 
@@ -95,12 +105,17 @@ def _useful_sample(problem: Problem) -> int:
     return max(round(rows / _worth(problem)), _FEWEST_ROWS)
 
 
-def _filling_sample(problem: Problem) -> int:
-    """Enough rows or a loader's batch for each GPU, and without a loader a row for any other worker."""
-    each = int(problem.batch == 1)
-    if problem.on_gpus and problem.workers > 1:
-        each = problem.batch if problem.batch > 1 else math.ceil(_GPU_ROWS / math.sqrt(problem.labels))
-    return min(each * problem.workers, problem.rows or sys.maxsize)
+def _first_sample(problem: Problem) -> int:
+    """Near the useful size, with an equal number of rows or of a loader's batches for each worker."""
+    workers, batch = problem.workers, problem.batch
+    # A multiple of eight rows suits up to eight processors, which therefore all take one path.
+    unit = batch if batch > 1 else _FEWEST_ROWS
+    rows = max(round(_useful_sample(problem) / unit), 1) * unit
+    if workers > 1 and (batch > 1 or problem.on_gpus or workers > _FEWEST_ROWS):
+        fewest = math.ceil(_GPU_ROWS / math.sqrt(problem.labels)) if problem.on_gpus and batch == 1 else 1
+        shared = max(math.ceil(rows / batch / workers), fewest) * batch * workers
+        rows = max(rows, min(shared, problem.rows or sys.maxsize))
+    return rows
 
 
 def _default_l2(problem: Problem, settings: Settings) -> float:

@@ -70,7 +70,7 @@ class ProgressDisplay(Observer):
 
     def recorded(self, record: Record) -> None:
         now, self._waiting = time.monotonic(), record
-        if record.objective is not None:
+        if record.objective is not None or record.objective_estimate is not None:
             self._monitored = record
         if now - self._printed_at >= _PLAIN_SECONDS:
             self._printed_at, self._waiting = now, None
@@ -92,6 +92,7 @@ class ProgressDisplay(Observer):
         """The objective and the accuracy, on the test rows if there are any, are the last ones monitored."""
         scores = self._monitored or record
         accuracy = scores.train_accuracy if scores.test_accuracy is None else scores.test_accuracy
+        estimate = None if scores.objective_estimate is None else f"~{scores.objective_estimate:.4g}"
         cells = (
             (record.iteration, 9, "d"),
             (record.passes, 8, ".2f"),
@@ -100,7 +101,7 @@ class ProgressDisplay(Observer):
             (record.loss, 12, ".6g"),
             (record.gradient_norm, 12, ".3g"),
             (record.radius, 10, ".3g"),
-            (scores.objective, 12, ".6g"),
+            (scores.objective, 12, ".6g") if estimate is None else (estimate, 12, ""),
             (accuracy, 9, ".2%"),
         )
         return " ".join(

@@ -14,8 +14,9 @@ from dist_strme.data.loaders import Batched
 from dist_strme.errors import RunError
 from dist_strme.group import Group
 from dist_strme.launch.contract import Resources
-from dist_strme.launch.launcher import is_driver, launch, uses_ray, world_size
+from dist_strme.launch.launcher import is_driver, launch, may_use_gpus, require_ray, uses_ray, world_size
 from dist_strme.launch.signals import stop_on_signals
+from dist_strme.models.casting import types_kept
 from dist_strme.optimize.optimizer import Notice
 from dist_strme.record import Record, finite_or_none
 from dist_strme.result import Result
@@ -35,8 +36,8 @@ from dist_strme.training.events import (
     StateShard,
     Weights,
 )
-from dist_strme.training.frozen import frozen_names
-from dist_strme.training.job import Job, build_module, types_kept
+from dist_strme.training.frozen import FrozenWeights, frozen_names
+from dist_strme.training.job import Job, build_module
 from dist_strme.training.rank.program import RankProgram
 from dist_strme.training.rank.setup import prepare
 
@@ -50,8 +51,15 @@ def resources(settings: Settings) -> Resources:
 
 
 def rehearse(job: Job) -> None:
-    """Find bad input before any actor starts, unless the data is large. The workers repeat its output."""
-    if job.source.nbytes > _REHEARSED_BYTES:
+    """Find bad input before any actor starts. The workers repeat its output.
+
+    Large data and models are left to the workers, and so is any network that may train on a GPU.
+    """
+    require_ray()
+    weights = [] if job.model.module is None else list(job.model.module.parameters())
+    nbytes = job.source.nbytes + sum(p.nbytes for p in weights if not torch.nn.parameter.is_lazy(p))
+    for_gpus = not job.model.is_linear(job.settings) and may_use_gpus(resources(job.settings))
+    if nbytes > _REHEARSED_BYTES or for_gpus or not all(p.is_cpu for p in weights):
         return
     silent = contextlib.redirect_stdout(io.StringIO())
     with types_kept(job.model.module), warnings.catch_warnings(record=True), silent:
@@ -108,7 +116,7 @@ class RunDriver:
             if self._archive is not None:
                 self._archive.checkpoints.discard()
         shared = world_size(self._resources) is not None
-        program = RankProgram(self._job.part(rank, size), shared)
+        program = RankProgram(self._job if shared else self._job.part(rank, size), shared)
         self._program = program if shared else None
         return program
 
@@ -122,10 +130,7 @@ class RunDriver:
         elif isinstance(event, Scored) and self._job.model.module is not None:
             self._job.model.module.load_state_dict(event.weights, strict=False)
         elif isinstance(event, Frozen):
-            if self._archive is not None:
-                self._archive.folder.storage.write(FROZEN, event.content)
-            if uses_ray(self._resources):
-                self._job = replace(self._job, frozen=event.content)
+            self._keep_frozen(event.content)
         elif isinstance(event, Started):
             self._begin(event)
         elif isinstance(event, Notice):
@@ -143,6 +148,16 @@ class RunDriver:
 
     def warn(self, message: str) -> None:
         self._observers[0].warn(message)
+
+    def _keep_frozen(self, content: bytes | None) -> None:
+        job = self._job
+        if self._archive is not None:
+            own: Any = job.model.module
+            self._archive.folder.storage.write(
+                FROZEN, content or FrozenWeights(own, job.options.dtype).encode()
+            )
+        if uses_ray(self._resources):
+            self._job = replace(job, frozen=content)
 
     def _completes_checkpoint(self, event: Checkpoint | StateShard) -> bool:
         serial, archive, kept = event.serial, self._archive, uses_ray(self._resources)
@@ -198,7 +213,9 @@ def conduct(
         job, durable=out is not None or uses_ray(resources(job.settings)), synchronous=bool(callbacks)
     )
     readers = callbacks, out, job.settings.patience, job.settings.metrics, type(observer) is not Observer
-    job = replace(job, watched=any(readers))
+    module = job.model.module
+    whole = module is not None and not any(map(torch.nn.parameter.is_lazy, module.parameters()))
+    job = replace(job, watched=any(readers), driver_has_weights=whole)
     observers = [observer if is_driver(resources(job.settings)) else Observer()]
     if archive is not None and job.settings.tensorboard:
         observers.append(TensorBoard(archive.folder.storage.path("tensorboard")))
@@ -208,14 +225,21 @@ def conduct(
             stack.callback(each.close)
         if archive is not None:
             stack.callback(archive.close)
-        if (module := job.model.module) is not None:
+        # The run chooses its own precision, and needs autograd, whatever block it is called in.
+        stack.enter_context(
+            torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
+        )
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        if module is not None and not job.remote:
             stack.callback(module.to, next((parameter.device for parameter in module.parameters()), None))
         stack.enter_context(types_kept(module))
         started, finished = driver.run()
 
     asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
     model = build_module(job.model, started.settings, started.encoding, started.outputs, asked)
-    model.load_state_dict(finished.weights)
+    # The frozen weights that the driver's module has already are not sent back to it.
+    model.load_state_dict(finished.weights, strict=not (whole and job.remote))
     if (
         job.model.is_linear(job.settings)
         and not driver.failure
@@ -246,7 +270,7 @@ def conduct(
     )
     result.path = finished.path
     if finished.train_scores is not None:
-        result._defer(finished.train_scores)
+        result._defer(finished.train_scores, hidden=finished.scores.objective_estimate is None)
     return result
 
 
@@ -292,6 +316,7 @@ def summarise(
         "curvature_rows": work.curvature_rows,
         "collectives": finished.collectives,
         "bytes": finished.bytes,
+        "micro_batch": started.micro_batch,
         "load_seconds": started.load_seconds,
         "train_seconds": finished.seconds,
         "phase_seconds": phases,

@@ -26,11 +26,11 @@ from dist_strme.optimize.requests import Answer, Request
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
 from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Scores
-from dist_strme.training.frozen import FrozenWeights
+from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job
 from dist_strme.training.rank.budget import exhausted, planned_rows
-from dist_strme.training.rank.monitor import Monitor
-from dist_strme.training.rank.patience import Best
+from dist_strme.training.rank.monitor import Monitor, estimated_on
+from dist_strme.training.rank.patience import Best, passes_between_scores
 from dist_strme.training.rank.setup import Prepared
 from dist_strme.transport.owners import Owners
 from dist_strme.transport.shards import Shards
@@ -41,6 +41,9 @@ T = TypeVar("T")
 _SKIPPED_SAMPLES = 12
 # After this many the fault is more likely in the weights than in the rows.
 _SKIPPED_BEFORE_ROLLBACK = 4
+# By default checkpoints are this far apart, or so far that they take this share of the time. The share is
+# below the promised 5%, which also has to cover the first and the last one.
+_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 30.0, 0.04
 
 
 @dataclass
@@ -66,25 +69,27 @@ class Coordinator:
         self._shards, self._group = shards, shards.group
         self._settings = settings = prepared.settings
         objective, problem, group = prepared.objective, prepared.problem, shards.group
-        self._failed = False
+        self._failed = self._driver_has_frozen = False
         self._final: Tensor | None = None
         self._oracle = oracle = Oracle(self._ask, problem.rows, prepared.penalty)
         self._owners = shards if isinstance(shards, Owners) else None
         tell = None if self._owners is None else self._tell
         self._optimizer = methods.build(settings, problem, oracle, objective.start, tell)
-        rows = prepared.evaluated_rows, planned_rows(settings, problem)
+        self._sampled = sampled = None if settings.monitor_every else estimated_on(problem)
+        rows = sampled + prepared.test_rows if sampled else prepared.evaluated_rows
         # A network's evaluation is dear, so it is made only for someone who reads it.
         unread = not (job.watched or problem.linear or settings.monitor_every or settings.metrics)
         # Without a trust region, only the final scores show that the last step blew up.
         self._guarded = settings.method not in methods.BASELINES
         self._defers_train_scores = unread and self._guarded and not (job.durable or group.joined)
-        self._monitor = Monitor(objective, self._ask, oracle, 0 if unread else settings.monitor_every, *rows)
+        every, planned = 0 if unread else passes_between_scores(settings), planned_rows(settings, problem)
+        self._monitor = Monitor(objective, self._ask, oracle, every, rows, planned, sampled)
         # Inference mode spares every small operation autograd's bookkeeping.
         plain = objective.closed_form and settings.method == methods.AUTO_LINEAR and not settings.code()
         self._mode: Callable[[], Any] = torch.inference_mode if plain else nullcontext
         self.tally, self._best = Tally(), Best()
         self._skipped, self._warned = 0, False
-        self._saved_at, self._saves = time.monotonic(), 0
+        self._saved_at, self._saves, self._saving_seconds = time.monotonic(), 0, 0.0
 
     def restore(self, state: dict[str, Any]) -> None:
         self._optimizer.restore(state["optimizer"])
@@ -145,25 +150,41 @@ class Coordinator:
         stop, scores = self._settled() or self._out_of_patience() or self._exhausted(), None
         while stop is None:
             stop, scores = self._iterate()
-            if stop is None and time.monotonic() - self._saved_at >= self._settings.checkpoint_every:
+            if stop is None and time.monotonic() - self._saved_at >= self._seconds_between_checkpoints():
                 self._save()
 
         solution = self._final_solution()
         if not (math.isfinite(float(solution.sum())) or bool(solution.isfinite().all())):
             raise RunError(f"Training ended with weights that are not finite: {stop.message}.")
+        if scores is None and self._is_hurried():
+            self._prepared.objective.settle(self._ask, solution)
+            scores = Scores(None, None, None, None)
         solution, scores = self._best_or(solution, scores or self._scores(solution))
-        if not math.isfinite(scores.objective or 0) and stop.reason not in ("diverged", "interrupted"):
-            stop = Stop("diverged", f"the objective on all rows is {scores.objective} when {stop.message}")
+        objective = scores.objective or scores.objective_estimate or 0
+        if not math.isfinite(objective) and stop.reason not in ("diverged", "interrupted"):
+            rows = "a sample of the" if self._sampled else "all"
+            stop = Stop("diverged", f"the objective on {rows} rows is {objective} when {stop.message}")
         if self.tally.iterations > earlier and stop.reason != "interrupted":
             self._warn_if_worse(solution)
         weights = self._prepared.objective.weights(solution)
         finished = self._finished(stop, scores, weights)
-        if not self._defers_train_scores:
+        # In one process the exact scores of large data can wait until they are read.
+        later = self._defers_train_scores or (self._sampled and not self._group.joined)
+        if not later or stop.reason == "interrupted":
             return finished
         model = Snapshot(self._prepared.module, weights)
         return replace(
             finished, train_scores=self._monitor.train_scores_later(self._shards.ask, solution, model)
         )
+
+    def _is_hurried(self) -> bool:
+        """After a signal a scheduler allows only minutes, and a network's scores can take longer."""
+        return not self._prepared.problem.linear and self._channel.stop_request() not in (None, CALLBACK)
+
+    def _seconds_between_checkpoints(self) -> float:
+        if (given := self._settings.checkpoint_every) is not None:
+            return given
+        return max(_CHECKPOINT_SECONDS, self._saving_seconds / _CHECKPOINT_SHARE)
 
     def _warn_if_worse(self, solution: Tensor) -> None:
         """A stream has no rows to spare for this."""
@@ -182,7 +203,10 @@ class Coordinator:
             )
 
     def _finished(self, stop: Stop, scores: Scores, weights: dict[str, Tensor]) -> Finished:
-        tally = self.tally
+        tally, job = self.tally, self._job
+        if self._driver_has_frozen and job.remote and self._frozen().checksum() == self._frozen_checksum:
+            frozen = frozen_names(self._prepared.module)
+            weights = {name: value for name, value in weights.items() if name not in frozen}
         counts = tally.iterations, self._oracle.work, tally.seconds, tally.other_seconds
         path = (
             self._optimizer.findings(self._prepared.objective.weights)
@@ -218,7 +242,7 @@ class Coordinator:
             before, tally.seconds, tally.other_seconds["monitoring"], self._pass_rows()
         )
         try:
-            scores = self._scores(None) if due else None
+            scores = self._scores(None) if due and not self._is_hurried() else None
         except Exception:
             # The step stands and will be saved, so the history needs its record.
             if self._failed:
@@ -316,17 +340,21 @@ class Coordinator:
 
     def _save_frozen(self) -> None:
         with self._off_the_clock("checkpoints"):
-            frozen = FrozenWeights(self._prepared.module)
+            frozen, job = self._frozen(), self._job
             self._frozen_checksum = frozen.checksum()
-            if frozen and self._job.frozen is None:
-                self._channel.send(Frozen(frozen.encode()))
+            if frozen and job.frozen is None:
+                self._driver_has_frozen = job.driver_has_weights
+                self._channel.send(Frozen(None if self._driver_has_frozen else frozen.encode()))
+
+    def _frozen(self) -> FrozenWeights:
+        return FrozenWeights(self._prepared.module, self._job.options.dtype)
 
     def _save(self, last: bool = False) -> None:
         if not self._job.durable:
             self._saved_at = math.inf
             return
         self._saves += 1
-        start = self._prepared.objective.start
+        start, began = self._prepared.objective.start, time.monotonic()
         with self._off_the_clock("checkpoints"):
             self._channel.make_room()
             shards = 0 if self._owners is None else self._owners.save(self._saves, last)
@@ -340,9 +368,11 @@ class Coordinator:
                 "work": asdict(self._oracle.work),
                 "tally": asdict(self.tally),
                 "best": self._best.state(),
+                "stratified": self._job.stratified,
             }
             self._channel.send(Checkpoint(checkpoint.encode(state, self._group.device), self._saves, shards))
         self._saved_at = time.monotonic()
+        self._saving_seconds = self._saved_at - began
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dist_strme import frameworks, nested
 from dist_strme.batches.loaders import Dealing, LoaderRows, WholeBatches
+from dist_strme.batches.own_shards import OwnBatches, alone
 from dist_strme.batches.rows import Batch
 from dist_strme.batches.streams import EvaluationStream, StreamRows
 from dist_strme.data import Encoding, Loaded, Shard
@@ -20,6 +21,7 @@ from dist_strme.group import Group
 from dist_strme.objectives.network.forward import modes_kept
 from dist_strme.objectives.network.losses import Loss, make_loss
 from dist_strme.objectives.network.own_loss import OwnLoss
+from dist_strme.objectives.network.precision import Arithmetic
 from dist_strme.permutation import mix
 from dist_strme.training.job import Job
 
@@ -34,26 +36,42 @@ def load_batches(job: Job, group: Group) -> tuple[Loaded, Any]:
         notes.append(f"{len(test):,} rows are held out for testing.")
     dtype, integers = getattr(torch, job.options.dtype), job.options.keep_integer_features
     dealing = Dealing(group, dtype, settings.seed, settings.loss == "model", integers)
-    train = _rows(source, dealing, settings.micro_batch, training=True)
+    own = job.source.own
+    train = _rows(source, alone(dealing) if own else dealing, settings.micro_batch, training=True)
     head = train.head()
-    loss = _loss(job, head)
-    train.dealing = dealing = replace(dealing, whole=loss == "model")
+    # Ranks with their own shards could come to different losses.
+    loss = group.gather(None if callable(found := _loss(job, head)) else found)[0] or found
+    train.dealing, dealing = (replace(each, whole=loss == "model") for each in (train.dealing, dealing))
+    fingerprint = _fingerprint(train) if job.durable else None
 
-    if len(set(group.gather(_digest([head])))) > 1:
+    if own:
+        train, fingerprint = OwnBatches(train, group), " ".join(map(str, group.gather(fingerprint)))
+    elif _differ(head, group) and isinstance(train, StreamRows) and not job.remote:
+        train.keep_to_itself(group)
+        notes.append(f"Each of the {group.size} ranks has a stream of its own, and trains on all of it.")
+    elif _differ(head, group):
         warnings.append(
             "The workers got different first batches from the data, so the result depends on their number. "
             "Every worker must be given all the rows, and randomness must come from the global generators."
         )
     if isinstance(train, StreamRows):
         notes.append(f"The training objective is that of the stream's first {train.head_rows:,} rows.")
-    held = None if test is None else _shard(_rows(test, dealing, settings.micro_batch, training=False))
+    held: Any = None
+    if test is not None:
+        own = test.own or (own and bool(settings.holdout))
+        held = _rows(test, alone(dealing) if own else dealing, settings.micro_batch, training=False)
+        if isinstance(test, Stream) and group.size > 1 and not job.remote and _differ(held.head(), group):
+            own, held.dealing = True, replace(dealing, group=Group(device=group.device))
+        held = _shard(OwnBatches(held, group) if own else held)
     encoding = job.encoding or _encoding(job, train, head, loss, group)
-    return Loaded(
-        _shard(train), held, encoding, _fingerprint(train) if job.durable else None, notes, warnings
-    ), loss
+    return Loaded(_shard(train), held, encoding, fingerprint, notes, warnings), loss
 
 
-def _rows(source: Any, dealing: Dealing, micro_batch: int | None, training: bool) -> WholeBatches:
+def _differ(head: Batch, group: Group) -> bool:
+    return len(set(group.gather(_digest([head])))) > 1
+
+
+def _rows(source: Any, dealing: Dealing, micro_batch: int | None, training: bool) -> Any:
     assert isinstance(source, Batched)
     if isinstance(source, Loader):
         return LoaderRows(source, dealing, micro_batch)
@@ -145,7 +163,9 @@ def with_classes(job: Job, module: nn.Module, loss: Any, loaded: Loaded) -> Enco
     try:
         with modes_kept(module), generators_restored(), torch.no_grad():
             given = nested.mapped(torch.clone, scorer.given(head))
-            scores = scorer.scores(scorer.call(module.eval(), given), head)
+            arithmetic = Arithmetic(module, scorer.call, rows.device, job.settings.precision)
+            with arithmetic.products():
+                scores = scorer.scores(arithmetic.call(module.eval(), given), head)
     except Exception:  # The checks of the objective meet the same error, and explain it.
         return encoding
     if not isinstance(scores, Tensor) or not scores.ndim or len(scores) != len(head):

@@ -1,4 +1,4 @@
-"""Evaluates the model on all rows, off the training clock."""
+"""Evaluates the model off the training clock: on all rows, or on a sample of large data."""
 
 import math
 import time
@@ -13,11 +13,22 @@ from dist_strme.launch import machine
 from dist_strme.objectives.base import Objective
 from dist_strme.objectives.network.snapshot import Snapshot
 from dist_strme.optimize.oracle import Oracle
+from dist_strme.optimize.problem import Problem
 from dist_strme.optimize.requests import Ask, Evaluate, Sample, ScoreSums
 from dist_strme.training.events import Scores
 
 # Below the promised 10%, since the next evaluation's cost is only an estimate.
 _SHARE = 0.08
+# Training data with more rows or labels than these is large, and is estimated from a tenth as many.
+LARGE_ROWS, LARGE_LABELS = 100_000, 10_000_000
+
+
+def estimated_on(problem: Problem) -> int | None:
+    """The rows of the sample that stands for a network's large data; None where all rows are scored."""
+    most = min(LARGE_ROWS, LARGE_LABELS / problem.labels)
+    if problem.linear or problem.rows is None or problem.rows <= most:
+        return None
+    return min(math.ceil(most / 10 / problem.batch) * problem.batch, problem.rows - 1)
 
 
 class Monitor:
@@ -26,13 +37,22 @@ class Monitor:
         every: Passes between evaluations, 0 for none, or None for as many as fit in the share of the time.
         rows: That one evaluation covers.
         planned: The row gradients that the run is expected to make, or 0 if that is not known.
+        sampled: The training rows that an evaluation covers, if not all.
     """
 
     def __init__(
-        self, objective: Objective, ask: Ask, oracle: Oracle, every: float | None, rows: int, planned: float
+        self,
+        objective: Objective,
+        ask: Ask,
+        oracle: Oracle,
+        every: float | None,
+        rows: int,
+        planned: float,
+        sampled: int | None = None,
     ) -> None:
         self._objective, self._ask, self._oracle = objective, ask, oracle
         self._every, self._rows, self._planned = every, rows, planned
+        self._sampled = sampled
         self._cost: float | None = None
         self._last = 0.0
 
@@ -49,11 +69,13 @@ class Monitor:
     def scores(self, x: Tensor, train: bool = True) -> Scores:
         started = time.perf_counter()
         self._objective.settle(self._ask, x)
-        sums = self._ask(Evaluate(Sample(0, self._oracle.rows or 0), train), x)
+        sums = self._ask(Evaluate(Sample(0, self._sampled or self._oracle.rows or 0), train), x)
         (loss, train_accuracy), (test_loss, test_accuracy) = _means(sums.train), _means(sums.test)
         objective = None if loss is None else loss + self._oracle.penalty.value(x)
         metrics: Any = self._objective.metrics
         scores = Scores(objective, test_loss, train_accuracy, test_accuracy, metrics and metrics.values)
+        if self._sampled:
+            scores = Scores(None, test_loss, None, test_accuracy, scores.metrics, objective, train_accuracy)
         self._cost = time.perf_counter() - started
         return scores
 

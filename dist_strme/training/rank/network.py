@@ -9,28 +9,35 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dist_strme.batches.loaders import WholeBatches
 from dist_strme.batches.rows import Layout, Rows
 from dist_strme.data import Loaded
 from dist_strme.data.shard import Shard
 from dist_strme.errors import InputError
 from dist_strme.frameworks import is_causal
 from dist_strme.group import Group
+from dist_strme.models import casting
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.objectives.network.losses import CrossEntropy
 from dist_strme.objectives.network.own_loss import OwnLoss, repeats, tokens_of
 from dist_strme.objectives.network.parameters import penalised_ranges
+from dist_strme.objectives.network.precision import bfloat16_tensors
+from dist_strme.optimize import methods
 from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job, train_and_test
 
 _INSPECTED_VALUES = 100_000
 _LARGEST_INPUT = 1000
+_UNEVEN = 1.1
 
 
 def network_objective(
     job: Job, module: nn.Module, loss: Any, loaded: Loaded, group: Group
 ) -> NetworkObjective:
     """Whole-number features are offered as they are, for embeddings, and then as floating-point numbers."""
-    settings, layout = job.settings, Layout(group.device, getattr(torch, job.options.dtype), linear=False)
+    settings, dtype = job.settings, getattr(torch, job.options.dtype)
+    stratified = job.stratified and methods.choose(settings, linear=False) == methods.AUTO_NETWORK
+    layout = Layout(group.device, dtype, linear=False, stratified=stratified)
     classes = None if loaded.encoding.classes is None else len(loaded.encoding.classes)
 
     if loss == "model" and loaded.train.weights is not None:
@@ -50,8 +57,20 @@ def network_objective(
             compile=settings.compile,
         )
 
+    def with_any_base() -> NetworkObjective:
+        """Some layers take no bfloat16 weights beside float32 inputs, even under autocast."""
+        try:
+            return build()
+        except InputError as error:
+            if not (bfloat16_tensors(module) and isinstance(error.__cause__, RuntimeError)):
+                raise
+            casting.cast(module, dtype)
+            objective = build()
+            loaded.warnings.append(f"The frozen bfloat16 weights are held in float32 for this run. {error}")
+            return objective
+
     try:
-        objective = build()
+        objective = with_any_base()
     except InputError as error:
         features = loaded.train.features
         whole = isinstance(features, np.ndarray) and features.dtype.kind in "iu"
@@ -73,6 +92,7 @@ def network_objective(
     objective.penalised = penalised_ranges(
         module, [*settings.no_decay, *["bias"] * intercept], loaded.warnings.append
     )
+    loaded.warnings += _balance_warnings(loaded.train, group)
     loaded.warnings += [*objective.warnings, *_scale_warnings(job, loss, loaded.train)]
     return objective
 
@@ -87,6 +107,17 @@ def _scorer(job: Job, module: nn.Module, loss: Any, classes: int | None, rows: R
     tokens = None if head is None else tokens_of(head.inputs)
     unshifted = head is not None and tokens is not None and repeats(head.targets, tokens)
     return CrossEntropy(classes, shift=group.gather(unshifted)[0])
+
+
+def _balance_warnings(shard: Shard, group: Group) -> list[str]:
+    """A rank's part of every sample goes with the size of its shard."""
+    counts = group.gather(0 if isinstance(shard.features, WholeBatches) else len(shard))
+    if max(counts) <= _UNEVEN * sum(counts) / len(counts) + 1:
+        return []
+    return [
+        f"The ranks hold from {min(counts):,} to {max(counts):,} rows, so some will wait for the others. "
+        "Give them equal shards, or shuffle a file whose long lines are together."
+    ]
 
 
 def _scale_warnings(job: Job, loss: Any, shard: Shard) -> Iterator[str]:
@@ -124,7 +155,7 @@ def agree_on_fixed(
         if _shapes(saved["fixed"]) != _shapes(held):
             raise InputError("The model's frozen parameters or buffers are not those of the run's model.")
         if "frozen" in saved:
-            FrozenWeights(module).restore(saved["frozen"], job.frozen)
+            FrozenWeights(module, job.options.dtype).restore(saved["frozen"], job.frozen)
         for name, value in held.items():
             value.copy_(saved["fixed"][name])
     for value in fixed.values() if group.joined else ():

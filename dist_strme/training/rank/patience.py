@@ -12,16 +12,17 @@ from dist_strme.settings import Settings
 from dist_strme.training.events import Scores
 
 
-def with_monitoring(settings: Settings, test_rows: int) -> Settings:
-    """Patience counts scores, so they must come at fixed places and not by the clock."""
+def check_monitoring(settings: Settings, test_rows: int) -> None:
     for name in ("patience", "metrics"):
         if getattr(settings, name) and not test_rows:
             raise InputError(f"{name} needs test data: pass test or holdout.")
-    if settings.patience is None:
-        return settings
-    if settings.monitor_every == 0:
+    if settings.patience is not None and settings.monitor_every == 0:
         raise InputError("patience counts monitored scores, and monitor_every=0 leaves none.")
-    return settings.changed(monitor_every=settings.monitor_every or 1.0)
+
+
+def passes_between_scores(settings: Settings) -> float | None:
+    """Patience counts scores, so they must come at fixed places and not by the clock."""
+    return settings.monitor_every if settings.patience is None else settings.monitor_every or 1.0
 
 
 class Best(Stateful):

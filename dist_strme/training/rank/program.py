@@ -15,6 +15,7 @@ from dist_strme.settings import CODE
 from dist_strme.training.events import Finished, Started, Weights
 from dist_strme.training.job import Job
 from dist_strme.training.rank.coordinator import Coordinator
+from dist_strme.training.rank.own_shards import marked
 from dist_strme.training.rank.saving import OwnedState, in_pieces
 from dist_strme.training.rank.setup import Prepared, prepare
 from dist_strme.transport.owners import Owners
@@ -26,7 +27,7 @@ _WEIGHTS_BYTES = 4 << 20
 class RankProgram:
     """
     Args:
-        share: Give every rank the outcome. Under torchrun each of them returns it to the user's script.
+        share: The ranks are those of the user's script. Each has the whole job, and returns the outcome.
     """
 
     def __init__(self, job: Job, share: bool = False) -> None:
@@ -55,7 +56,11 @@ class RankProgram:
             # Rank 0 alone reads the run folder of a restarted job.
             encoding, fingerprint, outputs = group.gather((job.encoding, job.fingerprint, job.outputs))[0]
             job = replace(job, encoding=encoding, fingerprint=fingerprint, outputs=outputs)
+            if group.size > 1 and job.drawing is None:
+                job = replace(job, source=marked(job.source, group), test=marked(job.test, group))
+            job = job.part(group.rank, group.size)
         saved = None if job.checkpoint is None else checkpoint.decode(job.checkpoint, group.device)
+        job = replace(job, stratified=group.gather(saved is None or saved.get("stratified", False))[0])
         prepared = prepare(job, group, saved)
         with ExitStack() as stack:
             stack.callback(prepared.objective.close)
@@ -127,6 +132,7 @@ def _started(prepared: Prepared, group: Group, iteration: int, seconds: float) -
         device=group.device.type,
         iteration=iteration,
         load_seconds=seconds,
+        micro_batch=getattr(prepared.objective, "micro_batch", None),
         notes=prepared.notes,
         warnings=prepared.warnings,
     )

@@ -28,7 +28,7 @@ from dist_strme.training.rank.budget import with_default_budget
 from dist_strme.training.rank.linear import linear_objective
 from dist_strme.training.rank.loaders import load_batches, with_classes
 from dist_strme.training.rank.network import agree_on_fixed, check_layers, layers_of, network_objective
-from dist_strme.training.rank.patience import with_monitoring
+from dist_strme.training.rank.patience import check_monitoring
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,15 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     batched = loaded.train.features if isinstance(loaded.train.features, WholeBatches) else None
     stream = batched if isinstance(batched, StreamRows) else None
     notes = [*loaded.notes, f"The loss is {loss}."] if settings.loss == "auto" else list(loaded.notes)
+    if job.source.own:
+        notes.append(
+            f"Each of the {group.size} ranks has passed its own rows, and the run trains on all of them."
+        )
     outputs = job.outputs or job.model.outputs(loss, encoding)
-    module = build_module(job.model, settings, encoding, outputs, cast=not job.model.is_linear(settings))
+    keep_base = settings.precision == "bf16"
+    module = build_module(
+        job.model, settings, encoding, outputs, not job.model.is_linear(settings), keep_base
+    )
     check_class_weights(loaded, group)
     fixed: dict[str, Tensor] = {}
     objective: Objective
@@ -96,12 +103,12 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         batch, machines = 1 if batched is None else batched.unit, (group.size, group.device.type == "cuda")
         problem = Problem(*sizes, objective.structure, objective.labels, batch, *machines)
         settings, asked = methods.complete(settings.changed(loss=loss), problem), settings
-        if asked.b0 is None and settings.method == methods.AUTO_NETWORK:
-            loaded.warnings += kron.first_sample_notice(problem)
+        if settings.method == methods.AUTO_NETWORK:
+            loaded.warnings += kron.first_sample_notice(problem, asked.b0)
         settings = with_default_budget(settings, problem, stream, loaded.warnings)
         intercept = module.bias is not None if job.model.name == "linear" else settings.intercept
         settings = settings.changed(dtype=job.options.dtype, intercept=intercept)
-        settings = with_monitoring(settings, 0 if loaded.test is None else loaded.test.total)
+        check_monitoring(settings, 0 if loaded.test is None else loaded.test.total)
         objective.metrics = Metrics(settings.metrics, group) if settings.metrics else None
         if job.checkpoint is not None or group.joined:
             _restore(objective, group, saved)
