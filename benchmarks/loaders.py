@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 import dist_strme
+from benchmarks import devices
 
 BATCH = 64
 MODELS = {
@@ -31,7 +32,7 @@ class Rows(Dataset):
         return self.X[index], self.y[index]
 
 
-def training_seconds(build, data, clock):
+def training_seconds(build, data, clock, device):
     """Of one pass in samples of one batch. The first iteration, and with it the set-up, is left out."""
     torch.manual_seed(0)
     marks = []
@@ -41,7 +42,7 @@ def training_seconds(build, data, clock):
         return BATCH
 
     result = dist_strme.fit(
-        build(), data, loss="cross-entropy", passes=1, monitor_every=0, sample_rule=one_batch
+        build(), data, loss="cross-entropy", passes=1, monitor_every=0, sample_rule=one_batch, device=device
     )
     return (marks[-1] - marks[1]) * result.iterations / (len(marks) - 2)
 
@@ -57,9 +58,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="Few rows, to check that it runs.")
     parser.add_argument("--cpu-time", action="store_true", help="This process's time, for a busy machine.")
+    devices.add_option(parser)
     options = parser.parse_args()
     rows, repeats = (40 * BATCH, 2) if options.quick else (300 * BATCH, 5)
-    clock = time.process_time if options.cpu_time else time.perf_counter
+    clock = time.process_time if options.cpu_time else devices.now
 
     torch.manual_seed(0)
     X = torch.randn(rows, 1, 28, 28)
@@ -72,7 +74,7 @@ def main():
             # In turns, so that a slow spell of the machine falls on all three.
             times = [
                 (
-                    *(training_seconds(build, data, clock) for data in ((X, y), loader)),
+                    *(training_seconds(build, data, clock, options.device) for data in ((X, y), loader)),
                     loading_seconds(loader, clock),
                 )
                 for _ in range(repeats)

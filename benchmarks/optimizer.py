@@ -1,17 +1,17 @@
 """The optimizer form beside ``fit``, on the same batches. Prints a Markdown table.
 
-python -m benchmarks.optimizer [--quick]
+python -m benchmarks.optimizer [--quick] [--device D]
 """
 
 import argparse
 import statistics
-import time
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 import dist_strme
+from benchmarks import devices
 from dist_strme.models.builtin import cnn, mlp
 from dist_strme.optim import STRME
 
@@ -24,7 +24,7 @@ MODELS: dict[str, Callable[[], nn.Module]] = {
 
 
 def with_fit(model: nn.Module, images: Tensor, labels: Tensor) -> None:
-    machine = {"device": "cpu", "threads": torch.get_num_threads()}
+    machine = {"device": labels.device.type, "threads": torch.get_num_threads()}
     dist_strme.fit(model, (images, labels), passes=1, b0=BATCH, max_batch=BATCH, **machine)
 
 
@@ -46,9 +46,9 @@ def with_optimizer(model: nn.Module, images: Tensor, labels: Tensor) -> None:
 def timed(train: Callable[..., None], name: str, images: Tensor, labels: Tensor) -> tuple[float, float]:
     """Seconds, and the loss that the model ends with."""
     torch.manual_seed(0)
-    model, started = MODELS[name](), time.perf_counter()
+    model, started = MODELS[name]().to(labels.device), devices.now()
     train(model, images, labels)
-    seconds = time.perf_counter() - started
+    seconds = devices.now() - started
     with torch.no_grad():
         return seconds, nn.functional.cross_entropy(model(images[:5000]), labels[:5000]).item()
 
@@ -56,10 +56,13 @@ def timed(train: Callable[..., None], name: str, images: Tensor, labels: Tensor)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    steps, rounds = (20, 1) if parser.parse_args().quick else (300, 3)
+    devices.add_option(parser)
+    arguments = parser.parse_args()
+    steps, rounds = (20, 1) if arguments.quick else (300, 3)
     torch.manual_seed(0)
     labels = torch.randint(10, (steps * BATCH,))
     images = 0.1 * torch.randn(10, 1, 28, 28)[labels] + torch.randn(len(labels), 1, 28, 28)
+    images, labels = images.to(arguments.device), labels.to(arguments.device)
     print("| Model | `fit`, s | `STRME`, s | `STRME` / `fit` | Loss after `fit` | Loss after `STRME` |")
     print("|---|--:|--:|--:|--:|--:|")
     for name in MODELS:

@@ -1,6 +1,5 @@
 """What a larger sample buys, and what that would make of the time to a loss on many GPUs."""
 
-import math
 import os
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -31,19 +30,20 @@ class Link:
     bandwidth: float
 
     def seconds(self, collectives: float, size: float, workers: int) -> float:
-        return collectives * math.ceil(math.log2(workers)) * self.latency + size / self.bandwidth
+        """NCCL reduces and broadcasts along a ring, so the latency grows with the number of ranks."""
+        return collectives * (workers - 1) * self.latency + size / self.bandwidth
 
 
 LINKS = (Link("25 Gb/s, 30 µs", 30e-6, 3.125e9), Link("400 Gb/s, 5 µs", 5e-6, 50e9))
 
 
-def iterations_to_loss(quick: bool) -> dict[int, int]:
+def iterations_to_loss(quick: bool, device: str) -> dict[int, int]:
     """Of the race's GPT, with a first sample of two rows for each GPU."""
     if "DIST_STRME_DATA" not in os.environ:
         raise SystemExit("Set DIST_STRME_DATA to the folder of the real data sets.")
     task, loss = TASKS["gpt"](), 3.5 if quick else LOSS
     # The race's scorer on a few rows stands in for the monitor, which would go over all training rows.
-    task, found = replace(task, test=(task.test[0][:125], task.test[1][:125])), {}
+    task, found = replace(task, device=device, test=(task.test[0][:125], task.test[1][:125])), {}
     for gpus in GPUS:
         model = task.start(0)
 
@@ -57,6 +57,7 @@ def iterations_to_loss(quick: bool) -> dict[int, int]:
                 loss="cross-entropy",
                 b0=2 * gpus,
                 passes=20,
+                device=device,
                 monitor_every=0.02,
                 callbacks=lambda record: record.test_loss is not None and record.test_loss <= loss,
             ).iterations

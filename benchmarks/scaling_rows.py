@@ -55,7 +55,7 @@ def write_sparse(folder: Path, count: int) -> tuple[Path, int]:
     return folder / "rows.svm", count * (12 * SPARSE_VALUES + 4 + 8)
 
 
-def table(quick: bool) -> Table:
+def table(quick: bool, device: str) -> Table:
     counts = (20_000, 200_000) if quick else (500_000, 5_000_000)
     sampled = {"method": "strme-lsr1", "b0": 10_000, "max_batch": 10_000, "passes": 4}
     cases = [
@@ -67,12 +67,12 @@ def table(quick: bool) -> Table:
     with tempfile.TemporaryDirectory() as name:
         for part, values in zip("Xy", rows(100, FEATURES, 2), strict=True):
             np.save(Path(name, part), values)
-        idle = _cost(Path(name, "X.npy"), {"max_iterations": 2}).worker_bytes
+        idle = _cost(Path(name, "X.npy"), {"max_iterations": 2}, device).worker_bytes
         for title, write, settings in cases:
             costs = []
             for count in counts:
                 path, size = write(Path(name), count)
-                costs.append(cost := _cost(path, settings))
+                costs.append(cost := _cost(path, settings, device))
                 used, shard = cost.worker_bytes - idle, size / 2
                 times = f"{cost.load_seconds:.1f} s", f"{cost.pass_seconds * 1e3:.0f} ms"
                 sizes = (f"{value / MB:,.0f} MB" for value in (shard, used, cost.driver_bytes))
@@ -121,11 +121,11 @@ def forget_peak() -> int:
     return peak(os.getpid())
 
 
-def _cost(path: Path, settings: dict[str, Any]) -> Cost:
+def _cost(path: Path, settings: dict[str, Any], device: str) -> Cost:
     forget_peak()
     with worker_peaks(2) as peaks:
         result = dist_strme.fit(
-            "linear", path, workers=2, threads=1, device="cpu", monitor_every=0, **settings
+            "linear", path, workers=2, threads=1, device=device, monitor_every=0, **settings
         )
     return Cost(
         result.load_seconds, result.train_seconds / result.passes, max(peaks.values()), peak(os.getpid())

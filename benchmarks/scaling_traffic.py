@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import dist_strme
-from benchmarks.scaling_workers import WIDTHS, Table, as_under_torchrun, network, on_workers, rows
+from benchmarks.actors import on_workers
+from benchmarks.scaling_workers import WIDTHS, Table, network, rows
 from dist_strme.group import Group
 from dist_strme.optimize.methods import METHODS
 
@@ -21,8 +22,8 @@ class Traffic:
     vector: int
 
 
-def measure(quick: bool) -> list[Traffic]:
-    return on_workers(2, lambda group: _every_method(group, 4 if quick else 30))
+def measure(quick: bool, device: str) -> list[Traffic]:
+    return on_workers(2, lambda group: _every_method(group, 4 if quick else 30), device)
 
 
 def _every_method(group: Group, iterations: int) -> list[Traffic]:
@@ -31,16 +32,14 @@ def _every_method(group: Group, iterations: int) -> list[Traffic]:
         "network": (network, rows(4096), 4),
     }
     found = []
-    with as_under_torchrun(group):
-        for kind, (model, data, itemsize) in problems.items():
-            for method in METHODS:
-                if _serves(method, kind):
-                    sizes = {"max_iterations": iterations, "max_batch": None if kind == "linear" else 1024}
-                    run = dist_strme.fit(
-                        model(), data, method=method, warmup=0, device="cpu", threads=1, **sizes
-                    )
-                    means = run.collectives / run.iterations, run.bytes / run.iterations
-                    found.append(Traffic(kind, method, *means, run.parameters * itemsize))
+    for kind, (model, data, itemsize) in problems.items():
+        for method in (method for method in METHODS if _serves(method, kind)):
+            sizes = {"max_iterations": iterations, "max_batch": None if kind == "linear" else 1024}
+            run = dist_strme.fit(
+                model(), data, method=method, warmup=0, device=group.device.type, threads=1, **sizes
+            )
+            means = run.collectives / run.iterations, run.bytes / run.iterations
+            found.append(Traffic(kind, method, *means, run.parameters * itemsize))
     return found
 
 

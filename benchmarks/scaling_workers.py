@@ -1,45 +1,30 @@
-"""The time to a test loss on one and on two workers, beside DDP on the same model and batch."""
+"""What a second worker gains, beside DDP on the same model with batches of the same mean size."""
 
-import sys
-import time
+import os
+import statistics
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
+from itertools import chain, islice, pairwise, repeat
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, DistributedSampler
 
 import dist_strme
+from benchmarks.actors import on_workers
+from benchmarks.devices import now
+from benchmarks.networks import tasks
 from dist_strme.group import Group
-from dist_strme.launch import machine
-from dist_strme.launch.contract import Channel, Program, Resources
-from dist_strme.launch.launcher import launch
-from dist_strme.optimize.methods import AUTO_NETWORK
+from dist_strme.training.events import Scores
+from dist_strme.training.rank.monitor import Monitor
 
 WIDTHS = (256, 512, 256, 10)
-BATCH = 8192
-DDP = "PyTorch DDP with AdamW"
-
 Table = tuple[str, list[list[object]]]
-
-
-@dataclass(frozen=True)
-class Run:
-    seconds: float
-    test_loss: float
-
-
-@dataclass(frozen=True)
-class Timings:
-    """For each method and round, the runs on one and on two workers."""
-
-    batch: int
-    iterations: int
-    rounds: dict[str, list[tuple[Run, Run]]]
 
 
 def network() -> nn.Module:
@@ -54,99 +39,103 @@ def rows(count: int, features: int = WIDTHS[0], classes: int = WIDTHS[-1]) -> tu
     return inputs, (inputs[:, :classes] + generator.gumbel(size=(count, classes))).argmax(1)
 
 
-def on_workers(workers: int, work: Callable[[Group], Any]) -> Any:
-    """What ``work`` returns on rank 0 of a group of one-thread actors."""
-    answers = []
-
-    def program(group: Group, channel: Channel) -> None:
-        answer = work(group)
-        if group.rank == 0:
-            channel.send(answer)
-
-    class Collector:
-        def program(self, rank: int, size: int) -> Program:
-            return program
-
-        def receive(self, event: Any) -> bool:
-            answers.append(event)
-            return False
-
-        def stop_request(self) -> None:
-            return None
-
-        def warn(self, message: str) -> None:
-            print(message, file=sys.stderr)
-
-        def restarting(self, cause: str) -> None:
-            raise RuntimeError(cause)
-
-    launch(Collector(), Resources(workers, device="cpu", threads=1))
-    return answers[0]
+def _generated() -> tuple[Tensor, ...]:
+    return tuple(map(torch.from_numpy, rows(65_536)))
 
 
-def as_under_torchrun(group: Group) -> AbstractContextManager[None]:
-    """Within the block ``fit`` takes up the group that is there, which saves starting one."""
-    place = {"RANK": group.rank, "WORLD_SIZE": group.size, "MASTER_ADDR": machine.LOOPBACK, "MASTER_PORT": 0}
-    return machine.environment({name: str(value) for name, value in place.items()})
+def _gpt2() -> nn.Module:
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    sizes = {"n_positions": 128, "n_embd": 128, "n_layer": 4, "n_head": 4}
+    return GPT2LMHeadModel(GPT2Config(vocab_size=128, bos_token_id=0, eos_token_id=0, **sizes))
 
 
-def measure(quick: bool) -> Timings:
-    """In rounds, since a shared machine's speed drifts between runs."""
-    batch, iterations, count = (BATCH // 8, 6, 1) if quick else (BATCH, 30, 5)
-    trainers = {AUTO_NETWORK: _ours, DDP: _ddp}
-    rounds: dict[str, list[tuple[Run, Run]]] = {name: [] for name in trainers}
-    for _ in range(count):
-        for name, train in trainers.items():
-            one, two = (on_workers(n, partial(_warm, train, batch, iterations)) for n in (1, 2))
-            rounds[name].append((one, two))
-    return Timings(batch, iterations, rounds)
+def _shakespeare() -> Any:
+    import datasets
+
+    text = np.frombuffer(Path(os.environ["DIST_STRME_DATA"], "shakespeare.txt").read_bytes(), np.uint8)
+    windows = text[: len(text) // 128 * 128].reshape(-1, 128).astype(np.int64)
+    return datasets.Dataset.from_dict({"input_ids": windows}).with_format("torch")
 
 
-def table(timings: Timings) -> Table:
-    parameters = sum(parameter.numel() for parameter in network().parameters())
-    caption = (
-        f"A {'-'.join(map(str, WIDTHS))} network ({parameters:,} parameters), {timings.iterations} "
-        f"iterations of {timings.batch:,} rows, one thread a worker. The seconds of training and the test "
-        "loss that they reach, in the median round."
-    )
+def _mnist() -> tuple[Tensor, Tensor]:
+    return tasks.problem_of(tasks.TASKS["conv"], quick=False).train
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Callable[[], nn.Module]
+    data: Callable[[], Any]
+    iterations: int
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+CASES = {
+    "`mlp`, 8,192 rows a step": Case(network, _generated, 30, {"b0": 8192, "max_batch": 8192}),
+    "GPT-2 on a Hugging Face data set": Case(_gpt2, _shakespeare, 30),
+    "`cnn` on MNIST": Case(tasks.TASKS["conv"].network, _mnist, 300),
+    "`cnn` on MNIST, `strme-1st`": Case(tasks.TASKS["conv"].network, _mnist, 100, {"method": "strme-1st"}),
+}
+
+
+def table(quick: bool, device: str, only: str = "") -> Table:
+    """In rounds, since a shared machine's speed drifts. Every run has new processes, and so cold caches."""
     body: list[list[object]] = []
-    for name, rounds in timings.rounds.items():
-        ranked = sorted(rounds, key=_gain)
-        middle, spread = ranked[len(ranked) // 2], f"{_gain(ranked[0]):.2f} to {_gain(ranked[-1]):.2f}"
-        runs = (f"{run.seconds:.1f} s to {run.test_loss:.4f}" for run in middle)
-        body.append([name, *runs, f"{_gain(middle):.2f}", spread])
-    return caption, [["Method", "1 worker", "2 workers", "Ratio", "Over the rounds"], *body]
+    for title, case in ((title, case) for title, case in CASES.items() if only in title):
+        steps, ours, ddp = 3 if quick else case.iterations, [], []
+        for _ in range(1 if quick else 3):
+            (one, batch), (two, _) = (on_workers(n, partial(_ours, case, steps), device) for n in (1, 2))
+            ours.append((one, two))
+            ddp.append(tuple(on_workers(n, partial(_ddp, case, steps, batch), device) for n in (1, 2)))
+        body.append([title, f"{steps} × {batch:,}", *_cells(ours), *_cells(ddp)])
+    caption = (
+        "Seconds of training on one worker and on two, with one thread each. A gain is the median of the "
+        "rounds, with their range. DDP runs fused AdamW for as many steps, on batches of our mean size."
+    )
+    return caption, [["Task", "Steps × rows", "Ours, s", "Our gain", "DDP, s", "Its gain"], *body]
 
 
-def _gain(runs: tuple[Run, Run]) -> float:
-    return runs[0].seconds / runs[1].seconds
+def _cells(rounds: list[tuple[float, ...]]) -> list[str]:
+    gains = [one / two for one, two in rounds]
+    one, two = (statistics.median(seconds) for seconds in zip(*rounds, strict=True))
+    return [f"{one:.1f}; {two:.1f}", f"{statistics.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})"]
 
 
-Trainer = Callable[[nn.Module, tuple[Tensor, Tensor], int, int, Group], float]
+def _ours(case: Case, steps: int, group: Group) -> tuple[float, int]:
+    """The seconds and the mean sample, after two iterations that load the code."""
+    data, settings = case.data(), case.settings | {"threads": 1, "device": group.device.type}
+    for iterations in (2, steps):
+        torch.manual_seed(0)
+        # The run's last scores are off the clock, but would take longer than the run.
+        with mock.patch.object(Monitor, "scores", lambda *_: Scores(None, None, None, None)):
+            result = dist_strme.fit(
+                case.model(), data, max_iterations=iterations, monitor_every=0, **settings
+            )
+    return result.train_seconds, 2 * round(result.gradient_rows / steps / 2)
 
 
-def _warm(train: Trainer, batch: int, iterations: int, group: Group) -> Run:
-    """After a short run that loads the code."""
-    inputs, labels = map(torch.from_numpy, rows(9 * batch))
-    for steps in (2, iterations):
-        seconds = train(model := network(), (inputs[batch:], labels[batch:]), batch, steps, group)
-    with torch.no_grad():
-        return Run(seconds, float(nn.functional.cross_entropy(model(inputs[:batch]), labels[:batch])))
+def _ddp(case: Case, steps: int, batch: int, group: Group) -> float:
+    data, share = case.data(), batch // group.size
+    for count in (2, steps):
+        torch.manual_seed(0)
+        model = case.model().to(group.device)
+        model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
+        optimizer = torch.optim.AdamW(model.parameters(), fused=True)
+        if isinstance(data, tuple):
+            own = torch.arange(count * batch)[group.rank :: group.size] % len(data[1])
+            batches: Any = ((data[0][part], data[1][part]) for part in own.split(share))
+        else:
+            loader = DataLoader(data, share, sampler=DistributedSampler(data, group.size, group.rank))
+            batches = islice(chain.from_iterable(repeat(loader)), count)
+        started = now()
+        for each in batches:
+            optimizer.zero_grad()
+            _loss(model, each, group.device).backward()
+            optimizer.step()
+    return now() - started
 
 
-def _ours(model: nn.Module, data: tuple[Tensor, Tensor], batch: int, steps: int, group: Group) -> float:
-    sizes = {"b0": batch, "max_batch": batch, "max_iterations": steps}
-    with as_under_torchrun(group) if group.size > 1 else nullcontext():
-        return dist_strme.fit(model, data, threads=1, device="cpu", monitor_every=0, **sizes).train_seconds
-
-
-def _ddp(model: nn.Module, data: tuple[Tensor, Tensor], batch: int, steps: int, group: Group) -> float:
-    model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
-    optimizer, (inputs, labels) = torch.optim.AdamW(model.parameters(), fused=True), data
-    started = time.perf_counter()
-    for k in range(steps):
-        own = torch.arange(k * batch, (k + 1) * batch)[group.rank :: group.size] % len(labels)
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(model(inputs[own]), labels[own]).backward()
-        optimizer.step()
-    return time.perf_counter() - started
+def _loss(model: nn.Module, batch: Any, device: torch.device) -> Tensor:
+    if isinstance(batch, tuple):
+        return nn.functional.cross_entropy(model(batch[0].to(device)), batch[1].to(device))
+    return model(tokens := batch["input_ids"].to(device), labels=tokens).loss

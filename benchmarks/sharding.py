@@ -1,14 +1,14 @@
 """Memory, traffic and time of strme-kron on a large network, beside AdamW and DDP. Needs Linux.
 
-python -m benchmarks.sharding [--quick]
+python -m benchmarks.sharding [--quick] [--device D]
+
+On GPUs it needs four. It then measures their memory, and leaves out the traffic and the Ray workers' memory.
 """
 
 import argparse
 import os
 import tempfile
-import time
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,9 +17,10 @@ import torch
 from torch import Tensor, nn
 
 import dist_strme
+from benchmarks import devices
+from benchmarks.actors import on_workers
 from benchmarks.scaling import show
 from benchmarks.scaling_rows import forget_peak, peak, worker_peaks
-from benchmarks.scaling_workers import as_under_torchrun, on_workers
 from dist_strme.group import Group
 from dist_strme.launch.ray import connection
 
@@ -65,23 +66,29 @@ Train = Callable[[Size, Group], tuple[float, dict | None]]
 
 
 def adamw(size: Size, group: Group) -> tuple[float, None]:
-    model, (inputs, labels) = size.network(), size.rows()
+    model, (inputs, labels) = size.network().to(group.device), (part.to(group.device) for part in size.rows())
     model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
-    optimizer, started = torch.optim.AdamW(model.parameters(), 1e-4, fused=True), time.perf_counter()
+    optimizer, started = torch.optim.AdamW(model.parameters(), 1e-4, fused=True), devices.now()
     for k in range(size.steps):
         rows = torch.arange(k * BATCH, (k + 1) * BATCH)[group.rank :: group.size] % len(labels)
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(inputs[rows]), labels[rows]).backward()
         optimizer.step()
-    return time.perf_counter() - started, None
+    return devices.now() - started, None
 
 
 def ours(size: Size, group: Group, folder: bool = False, **machines: int) -> tuple[float, dict]:
     settings = {"b0": BATCH, "max_batch": BATCH, "max_iterations": size.steps, "monitor_every": 0}
-    with tempfile.TemporaryDirectory() as name, as_under_torchrun(group) if group.size > 1 else nullcontext():
+    with tempfile.TemporaryDirectory() as name:
         writing = {"out": name, "checkpoint_every": 5} if folder else {}
         result = dist_strme.fit(
-            size.network(), size.rows(), threads=1, device="cpu", **settings, **writing, **machines
+            size.network(),
+            size.rows(),
+            threads=1,
+            device=group.device.type,
+            **settings,
+            **writing,
+            **machines,
         )
         saves = 1 + max(
             (int(file[11:17]) for file in os.listdir(name) if file.startswith("checkpoint")), default=0
@@ -90,20 +97,21 @@ def ours(size: Size, group: Group, folder: bool = False, **machines: int) -> tup
     return result.train_seconds, result.phase_seconds | blocked
 
 
-def cost(train: Train, size: Size, ranks: int) -> Cost:
+def cost(train: Train, size: Size, ranks: int, device: str) -> Cost:
     """In new processes, after a small run that loads the code."""
 
     def work(group: Group) -> Cost:
         train(replace(size, width=200, depth=2, steps=2), group)
         idle, first = forget_peak(), _sent(group)
         seconds, summary = train(size, group)
-        memory, second = max(group.gather(peak(os.getpid()) - idle)), _sent(group)
+        used = torch.cuda.max_memory_allocated() if device == "cuda" else peak(os.getpid()) - idle
+        memory, second = max(group.gather(used)), _sent(group)
         # What a run sends once, at its start and its end, drops out of the difference.
         train(replace(size, steps=1), group)
         traffic = (second - first) - (_sent(group) - second)
         return Cost(memory / size.bytes, traffic / (size.steps - 1) / size.bytes, seconds, summary)
 
-    return on_workers(ranks, work)
+    return on_workers(ranks, work, device)
 
 
 def _sent(group: Group) -> int:
@@ -124,18 +132,22 @@ def memory_on_ray(size: Size) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    size = Size(256, 4, 4) if parser.parse_args().quick else Size()
+    devices.add_option(parser)
+    arguments = parser.parse_args()
+    size, device = Size(256, 4, 4) if arguments.quick else Size(), arguments.device
     with connection.private(workers=RANKS):
-        peer, alone, writing = (cost(train, size, 1) for train in (adamw, ours, partial(ours, folder=True)))
-        ddp, sharded = (cost(train, size, RANKS) for train in (adamw, ours))
-        on_ray = memory_on_ray(size)
+        peer, alone, writing = (
+            cost(train, size, 1, device) for train in (adamw, ours, partial(ours, folder=True))
+        )
+        ddp, sharded = (cost(train, size, RANKS, device) for train in (adamw, ours))
+        on_ray = memory_on_ray(size) if device == "cpu" else None
     assert writing.summary is not None and sharded.summary is not None
     figures = {
         "Peak memory, one process": (peer.memory, alone.memory),
         "The same, writing a run folder": (peer.memory, writing.memory),
         f"The worst of {RANKS} ranks, as under torchrun": (ddp.memory, sharded.memory),
         f"The worst of {RANKS} Ray workers": (ddp.memory, on_ray),
-        f"Sent in a step by all {RANKS} ranks": (ddp.traffic, sharded.traffic),
+        f"Sent in a step by all {RANKS} ranks": (ddp.traffic, sharded.traffic if device == "cpu" else None),
         "Seconds, one process": (peer.seconds, alone.seconds),
         f"Seconds, {RANKS} ranks": (ddp.seconds, sharded.seconds),
     }
@@ -147,7 +159,11 @@ def main() -> None:
         f"A checkpoint holds one process up for {writing.summary['blocked']:.2f} s. On {RANKS} ranks, "
         f"{sharded.summary['coordinator'] / sharded.seconds:.2%} of the time is the coordinator's alone.",
         [["", "AdamW", "`strme-kron`", "Ratio"]]
-        + [[name, f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}"] for name, (a, b) in figures.items()],
+        + [
+            [name, f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}"]
+            for name, (a, b) in figures.items()
+            if b is not None
+        ],
     )
 
 

@@ -7,6 +7,7 @@ from statistics import median
 
 import torch
 
+from benchmarks import devices
 from benchmarks.networks.overhead import lsr1_and_bare_seconds
 from benchmarks.networks.race import race
 from benchmarks.networks.results import draw, table
@@ -30,6 +31,7 @@ def main() -> None:
     parser.add_argument(
         "--fresh", action="store_true", help=f"Neither use nor add to the runs kept in {KEPT}."
     )
+    devices.add_option(parser)
     arguments = parser.parse_args()
     names, quick = arguments.tasks or list(TASKS), arguments.quick
     if unknown := set(names) - set(TASKS):
@@ -39,11 +41,11 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     seeds = 1 if quick else 3
 
-    print(f"{seeds} seeds, {arguments.threads} threads, torch {torch.__version__}.\n")
+    print(f"{seeds} seeds, {arguments.threads} threads, on {devices.described(arguments.device)}.\n")
     races = []
     for name in names:
-        _warm_up(name)
-        problem = problem_of(TASKS[name], quick)
+        _warm_up(name, arguments.device)
+        problem = problem_of(TASKS[name], quick, arguments.device)
         races.append(race(problem, seeds, arguments.search, None if quick or arguments.fresh else KEPT))
         print(table(races[-1]), end="\n\n", flush=True)
         if name == "sigmoid":
@@ -60,9 +62,9 @@ def main() -> None:
         print(f"The curves are in {path.relative_to(ROOT)}.")
 
 
-def _warm_up(name: str) -> None:
+def _warm_up(name: str, device: str) -> None:
     """Keep imports and the first use of each kernel off every solver's clock."""
-    problem = problem_of(TASKS[name], quick=True)
+    problem = problem_of(TASKS[name], quick=True, device=device)
     run_ours(problem, 0)
     for grid in GRIDS.values():
         run_peer(problem, grid[0], 0, passes=1)

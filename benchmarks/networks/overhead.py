@@ -1,8 +1,7 @@
 """What ``strme-lsr1`` costs beyond its gradient evaluations."""
 
-import time
-
 import dist_strme
+from benchmarks.devices import now
 from benchmarks.networks.solvers import machine
 from benchmarks.networks.tasks import Problem
 
@@ -15,11 +14,11 @@ def lsr1_and_bare_seconds(problem: Problem, seed: int) -> tuple[float, float]:
         "passes": problem.task.passes,
         "monitor_every": 0,
     }
-    result = dist_strme.fit(problem.start(seed), problem.train, seed=seed, **settings, **machine())
+    result = dist_strme.fit(problem.start(seed), problem.train, seed=seed, **settings, **machine(problem))
     first, *rest = result.history
 
     (X, y), model, at = problem.train, problem.start(seed), 0
-    started = time.perf_counter()
+    started = now()
     for record in rest:
         at = at if at + record.sample_size <= len(y) else 0
         rows = slice(at, at + record.sample_size)
@@ -27,4 +26,4 @@ def lsr1_and_bare_seconds(problem: Problem, seed: int) -> tuple[float, float]:
             model.zero_grad()
             problem.loss(model(X[rows]), y[rows]).backward()
         at = rows.stop
-    return result.history[-1].seconds - first.seconds, time.perf_counter() - started
+    return result.history[-1].seconds - first.seconds, now() - started

@@ -39,7 +39,7 @@ def race(problem: Problem, seeds: int, search: float, folder: Path | None) -> Ra
     task, benchmark = problem.task, _digest(Path(__file__).with_name(n) for n in ("solvers.py", "tasks.py"))
 
     def kept(name: str, run: Callable[[], Curve]) -> Curve:
-        key = f"{task.title} | {name} | {torch.get_num_threads()} threads"
+        key = f"{task.title} | {name} | {torch.get_num_threads()} threads | {problem.device}"
         file = None if folder is None else folder / f"{_hashed(key + benchmark + torch.__version__)}.json"
         if file is not None and file.exists():
             return [Point(*point) for point in json.loads(file.read_text())]

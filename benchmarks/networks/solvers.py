@@ -1,13 +1,13 @@
 """Each solver's run from the same start, as a curve. The clock stops while the scorer works."""
 
 import math
-import time
 from dataclasses import dataclass
 
 import schedulefree
 import torch
 
 import dist_strme
+from benchmarks.devices import now
 from benchmarks.networks.tasks import Point, Problem
 
 SCHEDULE_FREE, ADAM, SGD, LBFGS = "Schedule-Free AdamW", "Adam, cosine", "SGD, momentum", "L-BFGS"
@@ -63,14 +63,14 @@ def run_ours(problem: Problem, seed: int) -> list[Point]:
     loss = "cross-entropy" if problem.classifies else "squared"
     budget = {"passes": task.passes / 2, "monitor_every": task.every}
     dist_strme.fit(
-        model, problem.train, loss=loss, l2=task.l2, seed=seed, callbacks=score, **budget, **machine()
+        model, problem.train, loss=loss, l2=task.l2, seed=seed, callbacks=score, **budget, **machine(problem)
     )
     return curve
 
 
-def machine() -> dict[str, object]:
+def machine(problem: Problem) -> dict[str, object]:
     """The settings that give ``fit`` what the peers have."""
-    return {"threads": torch.get_num_threads(), "device": "cpu"}
+    return {"threads": torch.get_num_threads(), "device": problem.device}
 
 
 def run_peer(problem: Problem, peer: Peer, seed: int, passes: int, scores: int = _SCORES) -> list[Point]:
@@ -91,10 +91,10 @@ def _stochastic(problem: Problem, peer: Peer, model: torch.nn.Module, marks: set
     steps, step = max(marks) * math.ceil(len(y) / peer.batch), 0
     curve, seconds = [], 0.0
     for done in range(1, max(marks) + 1):
-        started = time.perf_counter()
+        started = now()
         if free:
             optimizer.train()
-        for rows in torch.randperm(len(y)).split(peer.batch):
+        for rows in torch.randperm(len(y)).to(y.device).split(peer.batch):
             if peer.name == ADAM or peer.option:
                 optimizer.param_groups[0]["lr"] = peer.rate * (1 + math.cos(math.pi * step / steps)) / 2
             optimizer.zero_grad()
@@ -104,7 +104,7 @@ def _stochastic(problem: Problem, peer: Peer, model: torch.nn.Module, marks: set
                 _add_penalty(parameters, l2)
             optimizer.step()
             step += 1
-        seconds += time.perf_counter() - started
+        seconds += now() - started
         if done in marks:
             if free:
                 optimizer.eval()
@@ -122,7 +122,7 @@ def _full_batch(problem: Problem, peer: Peer, model: torch.nn.Module, marks: set
     search = "strong_wolfe" if peer.option else None
     optimizer = torch.optim.LBFGS(parameters, peer.rate, max_iter=10 * max(marks), line_search_fn=search)
     best, lowest, done = problem.start(0), math.inf, 0
-    curve, seconds, started = [], 0.0, time.perf_counter()
+    curve, seconds, started = [], 0.0, now()
 
     def closure() -> float:
         nonlocal lowest, done, seconds, started
@@ -133,7 +133,7 @@ def _full_batch(problem: Problem, peer: Peer, model: torch.nn.Module, marks: set
             loss.backward()
             total += loss.item()
         _add_penalty(parameters, l2)
-        done, seconds = done + 1, seconds + time.perf_counter() - started
+        done, seconds = done + 1, seconds + now() - started
         if total < lowest:
             lowest = total
             best.load_state_dict(model.state_dict())
@@ -141,7 +141,7 @@ def _full_batch(problem: Problem, peer: Peer, model: torch.nn.Module, marks: set
             curve.append(problem.score(best, done, seconds))
         if done == max(marks):
             raise _Spent
-        started = time.perf_counter()
+        started = now()
         return total
 
     try:

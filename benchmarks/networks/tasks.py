@@ -72,9 +72,13 @@ class Problem:
     def classifies(self) -> bool:
         return not self.train[1].is_floating_point()
 
+    @property
+    def device(self) -> str:
+        return self.train[1].device.type
+
     def start(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
-        return self.task.network()
+        return self.task.network().to(self.device)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (
@@ -94,7 +98,7 @@ class Problem:
         return Point(passes, seconds, float(self.loss(train, self.train[1]) + penalty), float(quality))
 
 
-def problem_of(task: Task, quick: bool) -> Problem:
+def problem_of(task: Task, quick: bool, device: str = "cpu") -> Problem:
     train, test = _read(task.data)
     if task.data == "mnist":
         train, test = ((X.reshape(-1, 1, 28, 28), y) for X, y in (train, test))
@@ -104,7 +108,7 @@ def problem_of(task: Task, quick: bool) -> Problem:
     if quick:
         train, test = ((X[:_QUICK_ROWS], y[:_QUICK_ROWS]) for X, y in (train, test))
         task = replace(task, passes=4, every=0.5)
-    return Problem(task, train, test)
+    return Problem(task, *((X.to(device), y.to(device)) for X, y in (train, test)))
 
 
 def _read(name: str) -> tuple[Data, Data]:

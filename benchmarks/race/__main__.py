@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from benchmarks import devices
 from benchmarks.race import ablation, results, tuning
 from benchmarks.race.ours import run_ours
 from benchmarks.race.peers import PEERS, run_peer
@@ -22,6 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Time strme-kron to the test losses that its peers end at.")
     parser.add_argument("tasks", nargs="*", default=list(TASKS), help=f"Default: all of {', '.join(TASKS)}.")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
+    devices.add_option(parser)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument(
@@ -45,19 +47,20 @@ def main() -> None:
     if "DIST_STRME_DATA" not in os.environ:
         parser.error("set DIST_STRME_DATA to the folder of the real data sets")
     torch.set_num_threads(arguments.threads)
-    folder = KEPT / "quick" if arguments.quick else KEPT
+    folder = KEPT / "quick" if arguments.quick else KEPT if arguments.device == "cpu" else KEPT / "cuda"
     if arguments.vary:
         print(ablation.HEADING)
         for title in arguments.tasks:
-            task = _shortened(TASKS[title]()) if arguments.quick else TASKS[title]()
+            task = replace(TASKS[title](), device=arguments.device)
+            task = _shortened(task) if arguments.quick else task
             for row in ablation.rows(title, task, arguments.vary, arguments.seeds):
                 print(row, flush=True)
         return
 
     for title in [] if arguments.show else arguments.tasks:
-        task = TASKS[title]()
+        task = replace(TASKS[title](), device=arguments.device)
         if arguments.bf16:
-            curve = run_ours(_shortened(task) if arguments.quick else task, 0, 1, precision="bf16")
+            curve = run_ours(replace(_shortened(task) if arguments.quick else task, precision="bf16"), 0, 1)
             results.keep(folder / "bf16", title, results.OURS, 0, curve)
             continue
         for name in set(arguments.peers) & set(tuning.TUNED) if arguments.tune else ():

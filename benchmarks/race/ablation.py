@@ -1,6 +1,5 @@
 """What a setting or a constant of ``strme-kron`` buys: the test loss with another value in its place."""
 
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from statistics import mean
@@ -9,6 +8,7 @@ from unittest import mock
 import torch
 
 import dist_strme
+from benchmarks.devices import now
 from benchmarks.race.tasks import Task
 from dist_strme.optimize.kron import blocks, layout, loop, metric, step
 
@@ -39,7 +39,7 @@ def _run(task: Task, seed: int, values: dict[str, float]) -> tuple[float, float]
                     patches.enter_context(mock.patch.object(module, name, value))
             else:
                 settings[name] = value
-        started = time.perf_counter()
-        dist_strme.fit(model, task.train, loss="cross-entropy", seed=seed, device="cpu", **settings)
-        seconds = time.perf_counter() - started
+        started = now()
+        dist_strme.fit(model, task.train, loss="cross-entropy", seed=seed, device=task.device, **settings)
+        seconds = now() - started
     return task.score(model), seconds

@@ -26,10 +26,12 @@ class TransformerLayer(nn.Module):
 class LanguageModel(nn.Module):
     """A GPT. If ``tied``, the output layer shares the embedding's weight."""
 
-    def __init__(self, vocabulary: int, width: int, depth: int, length: int, tied: bool = False) -> None:
+    def __init__(
+        self, vocabulary: int, width: int, depth: int, length: int, tied: bool = False, heads: int = 4
+    ) -> None:
         super().__init__()
         self.embed_token, self.embed_position = nn.Embedding(vocabulary, width), nn.Embedding(length, width)
-        self.layers = nn.Sequential(*(TransformerLayer(width, causal=True) for _ in range(depth)))
+        self.layers = nn.Sequential(*(TransformerLayer(width, True, heads) for _ in range(depth)))
         self.norm, self.head = nn.LayerNorm(width), nn.Linear(width, vocabulary)
         nn.init.normal_(self.embed_token.weight, std=0.02)
         nn.init.normal_(self.embed_position.weight, std=0.02)

@@ -1,12 +1,14 @@
 """``fit`` with its defaults, as a curve of the test loss."""
 
 import math
-import time
+from collections.abc import Callable
+from typing import Any
 from unittest import mock
 
 import torch
 
 import dist_strme
+from benchmarks.devices import now
 from benchmarks.race.peers import Point
 from benchmarks.race.tasks import Task
 from dist_strme.training.events import Scores
@@ -17,36 +19,47 @@ LONGEST = 2
 
 
 def run_ours(
-    task: Task, seed: int, scores: int, goal: float = math.inf, precision: str = "float32"
+    task: Task,
+    seed: int,
+    scores: int,
+    goal: float = math.inf,
+    then: Callable[[], bool] = lambda: True,
+    **settings: Any,
 ) -> list[Point]:
     """Makes the peers' passes with so many scores, and goes on until the test loss is at most ``goal``.
 
     The path does not depend on the budget. So a point's seconds are those of a whole ``fit`` that ends there,
     set-up and BatchNorm's statistics too.
     The race's scorer stands in for the monitor, which would also go over all training rows at each point.
+    After the last score it takes further steps, off the clock, until ``then`` returns True.
     """
-    model, curve, paused = task.start(seed), [], 0.0
+    model, curve, paused, lingering = task.start(seed), [], 0.0, False
 
     def score(monitor: Monitor, x: torch.Tensor, *_: object) -> Scores:
         nonlocal paused
-        stopped = time.perf_counter()
-        monitor._objective.settle(monitor._ask, x)
-        monitor._objective.weights(x)
-        seconds = time.perf_counter() - started - paused
-        curve.append(
-            Point(monitor._oracle.work.gradient_rows / len(task.train[1]), seconds, task.score(model))
-        )
-        paused += time.perf_counter() - stopped
+        if not lingering:
+            stopped = now()
+            monitor._objective.settle(monitor._ask, x)
+            monitor._objective.weights(x)
+            passes = monitor._oracle.work.gradient_rows / len(task.train[1])
+            curve.append(Point(passes, now() - started - paused, task.score(model)))
+            paused += now() - stopped
         return Scores(None, curve[-1].loss, None, None)
 
     def is_done(_: object) -> bool:
-        return bool(curve) and curve[-1].passes >= task.passes and min(p.loss for p in curve) <= goal
+        nonlocal lingering
+        passes = curve[-1].passes if curve else 0
+        if passes < task.passes or (min(p.loss for p in curve) > goal and passes < LONGEST * task.passes):
+            return False
+        done = then()
+        lingering |= not done
+        return done
 
-    budget = {"passes": LONGEST * task.passes, "monitor_every": task.passes / scores, "callbacks": [is_done]}
-    machine = {"threads": torch.get_num_threads(), "device": "cpu", "precision": precision}
+    settings |= {"passes": (LONGEST + 1) * task.passes, "monitor_every": task.passes / scores}
+    settings |= {"threads": torch.get_num_threads(), "device": task.device, "precision": task.precision}
     with mock.patch.object(Monitor, "scores", score):
-        started = time.perf_counter()
-        dist_strme.fit(model, task.train, loss="cross-entropy", seed=seed, **budget, **machine)
-    if abs(task.score(model) - curve[-1].loss) > 1e-4:
+        started = now()
+        dist_strme.fit(model, task.train, loss="cross-entropy", seed=seed, callbacks=[is_done], **settings)
+    if not lingering and abs(task.score(model) - curve[-1].loss) > 1e-4:
         raise RuntimeError("fit returned other weights than were scored last.")
     return curve

@@ -1,15 +1,16 @@
-"""The optimisers that a user would pick instead, each in its fastest form on a processor."""
+"""The optimisers that a user would pick instead, each in its fastest form on the device."""
 
 import math
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import cycle
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from benchmarks.race.tasks import Task, mean_loss
+from benchmarks.devices import now
+from benchmarks.race.tasks import Task
 
 PEERS = ("AdamW", "Muon", "SOAP", "Schedule-Free", "Prodigy")
 ADAMW, MUON, SOAP, SCHEDULE_FREE, PRODIGY = PEERS
@@ -60,6 +61,25 @@ class Muon(Optimizer):
             weight.sub_(update.reshape(weight.shape), alpha=0.2 * math.sqrt(max(update.shape)) * group["lr"])
 
 
+class TorchMuon(torch.optim.Muon):
+    """torch's own, which is given a convolution's weights as a matrix in the same memory."""
+
+    def __init__(self, weights: list[nn.Parameter], step: float, decay: float) -> None:
+        self._weights = weights
+        matrices = [_as_matrix(weight.data, weight) for weight in weights]
+        super().__init__(matrices, step, decay, adjust_lr_fn="match_rms_adamw")
+
+    def step(self) -> None:
+        for matrix, weight in zip(self.param_groups[0]["params"], self._weights, strict=True):
+            matrix.grad = None if weight.grad is None else _as_matrix(weight.grad, weight)
+        super().step()
+        self.zero_grad()
+
+
+def _as_matrix(values: Tensor, weight: Tensor) -> Tensor:
+    return (values if weight.is_contiguous() else values.movedim(1, -1)).flatten(1)
+
+
 def _orthogonalised(matrix: Tensor) -> Tensor:
     """Five steps of the quintic Newton-Schulz iteration."""
     if matrix.shape[0] > matrix.shape[1]:
@@ -71,7 +91,7 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     return matrix
 
 
-def _optimisers(peer: Peer, model: nn.Module) -> list[Optimizer]:
+def _optimisers(peer: Peer, model: nn.Module, torch_muon: bool) -> list[Optimizer]:
     def groups(parameters: list[nn.Parameter]) -> list[dict]:
         return [
             {"params": [p for p in parameters if p.ndim > 1], "weight_decay": peer.decay},
@@ -87,7 +107,8 @@ def _optimisers(peer: Peer, model: nn.Module) -> list[Optimizer]:
     if peer.name == MUON:
         named = model.named_parameters()
         hidden = {p: None for name, p in named if p.ndim > 1 and not any(n in name for n in _OUTER_LAYERS)}
-        return [Muon(list(hidden), peer.step, peer.decay), adamw([p for p in everything if p not in hidden])]
+        muon = TorchMuon if torch_muon or everything[0].is_cuda else Muon
+        return [muon(list(hidden), peer.step, peer.decay), adamw([p for p in everything if p not in hidden])]
     if peer.name == SOAP:
         import pytorch_optimizer
 
@@ -101,30 +122,47 @@ def _optimisers(peer: Peer, model: nn.Module) -> list[Optimizer]:
     return [schedulefree.AdamWScheduleFree(everything, peer.step, warmup_steps=20)]
 
 
-def run_peer(task: Task, peer: Peer, seed: int, scores: int = 1) -> list[Point]:
-    """With a warm-up and a linear decay to zero, unless schedule-free. The clock stops for each score."""
-    model, (inputs, labels) = task.start(seed), task.train
-    started, seconds, curve = time.perf_counter(), 0.0, []
-    optimisers, free = _optimisers(peer, model), peer.name == SCHEDULE_FREE
+def run_peer(
+    task: Task,
+    peer: Peer,
+    seed: int,
+    scores: int = 1,
+    then: Callable[[], bool] = lambda: True,
+    torch_muon: bool = False,
+) -> list[Point]:
+    """With a warm-up and a linear decay to zero, unless schedule-free. The clock stops for each score.
+
+    After the last score it takes further steps, off the clock, until ``then`` returns True.
+    """
+    model, started, seconds, curve = task.start(seed), now(), 0.0, []
+    inputs, labels = (part.to(task.device) for part in task.train)
+    optimisers, free = _optimisers(peer, model, torch_muon), peer.name == SCHEDULE_FREE
     order = torch.cat([torch.randperm(len(labels)) for _ in range(math.ceil(task.passes))])
-    batches = order[: round(task.passes * len(labels))].split(peer.batch)
+    batches = order[: round(task.passes * len(labels))].to(task.device).split(peer.batch)
     marks = {math.ceil(len(batches) * (i + 1) / scores) for i in range(scores)}
-    for done, (rows, share) in enumerate(zip(batches, _schedule(len(batches)), strict=True), 1):
+
+    def step(rows: Tensor, share: float) -> None:
         model.zero_grad()
         if free:
             optimisers[0].train()
-        mean_loss(model(inputs[rows]), labels[rows]).backward()
+        task.loss(model, inputs[rows], labels[rows]).backward()
         for optimiser in optimisers:
             for group in [] if free else optimiser.param_groups:
                 group["lr"] = peer.step * share
             optimiser.step()
+
+    for done, (rows, share) in enumerate(zip(batches, _schedule(len(batches)), strict=True), 1):
+        step(rows, share)
         if done in marks:
-            seconds += time.perf_counter() - started
+            seconds += now() - started
             if free:
                 optimisers[0].eval()
                 _renew_batch_norms(model, [inputs[rows] for rows in batches[:50]])
             curve.append(Point(task.passes * done / len(batches), seconds, task.score(model)))
-            started = time.perf_counter()
+            started = now()
+    again = cycle(batches)
+    while not then():
+        step(next(again), share)
     return curve
 
 

@@ -40,7 +40,7 @@ def table(races: dict[str, Curves], settings: dict[tuple[str, str], str]) -> str
             ends = [(_at(ours, end.passes), end) for ours, end in runs]
             losses = median(end.loss for _, end in ends), median(our.loss for our, _ in ends)
             cost = median(our.seconds / our.passes / (end.seconds / end.passes) for our, end in ends)
-            leads = sorted(_lead(ours, end) for ours, end in runs)
+            leads = sorted(lead(ours, end) for ours, end in runs)
             cells = [f"`{task}`", name, settings[task, name], *(f"{loss:.3f}" for loss in losses)]
             cells += [f"{cost:.2f}", _shown(median(leads)), ", ".join(map(_shown, leads))]
             lines.append("| " + " | ".join(cells) + " |")
@@ -79,7 +79,7 @@ def draw(races: dict[str, Curves], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _lead(ours: list[Point], end: Point) -> float:
+def lead(ours: list[Point], end: Point) -> float:
     return next((end.seconds / point.seconds for point in ours if point.loss <= end.loss), 0.0)
 
 

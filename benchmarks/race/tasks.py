@@ -25,16 +25,22 @@ _TEST_WINDOWS = 1000
 
 @dataclass(frozen=True)
 class Task:
-    """``passes`` is the peers' budget."""
+    """``passes`` is the peers' budget. The rows are on the host, and each contestant moves them itself."""
 
     network: Callable[[], nn.Module]
     train: Rows
     test: Rows
     passes: float
+    device: str = "cpu"
+    precision: str = "float32"
 
     def start(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
-        return self.network()
+        return self.network().to(self.device)
+
+    def loss(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+        with torch.autocast(self.device, torch.bfloat16, enabled=self.precision == "bf16"):
+            return mean_loss(model(inputs.to(self.device)), labels.to(self.device))
 
     @torch.no_grad()
     def score(self, model: nn.Module) -> float:
@@ -42,7 +48,7 @@ class Task:
         training, total = model.training, 0.0
         model.eval()
         for inputs, labels in zip(*(part.split(125) for part in self.test), strict=True):
-            total += float(mean_loss(model(inputs), labels)) * len(labels)
+            total += float(self.loss(model, inputs, labels)) * len(labels)
         model.train(training)
         return total / len(self.test[1])
 
