@@ -14,6 +14,7 @@ from torch.utils.data import Dataset
 
 import dist_strme
 from dist_strme import InputError
+from dist_strme.optimize.kron.layout import looks_trained
 
 _DIGITS = load_digits()
 X, Y = torch.tensor(_DIGITS.data / 16).float(), torch.tensor(_DIGITS.target)
@@ -113,6 +114,7 @@ def test_a_resumed_run_equals_a_longer_one(tmp_path):
     parted = copy.deepcopy(whole)
     fit(whole, (X, Y), passes=5, monitor_every=0)
     fit(parted, (X, Y), passes=3, monitor_every=1, out=tmp_path / "run")
+    assert looks_trained(parted[0].weight), "the resumed run must not take it for a pretrained model"
     dist_strme.resume(tmp_path / "run", model=parted, data=(X, Y), passes=5)
     torch.testing.assert_close(parted.state_dict(), whole.state_dict(), rtol=0, atol=0)
 

@@ -100,6 +100,9 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         sizes = rows, encoding.features, len(objective.start)
         if methods.has_owners(settings) and isinstance(objective, NetworkObjective):
             objective.find_layers(group.gather)
+        # This comes first, since the layers of a model that is passed again may look pretrained by now.
+        if job.checkpoint is not None or group.joined:
+            _restore(objective, group, saved)
         batch, machines = 1 if batched is None else batched.unit, (group.size, group.device.type == "cuda")
         problem = Problem(*sizes, objective.structure, objective.labels, batch, *machines)
         settings, asked = methods.complete(settings.changed(loss=loss), problem), settings
@@ -110,8 +113,6 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         settings = settings.changed(dtype=job.options.dtype, intercept=intercept)
         check_monitoring(settings, 0 if loaded.test is None else loaded.test.total)
         objective.metrics = Metrics(settings.metrics, group) if settings.metrics else None
-        if job.checkpoint is not None or group.joined:
-            _restore(objective, group, saved)
         layers = layers_of(module) if job.model.is_users and job.model.name != "linear" else None
         check_layers(layers, None if saved is None else saved.get("layers"))
     except BaseException:
