@@ -30,7 +30,7 @@ def launch(driver: Driver, resources: Resources) -> None:
     if uses_ray(resources):
         if place is not None and place[1] > 1:
             raise InputError(
-                "torchrun or a process group has the workers already. Leave out workers and address."
+                "This script or torchrun has started the workers already. Leave out workers and address."
             )
         _run_on_ray(driver, resources)
     elif place is not None:

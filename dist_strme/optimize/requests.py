@@ -200,12 +200,12 @@ class Trial(Request[TrialSums]):
 
     Attributes:
         gradient: Also give the gradient at the trial point, on the base point's sample.
-        rough: The decrease is expected to be so large that the gradient's own arithmetic can measure it.
+        margin: The expected decrease over the least one that bfloat16 can measure. It decides the precision.
     """
 
     before: int
     gradient: bool = False
-    rough: bool = False
+    margin: float = 0.0
 
     def put_to(self, shard: "Operations", vector: Tensor) -> TrialSums:
         return shard.trial(vector, self)

@@ -1,7 +1,7 @@
 """Sums of a network's losses and their derivatives over one shard."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, pairwise
@@ -22,6 +22,7 @@ from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.network import batch_norm
 from dist_strme.objectives.network.checks import check_float32, check_model, check_own_loss, first_rows
 from dist_strme.objectives.network.factors import FactorSums, seen_layers
+from dist_strme.objectives.network.feed import Feed
 from dist_strme.objectives.network.forward import Forward, call
 from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
@@ -142,19 +143,23 @@ class NetworkObjective(Objective):
         self._forward = Forward(module, train.device, seed, self._loss, uncompiled)
         self._base: _Base | None = None
         self._before = _Losses(self.parameters.flat.new_zeros(0, dtype=torch.float64), None)
-        self._abandoned = self.writes_parameters = False
+        self.writes_parameters = False
         self._trained = [(name, p, p.requires_grad) for name, p in module.named_parameters()]
         self._last_point: Tensor | None = None
         self.start = self.parameters.flat.clone()
         self.structure = network_shape(module, self.parameters)
         self._seed = seed
-        self._in_step: Gather | None = None
         self._sized_for = None if micro_batch else memory_of(train.device)[1]
-        self.micro_batch = micro_batch or self.within_memory(
+        rows = micro_batch or self.within_memory(
             lambda: micro_batch_size(self._forward, self._piece_of(first), train.device)
         )
         if micro_batch is None and isinstance(loss, OwnLoss):
-            self.micro_batch = min(self.micro_batch, _OWN_LOSS_ROWS)
+            rows = min(rows, _OWN_LOSS_ROWS)
+        self._feed = Feed(train, rows, self._halving, bool(self._forward.batch_norms))
+
+    @property
+    def micro_batch(self) -> int:
+        return self._feed.micro_batch
 
     def calibrate(self, gather: Gather) -> None:
         """On all ranks: agree, from the first rows of the data, on what the loss is a mean over."""
@@ -174,10 +179,9 @@ class NetworkObjective(Objective):
         answers = gather(found)
         (per_row, *_), (self.labels, *_), sizes = zip(*filter(None, answers), strict=True)
         self._loss.calibrate(per_row)
-        self.micro_batch = min(sizes)
+        self._feed.micro_batch = min(sizes)
         if len(answers) > 1 and batch_norm.synchronises(self._forward, self._train.device):
-            self._in_step = gather
-            self._halving.obstacle = "SyncBatchNorm needs the same number of batches on every rank"
+            self._feed.keep_in_step(gather)
 
     def find_layers(self, gather: Gather) -> None:
         """On all ranks: take rank 0's layers, and see which of them the first rows of the data show."""
@@ -185,7 +189,7 @@ class NetworkObjective(Objective):
         if (head := self._train.head()) is not None:
 
             def layers() -> set[int]:
-                batch = next(self._in_pieces([head]))
+                batch = next(self._feed.in_pieces([head]))
                 with torch.enable_grad(), self._forward.arithmetic.products():
                     loss = self._measure(batch, Sample(0, len(batch)))[0].sum()
                 return seen_layers(self.structure, self.parameters, loss)
@@ -215,7 +219,7 @@ class NetworkObjective(Objective):
 
     def gradient(self, x: Tensor, request: Gradient, backward: Backward | None = None) -> GradientSums:
         """With ``backward`` the gradient goes there, and is not in the answer."""
-        if not self._abandoned:
+        if not self._feed.abandoned:
             self._refuse_unfreezing()
         sample, buffers = request.sample, self._forward.buffers
         if buffers.pending and self._last_point is not None and not torch.equal(x, self._last_point):
@@ -233,7 +237,7 @@ class NetworkObjective(Objective):
             sums.factors, sums.curvature_rows = factors.sums, scalar(factors.rows, x.device)
         if request.curvature == "hessian":
             sums.curvature = self._hessian(sample)
-            sums.curvature_rows = scalar(self._held(sample), x.device)
+            sums.curvature_rows = scalar(self._feed.held(sample), x.device)
         return sums
 
     def value(self, x: Tensor, request: Value) -> GradientSums:
@@ -246,9 +250,8 @@ class NetworkObjective(Objective):
     def before_step(self, request: Trial) -> None:
         """The first half of a trial, for which the base point must still be unchanged."""
         base, earlier = self._base_point(), Sample(request.before, request.sample.size)
-        rounds = base.arithmetic.rounds
-        self._of_trial = base.arithmetic if rounds and (request.rough or base.own_masks) else self._plain
-        known = earlier == base.sample and rounds == self._of_trial.rounds
+        self._of_trial = base.arithmetic if base.own_masks else base.arithmetic.for_test(request.margin)
+        known = earlier == base.sample and self._of_trial.rounding == base.arithmetic.rounding
         # Smaller pieces draw other dropout masks.
         known = known and base.piece_rows == self._halving.most
         self._before = base.losses if known else self._losses(base.point, earlier, self._of_trial)
@@ -258,7 +261,7 @@ class NetworkObjective(Objective):
         gradient = None
         if request.gradient:
             new, gradient = self._differentiate(point, base.sample, self._arithmetic)
-        if not request.gradient or sample != base.sample or self._arithmetic.rounds:
+        if not request.gradient or sample != base.sample or self._arithmetic.rounding:
             new = self._losses(point, sample, self._of_trial)
         if request.before == sample.start:
             paired = len(old.terms) == len(new.terms)
@@ -275,9 +278,9 @@ class NetworkObjective(Objective):
         self.parameters.load(self._base_point().point)
         sample, total = request.sample, torch.zeros_like(vector)
         with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
-            for batch in self._batches(sample):
+            for batch in self._feed.training(sample):
                 total += self.parameters.gradient(self._slope(batch, sample) @ vector)
-        return ProductSums(total, scalar(self._held(sample), vector.device))
+        return ProductSums(total, scalar(self._feed.held(sample), vector.device))
 
     def evaluate(self, x: Tensor, request: Evaluate) -> EvaluationSums:
         self.parameters.load(x)
@@ -298,13 +301,13 @@ class NetworkObjective(Objective):
         self.parameters.load(x)
         # A stream cannot go back to its beginning, but it keeps its first rows.
         sample = None if isinstance(self._train, StreamRows) else request.sample
-        return batch_norm.moments(self._forward, self._batches(sample))
+        return batch_norm.moments(self._forward, self._feed.training(sample))
 
     def within_memory(self, evaluate: Callable[[], T]) -> T:
         return self._halving.until_it_fits(evaluate)
 
     def abandon_rows(self) -> bool:
-        self._abandoned = True
+        self._feed.abandoned = True
         self._before = self._joined([])
         if self._base is not None:
             self._base = replace(self._base, losses=self._joined([]))
@@ -339,7 +342,7 @@ class NetworkObjective(Objective):
             self.structure = self.structure.restored(state["layers"])
         # The free memory varies, and with it the default. On a like device a run keeps the one that it had.
         if self._sized_for is not None and state.get("micro_batch", {}).get("memory") == self._sized_for:
-            self.micro_batch = state["micro_batch"]["rows"]
+            self._feed.micro_batch = state["micro_batch"]["rows"]
         self._forward.buffers.commit(state["committed"])
         self._forward.buffers.pending = dict(state["pending"])
         self._last_point = None if state["point"] is None else state["point"].to(self.start.device)
@@ -357,26 +360,8 @@ class NetworkObjective(Objective):
             raise RuntimeError("Ask for a gradient first: it sets the base point.")
         return self._base
 
-    def _batches(self, sample: Sample | None) -> Iterator[Batch]:
-        if self._abandoned:
-            return iter(())
-        rows, limit = self._train, self.micro_batch
-        batches = rows.everything(limit) if sample is None else rows.batches(sample, limit)
-        if self._forward.batch_norms and not isinstance(rows, WholeBatches):
-            batches = batch_norm.without_stragglers(batches, limit)
-        if self._in_step is not None:
-            batches = batch_norm.in_step(batches, self._in_step)
-        return self._in_pieces(batches)
-
-    def _in_pieces(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        pieces = self._halving.cut(batches)
-        return map(batch_norm.at_least_two, pieces) if self._forward.batch_norms else pieces
-
     def _piece_of(self, batch: Batch | None) -> Batch | None:
         return None if batch is None else next(self._halving.cut([batch]))
-
-    def _held(self, sample: Sample) -> int:
-        return 0 if self._abandoned else sum(map(len, self._train.batches(sample, self.micro_batch)))
 
     def _measure(
         self, batch: Batch, sample: Sample, call: Call | None = None
@@ -387,7 +372,7 @@ class NetworkObjective(Objective):
         self.parameters.load(x)
         with torch.no_grad(), arithmetic.products():
             return self._joined(
-                [self._measure(batch, sample, arithmetic.call) for batch in self._batches(sample)]
+                [self._measure(batch, sample, arithmetic.call) for batch in self._feed.training(sample)]
             )
 
     def _differentiate(
@@ -401,7 +386,7 @@ class NetworkObjective(Objective):
         self.parameters.load(x)
         parts, total = [], None
         with torch.enable_grad(), arithmetic.products():
-            for batch, following in pairwise(chain(self._batches(sample), [None])):
+            for batch, following in pairwise(chain(self._feed.training(sample), [None])):
                 assert batch is not None
                 outputs = self._forward(batch, sample.start, arithmetic.call)
                 terms, count = self._loss.measure(outputs, batch)
@@ -432,7 +417,7 @@ class NetworkObjective(Objective):
         total = self.start.new_zeros(len(self.start), len(self.start))
         # The fused attention kernels have no second derivative.
         with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
-            for batch in self._batches(sample):
+            for batch in self._feed.training(sample):
                 self.parameters.add_jacobian(total, self._slope(batch, sample))
         return total
 
@@ -444,9 +429,8 @@ class NetworkObjective(Objective):
             )
 
     def _score(self, rows: Rows, sample: Sample | None) -> ScoreSums:
-        limit, metrics = self.micro_batch, self.metrics if rows is self._test else None
-        batches = () if self._abandoned else rows.batches(sample, limit) if sample else rows.everything(limit)
-        return score(self._forward, self._loss, self._halving.cut(batches), rows.device, metrics)
+        metrics = self.metrics if rows is self._test else None
+        return score(self._forward, self._loss, self._feed.scoring(rows, sample), rows.device, metrics)
 
 
 def _labels_in_a_row(batch: Batch, counted: float | None) -> float:

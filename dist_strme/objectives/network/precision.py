@@ -1,7 +1,7 @@
 """The faster arithmetic of a network: TF32, bfloat16 and ``torch.compile``.
 
 The gradient uses it, and so do the scores and the ratio of a long step. A short step's decrease is below the
-rounding error of TF32 or bfloat16, so its losses are computed in float32, as are second derivatives.
+rounding error of bfloat16, so its losses are computed in TF32 or float32. Second derivatives use float32.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,6 +17,8 @@ from dist_strme import nested
 from dist_strme.data.seeding import generators_of
 
 Call: TypeAlias = Callable[[nn.Module, Any], Any]
+# TF32 keeps three bits more than bfloat16.
+_TF32_ROUNDING = 1 / 8
 
 
 def bfloat16_tensors(module: nn.Module) -> list[Tensor]:
@@ -33,7 +35,7 @@ class Arithmetic:
 
     Attributes:
         call: The given one, in this arithmetic.
-        rounds: Whether the losses that come with a gradient have too few digits for a short step's ratio.
+        rounding: Its rounding error over that of bfloat16, and 0 for float32.
     """
 
     def __init__(
@@ -47,7 +49,8 @@ class Arithmetic:
     ) -> None:
         self._module, self._given, self._device, self._bf16 = module, call, device, precision == "bf16"
         self._tf32 = allows_tf32 and precision != "float32" and device.type == "cuda"
-        self.rounds = self._bf16 or self._tf32
+        self.rounding = 1.0 if self._bf16 else _TF32_ROUNDING if self._tf32 else 0.0
+        self._finer: dict[str, Arithmetic] = {}
         self._widens = not self._bf16 and bool(bfloat16_tensors(module))
         recurrent = [part for part in module.modules() if isinstance(part, nn.RNNBase)]
         self._outside_autocast = {
@@ -61,6 +64,15 @@ class Arithmetic:
         """They are read from the uncompiled graph, and TF32 would round the products of their sketches."""
         precision = "bf16" if self._bf16 else "float32"
         return Arithmetic(self._module, self._given, self._device, precision, allows_tf32=False)
+
+    def for_test(self, margin: float) -> "Arithmetic":
+        """This or a finer one, for a decrease of ``margin`` times the least that bfloat16 can measure."""
+        if self.rounding and margin >= self.rounding:
+            return self
+        precision = "tf32" if self.rounding and margin >= _TF32_ROUNDING else "float32"
+        if precision not in self._finer:
+            self._finer[precision] = Arithmetic(self._module, self._given, self._device, precision)
+        return self._finer[precision]
 
     def applied(self, call: Call) -> Call:
         bf16, device = self._bf16, self._device.type

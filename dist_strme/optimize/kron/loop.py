@@ -44,8 +44,6 @@ RECENCY = 8
 # After n steps without a failure the next test comes in 1 + n / share steps, and at least this often.
 LONGEST_UNTESTED = 8
 TEST_SHARE, TRAINED_TEST_SHARE = 12, 4
-# A decrease above this share of the objective, bfloat16's spacing, is tested in the gradient's precision.
-ROUGH_DECREASE = 2**-7
 # The start and the result are compared on one in so many of the rows used, and at most on this many.
 _COMPARED_SHARE, _COMPARED = 16, 1024
 _CLEAR_FALL = 0.3
@@ -106,9 +104,11 @@ class SpotChecked(TrustRegion):
     control: TargetRatio
     curvature: Kron
 
-    def __init__(self, *arguments: Any, tell: Tell, shrinkage: float, pretrained: bool, **parts: Any) -> None:
+    def __init__(
+        self, *arguments: Any, tell: Tell, shrinkage: float, pretrained: bool, labels: float, **parts: Any
+    ) -> None:
         super().__init__(*arguments, **parts)
-        self._tell, self._shrinkage = tell, shrinkage
+        self._tell, self._shrinkage, self._labels = tell, shrinkage, labels
         self._test_share = TRAINED_TEST_SHARE if pretrained else TEST_SHARE
         self.untested = 0
         self.pending = 0.0
@@ -196,8 +196,9 @@ class SpotChecked(TrustRegion):
             self.control.k, self.control.steadiness = self.k + 1, self.curvature.steadiness()
             self.control.ceiling = math.inf if full else self.curvature.safe_mu()
             before, after = self._loss_samples(estimate)
-            rough = not full and step.predicted > ROUGH_DECREASE * abs(estimate.loss)
-            decrease = self._timed("trial", Try(move, Trial(after, before.start, rough=rough)))
+            least = least_decrease(after.size * self._labels) * abs(estimate.loss)
+            margin = step.predicted / least if least and not full else 0.0
+            decrease = self._timed("trial", Try(move, Trial(after, before.start, margin=margin)))
             self.oracle.work.loss_rows += after.size + (0 if before == estimate.sample else before.size)
             accepted, ratio = self._judge(estimate, norm, radius, step, TrialEstimate(decrease, None))
             if not accepted:
@@ -247,6 +248,15 @@ class Averaged(TrustRegion):
 
     def solution(self) -> Tensor:
         return self.average if self.k else self.x
+
+
+def least_decrease(labels: float) -> float:
+    """The share of the objective by which it must fall for bfloat16 to give the ratio to about 0.05.
+
+    Rounding changes a decrease by about 2⁻⁸/√labels of the objective, and by 2⁻¹³ however many labels there
+    are, since all of them see the same rounded weights. That was measured on a GPT, an LSTM and a ViT.
+    """
+    return 16 * max(2**-8 / math.sqrt(labels), 2**-13)
 
 
 def _newest_weight(k: int) -> float:

@@ -145,7 +145,13 @@ def build(parts: Parts) -> Optimizer:
         parts,
         Kron(parts.tell, shape.recurrent, 1 if shape.pretrained else rows * problem.labels, shape.pretrained),
         control=control,
-        loop=partial(SpotChecked, tell=parts.tell, shrinkage=get("shrinkage"), pretrained=shape.pretrained),
+        loop=partial(
+            SpotChecked,
+            tell=parts.tell,
+            shrinkage=get("shrinkage"),
+            pretrained=shape.pretrained,
+            labels=problem.labels,
+        ),
     )
 
 

@@ -12,7 +12,8 @@ from torch.utils.checkpoint import checkpoint
 
 import dist_strme
 from dist_strme.objectives.network import NetworkObjective
-from dist_strme.optimize.kron.loop import ROUGH_DECREASE
+from dist_strme.objectives.network.precision import Arithmetic
+from dist_strme.optimize.kron.loop import least_decrease
 from dist_strme.optimize.requests import Gradient, Sample, Trial
 from tests.objectives.network.shards import PlainRows
 
@@ -25,7 +26,7 @@ def network():
     return nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Dropout(0.2), nn.Linear(32, 2))
 
 
-def short_step(model, share=1e-3, rough=False, **options):
+def short_step(model, share=1e-3, margin=0, **options):
     """The gradient, and the ratio of a step whose decrease is that share of the loss."""
     rows, sample = PlainRows(X, Y, None, 0, len(X)), Sample(0, 64)
     objective = NetworkObjective(
@@ -34,7 +35,7 @@ def short_step(model, share=1e-3, rough=False, **options):
     sums = objective.gradient(objective.start, Gradient(sample))
     predicted = share * sums.loss.item()
     point = objective.start - predicted * sums.gradient / sums.gradient.square().sum()
-    decrease = objective.trial(point, Trial(sample, 0, rough=rough)).decrease.item()
+    decrease = objective.trial(point, Trial(sample, 0, margin=margin)).decrease.item()
     objective.close()
     return sums.gradient, decrease / predicted
 
@@ -47,9 +48,34 @@ def test_a_bfloat16_gradient_is_tested_with_float32_losses():
 
 def test_bfloat16_losses_can_test_a_long_step():
     exact, rough = (
-        short_step(network(), 2 * ROUGH_DECREASE, each, precision="bf16")[1] for each in (False, True)
+        short_step(network(), 2 * least_decrease(64), each, precision="bf16")[1] for each in (0, 2)
     )
     assert rough != exact and rough == pytest.approx(exact, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("precision", "roundings"),
+    [("bf16", [1, 1 / 8, 0]), ("tf32", [1 / 8, 1 / 8, 0]), ("float32", [0, 0, 0])],
+)
+def test_a_gpu_tests_steps_of_middle_length_in_tf32(precision, roundings):
+    arithmetic = Arithmetic(network(), nn.Module.__call__, torch.device("cuda"), precision)
+    assert [arithmetic.for_test(margin).rounding for margin in (1.5, 0.2, 0.1)] == roundings
+
+
+def test_cudnns_recurrent_layers_stay_outside_autocast_which_would_give_them_float16():
+    class Watched(nn.LSTM):
+        def forward(self, rows):
+            return rows.dtype, torch.is_autocast_enabled("cuda")
+
+    layer = Watched(2, 2)
+    arithmetic = Arithmetic(layer, nn.Module.__call__, torch.device("cuda"), "bf16")
+    torch.set_autocast_enabled("cuda", True)
+    try:
+        with arithmetic.products():
+            assert layer(torch.ones(1, 2).bfloat16()) == (torch.float32, False)
+        assert layer(torch.ones(1, 2).bfloat16()) == (torch.bfloat16, True)
+    finally:
+        torch.set_autocast_enabled("cuda", False)
 
 
 def test_a_bfloat16_run_computes_in_float32_only_once_its_steps_are_short():
