@@ -1,5 +1,7 @@
 """A sample is the same rows however they are split, stored or drawn."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -68,21 +70,22 @@ def test_large_rows_come_in_the_batches_of_small_ones_and_are_not_copied(start, 
 
 
 @given(st.integers(1, 4), st.lists(st.integers(1, 700), min_size=1, max_size=4))
-def test_online_ranks_draw_each_block_once(size, lengths):
-    drawn = []
+def test_online_ranks_draw_a_block_once_each_and_only_if_they_use_it(size, lengths):
+    drawn, used = [], set()
 
-    def block(index):
-        drawn.append(index)
+    def block(rank, index):
+        drawn.append((rank, index))
         numbers = np.arange(index * BLOCK_ROWS, (index + 1) * BLOCK_ROWS)
         return numbers[:, None] * 1.0, numbers
 
-    ranks, start = [OnlineRows(block, None, LAYOUT, rank, size) for rank in range(size)], 0
+    ranks, start = [OnlineRows(partial(block, rank), None, LAYOUT, rank, size) for rank in range(size)], 0
     for length in lengths:
         for _ in range(2):
-            found = [row for rows in ranks for row in values_of(rows.batches(Sample(start, length), 99), 99)]
-            assert sorted(found) == list(range(start, start + length))
+            found = [values_of(rows.batches(Sample(start, length), 99), 99) for rows in ranks]
+            assert sorted(row for own in found for row in own) == list(range(start, start + length))
+            used |= {(rank, row // BLOCK_ROWS) for rank, own in enumerate(found) for row in own}
         start += length
-    assert sorted(drawn) == list(range(-(-start // BLOCK_ROWS)))
+    assert sorted(drawn) == sorted(used)
 
 
 @pytest.mark.parametrize("compiled", [True, False])

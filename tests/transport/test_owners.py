@@ -95,7 +95,7 @@ def test_any_number_of_ranks_takes_the_path_of_one_process(size):
     names = list(CASES) if size < 8 else ["deep", "inferred factors, ranks without rows"]
     first, *others = on_ranks(functools.partial(all_cases, names), size)
     assert isinstance(first, dict), first
-    assert (False, 100) in in_one_process()["odd parameters, failed tests"][0]
+    assert (False, 96) in in_one_process()["odd parameters, failed tests"][0]
     for name in names:
         decisions, weights = in_one_process()[name]
         assert first[name][0] == decisions, name

@@ -68,7 +68,8 @@ def test_a_request_of_any_length_reaches_a_serving_rank(length):
         def all_reduce(self, tensor):
             pass
 
-    shards = [SimpleNamespace(start=torch.zeros(2), heard=[], reduced=lambda sums: None) for _ in range(2)]
+    plain = {"start": torch.zeros(2), "reduced": lambda sums: None, "within_memory": lambda answer: answer()}
+    shards = [SimpleNamespace(heard=[], **plain) for _ in range(2)]
     asking, serving = (Shards(shard, Wire(rank, 2, joined=True)) for rank, shard in enumerate(shards))
     asking.ask(Echo(Sample(0, 1), "x" * length), torch.tensor([1.0, 2.0]))
     assert len(messages) == 1 + (length > 512)

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+import dist_strme
 from dist_strme.batches.rows import Batch
 from dist_strme.errors import InputError
 from dist_strme.objectives.network import check_model
@@ -93,3 +94,25 @@ class Detached(nn.Linear):
 def test_a_model_that_cannot_be_trained_is_refused(module, loss, targets, classes, message):
     with pytest.raises(InputError, match=message):
         check_model(module, loss, SCORES, targets, classes)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        {"loss": nn.BCELoss()},
+        {"loss": lambda chances, labels: F.binary_cross_entropy(chances, labels)},
+        {"batch_loss": lambda model, batch: F.binary_cross_entropy(model(batch[0]), batch[1])},
+    ],
+    ids=["torch", "function", "batch"],
+)
+def test_a_step_to_nan_is_rejected_before_the_loss_can_fail_an_assertion(loss):
+    """torch refuses NaN here with an error on a processor, and on a GPU by ending the process."""
+
+    class Narrow(nn.Linear):
+        def forward(self, rows):
+            return (super().forward(rows) + (2 - self.weight.abs().max()).sqrt()).sigmoid()[:, 0]
+
+    rows = torch.randn(200, 2)
+    data = rows, (rows[:, 0] > 0).float()
+    result = dist_strme.fit(Narrow(2, 1), data, mu0=1e3, max_iterations=20, **loss)
+    assert not result.history[0].accepted and result.objective < result.history[0].loss
