@@ -108,6 +108,7 @@ def test_dropout_and_augmentation_repeat_between_the_two_losses():
 
 
 def test_a_resumed_run_equals_a_longer_one(tmp_path):
+    torch.manual_seed(0)
     whole = nn.Sequential(
         nn.Linear(64, 200), nn.BatchNorm1d(200), nn.ReLU(), nn.Dropout(), nn.Linear(200, 10)
     )

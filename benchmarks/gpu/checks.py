@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from benchmarks.gpu import tasks
 from benchmarks.race.peers import ADAMW, Peer, run_peer
 from benchmarks.race.tasks import Task, mean_loss
 from dist_strme.optim import STRME
+from dist_strme.transport import buckets
 
 Figures = dict[str, float]
 KINDS = ("attention", "convolutions", "LSTM with dropout")
@@ -121,7 +123,7 @@ def process_group(device: str) -> Figures:
             torch.multiprocessing.spawn(_rank, (size, backend, device, folder), size)
             weights, workers = json.loads(Path(folder, "result").read_text())
         require(workers == size, f"{workers} of {size} ranks trained together.")
-        found = _same(torch.tensor(weights, dtype=torch.float64), alone, 1e-6)
+        found = _same(torch.tensor(weights, dtype=torch.float64), alone.expand(2, -1), 1e-6)
         figures |= {f"{name}, {size} on {backend}": value for name, value in found.items()}
     return figures
 
@@ -130,9 +132,12 @@ def _rank(rank: int, size: int, backend: str, device: str, folder: str) -> None:
     if device == "cuda":
         torch.cuda.set_device(rank % torch.cuda.device_count())
     dist.init_process_group(backend, f"file://{folder}/store", rank=rank, world_size=size)
+    # Buckets this small divide the model among the ranks, as a large one is.
+    with mock.patch.dict(buckets.BUCKET_BYTES, cpu=4096, cuda=4096):
+        divided = _in_float64(device)[0]
     weights, workers = _in_float64(device)
     if rank == size - 1:
-        Path(folder, "result").write_text(json.dumps([weights.tolist(), workers]))
+        Path(folder, "result").write_text(json.dumps([[weights.tolist(), divided.tolist()], workers]))
     dist.destroy_process_group()
 
 

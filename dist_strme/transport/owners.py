@@ -40,13 +40,11 @@ class _Asked:
 
 
 @dataclass(frozen=True)
-class _Save:
-    serial: int
-    last: bool
+class Call:
+    """Has every serving rank call its method of this name, as rank 0 is doing."""
 
-
-class _Release:
-    """Tells a serving rank to ``close``."""
+    name: str
+    arguments: tuple[Any, ...] = ()
 
 
 class Owners(Shards):
@@ -62,11 +60,10 @@ class Owners(Shards):
         super().__init__(objective, group)
         self.point = objective.train_in_place()
         self.spread()
-        self._shares = objective.structure.divide(group.size)
+        self._shares = self._divided()
         self.owner = Owner(self, objective.structure, self._shares[group.rank], penalty, undoable)
         self._buckets = Buckets(objective.parameters, self._shares, self.owner.work, group)
         self._unsent: list[Any] = []
-        self._no_vector = torch.empty(0, device=group.carrier)
         self.on_save: Callable[[int, bool], int] = lambda serial, last: 0
 
     def tell(self, order: Order[T]) -> T:
@@ -81,7 +78,7 @@ class Owners(Shards):
         return self._answer(request, self.point)
 
     def save(self, serial: int, last: bool) -> int:
-        self._announce(_Save(serial, last))
+        self._announce(Call("save", (serial, last)))
         return self.on_save(serial, last)
 
     def dismiss(self) -> None:
@@ -89,13 +86,13 @@ class Owners(Shards):
 
     def serve(self) -> None:
         while True:
-            for message in messages.receive(self.group, self._no_vector)[0]:
+            received, vector = messages.receive(self.group, along := self._sent_along())
+            along.copy_(vector)
+            for message in received:
                 if message is None:
                     return
-                if isinstance(message, _Save):
-                    self.on_save(message.serial, message.last)
-                elif isinstance(message, _Release):
-                    self.close()
+                if isinstance(message, Call):
+                    getattr(self, message.name)(*message.arguments)
                 elif isinstance(message, _Asked):
                     if message.with_vector:
                         self._replace_point(None)
@@ -105,7 +102,7 @@ class Owners(Shards):
 
     def release(self) -> None:
         """On rank 0: no order follows, so free the owners' state."""
-        self._announce(_Release())
+        self._announce(Call("close"))
         self.close()
 
     def close(self) -> None:
@@ -174,11 +171,18 @@ class Owners(Shards):
 
     def _announce(self, message: Any, quiet: bool = False) -> None:
         """A quiet message starts no collective, so it can wait for the next one."""
-        if self.group.joined:
+        if self.group.joined and self.group.rank == 0:
             self._unsent.append(message)
             if not quiet:
                 unsent, self._unsent = self._unsent, []
-                messages.send(self.group, unsent, self._no_vector)
+                messages.send(self.group, unsent, self._sent_along())
+
+    def _divided(self) -> list[slice]:
+        return self.objective.structure.divide(self.group.size)
+
+    def _sent_along(self) -> Tensor:
+        """The vector that travels with every message."""
+        return torch.empty(0, device=self.group.carrier)
 
     def _replace_point(self, vector: Tensor | None) -> None:
         self.owner.stand_aside()

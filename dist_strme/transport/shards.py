@@ -56,9 +56,11 @@ class Shards:
             self._answer(request, vector)
 
     def _answer(self, request: Request[Answer], vector: Tensor) -> Answer:
-        sums = self._guarded(lambda: request.put_to(self.objective, vector))
+        return self._summed(self._guarded(lambda: request.put_to(self.objective, vector)))
+
+    def _summed(self, sums: Answer) -> Answer:
         if self.group.joined:
-            sums.failures = scalar(self.failure is not None, vector.device)
+            sums.failures = scalar(self.failure is not None, self.objective.start.device)
             all_reduce(sums, self.group)
             if isinstance(sums, GradientSums) and sums.sketch is not None:
                 all_gather(sums.sketch, self.group)

@@ -2,7 +2,9 @@
 
 import functools
 import os
+import shutil
 import signal
+from itertools import pairwise
 from unittest import mock
 
 import pytest
@@ -74,10 +76,10 @@ def path(result):
     return [(each.accepted, each.sample_size) for each in result.history], flat(result.model.state_dict())
 
 
-def all_cases(names=CASES):
-    """Each rank's model starts with other weights, and rank 0's count."""
+def all_cases(names=CASES, bucket=1 << 30):
+    """Each rank's model starts with other weights, and rank 0's count. Tiny buckets divide any model."""
     seed = dist.get_rank() if dist.is_initialized() else 0
-    with mock.patch.dict(buckets.BUCKET_BYTES, cpu=2000 if dist.is_initialized() else 1 << 30):
+    with mock.patch.dict(buckets.BUCKET_BYTES, cpu=bucket):
         return {
             name: path(fit(network, seed, **settings))
             for name, (network, settings) in CASES.items()
@@ -90,10 +92,10 @@ def in_one_process():
     return all_cases()
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 8])
-def test_any_number_of_ranks_takes_the_path_of_one_process(size):
+@pytest.mark.parametrize(("size", "bucket"), [(1, 2000), (2, 2000), (3, 2000), (8, 2000), (3, 1 << 30)])
+def test_any_number_of_ranks_takes_the_path_of_one_process(size, bucket):
     names = list(CASES) if size < 8 else ["deep", "inferred factors, ranks without rows"]
-    first, *others = on_ranks(functools.partial(all_cases, names), size)
+    first, *others = on_ranks(functools.partial(all_cases, names, bucket), size)
     assert isinstance(first, dict), first
     assert (False, 96) in in_one_process()["odd parameters, failed tests"][0]
     for name in names:
@@ -123,21 +125,36 @@ def killed(folder):
             os.kill(os.getpid(), signal.SIGKILL)
         return F.cross_entropy(outputs, targets)
 
-    with mock.patch.object(saving, "LEAST_SHARD_BYTES", 8000):
+    with (
+        mock.patch.object(saving, "LEAST_SHARD_BYTES", 8000),
+        mock.patch.dict(buckets.BUCKET_BYTES, cpu=2000),
+    ):
         fit(deep, loss=loss, max_iterations=40, out=folder, checkpoint_every=0, monitor_every=0)
 
 
-def resumed(folder):
-    return path(dist_strme.resume(folder, model=deep().double(), data=(X, Y), loss=F.cross_entropy))
+def resumed(folder, bucket):
+    with mock.patch.dict(buckets.BUCKET_BYTES, cpu=bucket):
+        return path(dist_strme.resume(folder, model=deep().double(), data=(X, Y), loss=F.cross_entropy))
 
 
 def test_a_run_killed_on_four_ranks_resumes_on_three(tmp_path):
-    first, _, victim, _ = on_ranks(functools.partial(killed, tmp_path), 4)
+    first, _, victim, _ = on_ranks(functools.partial(killed, run := tmp_path / "run"), 4)
     assert victim is None and "lost contact" in str(first)
-    assert 15 < len((tmp_path / "history.jsonl").read_text().splitlines()) < 40
-    decisions, weights = on_ranks(functools.partial(resumed, tmp_path), 3)[0]
+    assert 15 < len((run / "history.jsonl").read_text().splitlines()) < 40
     expected = path(fit(deep, loss=F.cross_entropy, max_iterations=40))
-    assert decisions == expected[0] and (weights - expected[1]).abs().max() < 1e-8
+    for bucket in (2000, 1 << 30):
+        folder = shutil.copytree(run, tmp_path / str(bucket))
+        decisions, weights = on_ranks(functools.partial(resumed, folder, bucket), 3)[0]
+        assert decisions == expected[0] and (weights - expected[1]).abs().max() < 1e-8
+
+
+def collectives():
+    history = fit(deep, max_iterations=24, monitor_every=0).history
+    return {(now.ratio is None, now.collectives - then.collectives) for then, now in pairwise(history)}
+
+
+def test_a_small_model_takes_two_collectives_a_step_and_three_more_for_a_test():
+    assert on_ranks(collectives, 2)[0] == {(True, 2), (False, 5)}
 
 
 def traffic():

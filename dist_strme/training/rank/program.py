@@ -20,6 +20,7 @@ from dist_strme.training.rank.saving import OwnedState, in_pieces
 from dist_strme.training.rank.setup import Prepared, prepare
 from dist_strme.transport.owners import Owners
 from dist_strme.transport.shards import PeerError, Shards
+from dist_strme.transport.sole_owner import SoleOwner, is_small
 
 _WEIGHTS_BYTES = 4 << 20
 
@@ -93,7 +94,8 @@ class RankProgram:
         if not (methods.has_owners(prepared.settings) and isinstance(objective, NetworkObjective)):
             return Shards(objective, group)
         objective.parameters.put_found_away(private=self.job.remote)
-        owners = Owners(objective, group, prepared.penalty, undoable=self.job.durable)
+        kind = SoleOwner if group.size > 1 and is_small(objective.start) else Owners
+        owners = kind(objective, group, prepared.penalty, undoable=self.job.durable)
         stack.callback(owners.close)
         state = OwnedState(owners.owner, group, channel, through_rank_0=self.share)
         state.restore(self.job.shards)

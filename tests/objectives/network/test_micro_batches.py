@@ -1,6 +1,7 @@
 """The micro-batch follows the device's memory, and is halved when that runs out."""
 
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import dist_strme
 from dist_strme.objectives.network import micro_batches
+from dist_strme.transport import buckets
 from tests.pytorch_problems import blobs, fit, network, weights
 from tests.transport.ranks import on_ranks
 
@@ -57,8 +59,7 @@ def test_a_run_that_runs_out_of_memory_takes_the_same_path_in_smaller_pieces(dat
 
 
 def with_one_cramped_rank():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), mock.patch.dict(buckets.BUCKET_BYTES, cpu=64):
         model = network(Cramped(5 if dist.get_rank() else 10**6, backward=True)).double()
         return weights(fit(model, (X, Y), **SETTINGS))
 
