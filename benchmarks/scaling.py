@@ -23,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
-    parser.add_argument("--only", default="", help="the tasks of the first table whose names hold this")
+    parser.add_argument("--only", default="", help="the task of the first table whose name ends so")
     devices.add_option(parser)
     arguments = parser.parse_args()
     quick, tables, device = arguments.quick, arguments.tables, arguments.device

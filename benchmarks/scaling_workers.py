@@ -2,6 +2,7 @@
 
 import os
 import statistics
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -71,23 +72,30 @@ class Case:
 
 
 CASES = {
-    "`mlp`, 8,192 rows a step": Case(network, _generated, 30, {"b0": 8192, "max_batch": 8192}),
-    "GPT-2 on a Hugging Face data set": Case(_gpt2, _shakespeare, 30),
-    "`cnn` on MNIST": Case(tasks.TASKS["conv"].network, _mnist, 300),
-    "`cnn` on MNIST, `strme-1st`": Case(tasks.TASKS["conv"].network, _mnist, 100, {"method": "strme-1st"}),
+    "`mlp`, 8,192 rows a step": Case(network, _generated, 20, {"b0": 8192, "max_batch": 8192}),
+    "GPT-2 on a Hugging Face data set": Case(_gpt2, _shakespeare, 16),
+    "`cnn` on MNIST": Case(tasks.TASKS["conv"].network, _mnist, 200),
+    "`cnn` on MNIST, `strme-1st`": Case(tasks.TASKS["conv"].network, _mnist, 30, {"method": "strme-1st"}),
 }
 
 
 def table(quick: bool, device: str, only: str = "") -> Table:
     """In rounds, since a shared machine's speed drifts. Every run has new processes, and so cold caches."""
     body: list[list[object]] = []
-    for title, case in ((title, case) for title, case in CASES.items() if only in title):
+    for title, case in ((title, case) for title, case in CASES.items() if title.endswith(only)):
         steps, ours, ddp = 3 if quick else case.iterations, [], []
         for _ in range(1 if quick else 3):
-            (one, batch), (two, _) = (on_workers(n, partial(_ours, case, steps), device) for n in (1, 2))
+            (one, batches), (two, _) = (on_workers(n, partial(_ours, case, steps), device) for n in (1, 2))
             ours.append((one, two))
-            ddp.append(tuple(on_workers(n, partial(_ddp, case, steps, batch), device) for n in (1, 2)))
-        body.append([title, f"{steps} × {batch:,}", *_cells(ours), *_cells(ddp)])
+            ddp.append(tuple(on_workers(n, partial(_ddp, case, batches), device) for n in (1, 2)))
+        body.append(
+            [
+                title,
+                ", ".join(f"{count} × {size:,}" for size, count in Counter(batches).items()),
+                *_cells(ours),
+                *_cells(ddp),
+            ]
+        )
     caption = (
         "Seconds of training on one worker and on two, with one thread each. A gain is the median of the "
         "rounds, with their range. DDP runs fused AdamW for as many steps, on batches of our mean size."
@@ -101,32 +109,33 @@ def _cells(rounds: list[tuple[float, ...]]) -> list[str]:
     return [f"{one:.1f}; {two:.1f}", f"{statistics.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})"]
 
 
-def _ours(case: Case, steps: int, group: Group) -> tuple[float, int]:
-    """The seconds and the mean sample, after two iterations that load the code."""
+def _ours(case: Case, steps: int, group: Group) -> tuple[float, list[int]]:
+    """The seconds and DDP's batches: those of any warm-up, and then the mean sample for each iteration."""
     data, settings = case.data(), case.settings | {"threads": 1, "device": group.device.type}
-    for iterations in (2, steps):
+    # The first run loads the code.
+    for budget in ({"max_iterations": 2, "warmup": 0}, {"max_iterations": steps}):
         torch.manual_seed(0)
         # The run's last scores are off the clock, but would take longer than the run.
         with mock.patch.object(Monitor, "scores", lambda *_: Scores(None, None, None, None)):
-            result = dist_strme.fit(
-                case.model(), data, max_iterations=iterations, monitor_every=0, **settings
-            )
-    return result.train_seconds, 2 * round(result.gradient_rows / steps / 2)
+            result = dist_strme.fit(case.model(), data, monitor_every=0, **budget, **settings)
+    sampled, batch = sum(record.sample_size for record in result.history), result.settings["warmup_batch"]
+    warm_up = [batch] * round(result.settings["warmup"] * result.rows / batch)
+    return result.train_seconds, warm_up + [2 * round(sampled / steps / 2)] * steps
 
 
-def _ddp(case: Case, steps: int, batch: int, group: Group) -> float:
-    data, share = case.data(), batch // group.size
-    for count in (2, steps):
+def _ddp(case: Case, sizes: list[int], group: Group) -> float:
+    data = case.data()
+    for shares in ([size // group.size for size in each] for each in (sizes[:2], sizes)):
         torch.manual_seed(0)
         model = case.model().to(group.device)
         model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
         optimizer = torch.optim.AdamW(model.parameters(), fused=True)
         if isinstance(data, tuple):
-            own = torch.arange(count * batch)[group.rank :: group.size] % len(data[1])
-            batches: Any = ((data[0][part], data[1][part]) for part in own.split(share))
+            own = torch.arange(sum(shares) * group.size)[group.rank :: group.size] % len(data[1])
+            batches: Any = ((data[0][part], data[1][part]) for part in own.split(shares))
         else:
-            loader = DataLoader(data, share, sampler=DistributedSampler(data, group.size, group.rank))
-            batches = islice(chain.from_iterable(repeat(loader)), count)
+            loader = DataLoader(data, shares[0], sampler=DistributedSampler(data, group.size, group.rank))
+            batches = islice(chain.from_iterable(repeat(loader)), len(shares))
         started = now()
         for each in batches:
             optimizer.zero_grad()

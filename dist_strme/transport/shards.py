@@ -58,10 +58,10 @@ class Shards:
     def _answer(self, request: Request[Answer], vector: Tensor) -> Answer:
         return self._summed(self._guarded(lambda: request.put_to(self.objective, vector)))
 
-    def _summed(self, sums: Answer) -> Answer:
+    def _summed(self, sums: Answer, only_rank_0: bool = False) -> Answer:
         if self.group.joined:
             sums.failures = scalar(self.failure is not None, self.objective.start.device)
-            all_reduce(sums, self.group)
+            all_reduce(sums, self.group, only_rank_0)
             if isinstance(sums, GradientSums) and sums.sketch is not None:
                 all_gather(sums.sketch, self.group)
         self.objective.reduced(sums)

@@ -1,7 +1,7 @@
 """The ranks of ``strme-kron`` for a small model, all of which rank 0 owns.
 
 Dividing a small x saves less work than its collectives cost. Here an untested step takes two of them, as in
-the paper's methods: a broadcast of the request with x, and an all-reduce of the sums.
+the paper's methods: a broadcast of the request with x, and a reduction of the sums.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,9 @@ class SoleOwner(Owners):
 
     def gradient(self, request: Gradient) -> GradientSums:
         self._announce(Call("gradient", (request,)))
-        sums = self._summed(self._guarded(lambda: self.objective.gradient(self.point, request)))
+        sums = self._summed(
+            self._guarded(lambda: self.objective.gradient(self.point, request)), only_rank_0=True
+        )
         if self.group.rank == 0 and sums.gradient is not None:
             self.owner.work.copy_(sums.gradient)
         return sums
@@ -43,7 +45,7 @@ class SoleOwner(Owners):
             self.group.broadcast(self.point)
 
         self._announce(Call("trial", (request,)))
-        return self._summed(super().trial(request, move_everywhere))
+        return self._summed(super().trial(request, move_everywhere), only_rank_0=True)
 
     def advance(self) -> None:
         self._announce(Call("advance"), quiet=True)

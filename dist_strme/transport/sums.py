@@ -6,15 +6,15 @@ from dist_strme.group import Group
 from dist_strme.optimize.requests import Sketch, Sums
 
 
-def all_reduce(sums: Sums, group: Group) -> None:
-    """Replace every tensor by its sum over the ranks, through one buffer."""
+def all_reduce(sums: Sums, group: Group, only_rank_0: bool = False) -> None:
+    """Replace every tensor by its sum over the ranks, in one buffer. ``only_rank_0`` spoils the others'."""
     triangles = {}
     for name in sums.symmetric:
         if (matrix := getattr(sums, name)) is not None:
             row, column = torch.tril_indices(*matrix.shape, dtype=torch.int32, device=matrix.device)
             triangles[name] = matrix, row, column
             setattr(sums, name, matrix[row, column])
-    _add_up(sums, group)
+    _add_up(sums, group, only_rank_0)
     for name, (matrix, row, column) in triangles.items():
         matrix[row, column] = matrix[column, row] = getattr(sums, name)
         setattr(sums, name, matrix)
@@ -35,7 +35,7 @@ def all_gather(sketch: Sketch, group: Group) -> None:
         setattr(sketch, name, whole.view(-1, *part.shape[1:]).to(part.dtype))
 
 
-def _add_up(sums: Sums, group: Group) -> None:
+def _add_up(sums: Sums, group: Group, only_rank_0: bool) -> None:
     """Next to float32 arrays, a float64 scalar travels as two float32 halves in a slot of its rank's own.
 
     That keeps 48 bits of it without doubling the size of the gradient.
@@ -56,7 +56,10 @@ def _add_up(sums: Sums, group: Group) -> None:
         return
 
     buffer = torch.cat(parts)
-    group.all_reduce(buffer)
+    if only_rank_0:
+        group.start_reduce(buffer, 0)()
+    else:
+        group.all_reduce(buffer)
 
     reduced = buffer.split([len(part) for part in parts])
     for (holder, key), part in zip(arrays, reduced, strict=False):
