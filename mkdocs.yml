@@ -37,6 +37,7 @@ nav:
       - optimizer.md
       - examples.md
       - runs.md
+      - gpus.md
       - clusters.md
       - object-stores.md
       - scaling.md
