@@ -17,6 +17,7 @@ from dist_strme.errors import InputError, without_secrets
 from dist_strme.frameworks import TokenizedRows, has_training_step, is_causal
 from dist_strme.launch.launcher import is_driver, uses_ray, world_size
 from dist_strme.launch.signals import is_scheduled
+from dist_strme.models.backup import restored_on_error
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.optimize import methods
 from dist_strme.result import Result
@@ -24,7 +25,14 @@ from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.lock import locked
 from dist_strme.runs.metadata import Manifest, read_history
 from dist_strme.settings import CHANGEABLE, PLACES, SPECS, Settings, read_config
-from dist_strme.training.driver.archive import Archive, continued_settings, model_of, repeats, stored_settings
+from dist_strme.training.driver.archive import (
+    Archive,
+    continued_settings,
+    model_of,
+    repeats,
+    starting_point,
+    stored_settings,
+)
 from dist_strme.training.driver.callbacks import Callback
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
 from dist_strme.training.driver.run import conduct, rehearse, resources
@@ -103,24 +111,27 @@ def load(run: Path, model: Any = None) -> Result:
     """Open a finished run. A ``model`` of your own has to be passed again, and gets the weights."""
     folder = RunFolder(run)
     manifest = Manifest.read(folder.storage)
-    blueprint, weights = model_of(manifest, model), folder.read_weights()
+    blueprint, weights = model_of(manifest, model), folder.read_weights(manifest.weights_sha256)
     if manifest.encoding is None or manifest.outputs is None:
         raise InputError(f"{folder.storage.location} is damaged: its run.json has no encoding.")
     settings = Settings.from_mapping(stored_settings(manifest))
     encoding, options = Encoding.from_json(manifest.encoding), data_options(blueprint, settings)
-    module = build_module(blueprint, settings, encoding, manifest.outputs, "dtype" in manifest.asked).eval()
+    with restored_on_error(blueprint.module, trainable=True):
+        module = build_module(blueprint, settings, encoding, manifest.outputs, "dtype" in manifest.asked)
+        try:
+            module.load_state_dict(weights)
+        except RuntimeError as error:
+            raise InputError(
+                f"The weights in {folder.storage.location} do not fit the model. {error}"
+            ) from error
     if manifest.summary is None:
         warnings.warn(
             f"{folder.storage.location} was resumed and has not ended; these are the weights from "
             "before that.",
             stacklevel=2,
         )
-    try:
-        module.load_state_dict(weights)
-    except RuntimeError as error:
-        raise InputError(f"The weights in {folder.storage.location} do not fit the model. {error}") from error
     account = manifest.summary or {}, read_history(folder.storage), manifest.settings
-    return Result(module, *account, encoding, options, manifest.notes)
+    return Result(module.eval(), *account, encoding, options, manifest.notes)
 
 
 def train(
@@ -187,9 +198,9 @@ def continue_run(
         raise InputError(f"The run began on {kind}, and has to go on with the same.")
     if not is_driver(resources(settings)):
         return conduct(job, None, observer, _listed(callbacks), [], folder.storage.location)
-    with locked(folder.storage, wait=is_scheduled()):
-        folder.storage.remove_leftovers()
-        newest, shards = folder.read_checkpoint(observer.warn)
+    # The model gets the run's buffers and frozen weights before the last checks are made.
+    with locked(folder.storage, wait=is_scheduled()), restored_on_error(job.model.module) as commit:
+        newest, shards = starting_point(folder, manifest, observer.warn)
         job = replace(job, checkpoint=newest, shards=shards, frozen=folder.read_frozen())
         if (manifest.summary or {}).get("test_rows") and job.test is None and not settings.holdout:
             observer.warn("The run's test data was in memory. Without test=... there are no test scores.")
@@ -197,7 +208,7 @@ def continue_run(
             rehearse(job)
         manifest.data = job.source.location or manifest.data
         manifest.test = manifest.test if test is None or job.test is None else job.test.location
-        archive = Archive(folder, manifest)
+        archive = Archive(folder, manifest, on_start=commit)
         return conduct(
             job, archive, observer, _listed(callbacks), read_history(folder.storage), folder.storage.location
         )

@@ -44,6 +44,25 @@ def listing(content: bytes, shards: dict[str, str]) -> bytes:
     return _with_checksum(tensors | {"shards": _from_bytes(json.dumps(shards).encode())})
 
 
+def stamped(content: bytes, run_id: str) -> bytes:
+    """The checkpoint with its run's id. That goes into the header, so no checksum is computed again."""
+    header, end = header_of(content)
+    text = json.dumps(header | {"__metadata__": {"run_id": run_id}}).encode()
+    text += b" " * (-len(text) % 8)
+    return b"".join([len(text).to_bytes(8, "little"), text, memoryview(content)[end:]])
+
+
+def run_of(content: bytes) -> str | None:
+    """The id in a checkpoint that ``verify`` has passed. Those of earlier releases have none."""
+    return (header_of(content)[0].get("__metadata__") or {}).get("run_id")
+
+
+def header_of(content: bytes) -> tuple[dict[str, Any], int]:
+    """Of a safetensors file, and the offset at which its tensors begin."""
+    end = 8 + int.from_bytes(content[:8], "little")
+    return json.loads(content[8:end]), end
+
+
 def content_of(shard: StoredShard) -> bytes:
     return shard if isinstance(shard, bytes) else shard()
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import json
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -27,8 +26,15 @@ _KEPT = 2
 
 
 class RunFolder:
+    """
+    Attributes:
+        run_id: Is put into each checkpoint that is written.
+    """
+
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.storage = Storage(location)
+        self.run_id: str | None = None
+        self._useless: list[str] = []
 
     @contextlib.contextmanager
     def created(self, wait: bool = False) -> Iterator[None]:
@@ -64,6 +70,7 @@ class RunFolder:
                 shards[name] = hashlib.file_digest(file, "sha256").hexdigest()
             self.storage.publish(name, path)
         content = checkpoint.listing(content, shards) if shards else content
+        content = content if self.run_id is None else checkpoint.stamped(content, self.run_id)
         self.storage.write(f"checkpoint-{number:06d}.safetensors", content)
         for dropped in sorted(old)[: 1 - _KEPT]:
             self.storage.remove(old.pop(dropped))
@@ -71,40 +78,59 @@ class RunFolder:
             if of not in old and name not in shards:
                 self.storage.remove(name)
 
-    def read_checkpoint(self, warn: Callable[[str], None]) -> tuple[bytes | None, list[StoredShard]]:
-        """The newest one that is whole, and its shards; None if the run never wrote any."""
+    def read_checkpoint(
+        self, run_id: str | None, warn: Callable[[str], None]
+    ) -> tuple[bytes | None, list[StoredShard]]:
+        """The newest one that is whole, and its shards; None if there is none. No file is changed."""
         damaged: dict[str, str] = {}
+        self._useless = self.storage.leftovers()
         for _, name in sorted(self._checkpoints().items(), reverse=True):
             content = self.storage.read(name) or b""
             try:
-                shards = [self._verified(*listed) for listed in checkpoint.verify(content).items()]
+                listed = checkpoint.verify(content)
+                if checkpoint.run_of(content) not in (None, run_id):
+                    raise InputError(
+                        f"{self.storage.path(name)} belongs to another run than the {MANIFEST} beside it. "
+                        "Move it and its shards out of the folder, and put back this run's own."
+                    )
+                shards = [self._verified(*shard) for shard in listed.items()]
             except DamagedCheckpoint as error:
                 damaged[name] = f"{self.storage.path(name)} is damaged ({error})"
                 continue
-            for bad, why in damaged.items():
+            for why in damaged.values():
                 warn(f"{why}; going on from {name}.")
-                # Left in place it would count as the previous checkpoint, and push out the good one.
-                self.storage.remove(bad)
+            # Left in place, a damaged one would count as the previous checkpoint and push out the good one.
+            self._useless += damaged
             return content, shards
         if damaged:
             raise InputError(f"No checkpoint can be read: {'; '.join(damaged.values())}.")
         return None, []
 
+    def tidy(self) -> None:
+        """Remove the damaged and half-written files that ``read_checkpoint`` found."""
+        while self._useless:
+            self.storage.remove(self._useless.pop())
+
     def read_frozen(self) -> bytes | None:
         """A safetensors file with the frozen parameters, if the run has stored any."""
         return self.storage.read(FROZEN) or self.storage.read(WEIGHTS)
 
-    def write_weights(self, weights: dict[str, Tensor], ties: dict[str, str] | None = None) -> None:
-        """``ties`` maps keys to leave out to those with the same values. It is stored as metadata."""
+    def write_weights(self, weights: dict[str, Tensor], ties: dict[str, str] | None = None) -> str:
+        """Returns the file's SHA-256 sum. ``ties`` maps keys to leave out to those with the same values."""
         ties = ties or {}
         # Copies, because safetensors refuses tied weights.
         copies = {
             name: value.detach().contiguous().clone() for name, value in weights.items() if name not in ties
         }
-        self.storage.write(WEIGHTS, safetensors.torch.save(copies, {"format": "pt"} | ties))
+        self.storage.write(WEIGHTS, content := safetensors.torch.save(copies, {"format": "pt"} | ties))
         self.storage.remove(FROZEN)
+        return hashlib.sha256(content).hexdigest()
 
-    def read_weights(self) -> dict[str, Tensor]:
+    def copy_weights(self, name: str) -> None:
+        if (content := self.storage.read(WEIGHTS)) is not None:
+            self.storage.write(name, content)
+
+    def read_weights(self, sha256: str | None = None) -> dict[str, Tensor]:
         content = self.storage.read(WEIGHTS)
         if content is None:
             raise InputError(
@@ -112,8 +138,9 @@ class RunFolder:
             )
         try:
             weights = safetensors.torch.load(content)
-            header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-            ties = header.get("__metadata__") or {}
+            if sha256 not in (None, hashlib.sha256(content).hexdigest()):
+                raise ValueError(f"its checksum is not that in {MANIFEST}, so it was changed or replaced")
+            ties = checkpoint.header_of(content)[0].get("__metadata__") or {}
             return weights | {name: weights[first] for name, first in ties.items() if first in weights}
         except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
             raise InputError(

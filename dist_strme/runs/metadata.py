@@ -28,6 +28,9 @@ class Manifest:
         asked: The settings that the user gave.
         outputs: Of the model.
         notes: What was decided about the data.
+        run_id: Its checkpoints carry it too. This and the next two are absent from earlier releases' folders.
+        weights_sha256: Of the weights' file.
+        weights_iteration: At which those weights were written.
     """
 
     model: str
@@ -41,6 +44,9 @@ class Manifest:
     notes: list[str] = field(default_factory=list)
     restarts: int = 0
     summary: dict[str, Any] | None = None
+    run_id: str | None = None
+    weights_sha256: str | None = None
+    weights_iteration: int | None = None
 
     @property
     def online(self) -> bool | None:
@@ -73,6 +79,9 @@ class Manifest:
                 f"{path} has format version {version}, and dist-strme {__version__} reads up to "
                 f"{FORMAT_VERSION}. It was written by a newer release: upgrade dist-strme."
             )
+        summary = values.get("summary")
+        ended_at = summary.get("iterations") if isinstance(summary, dict) else None
+        values = {"run_id": None, "weights_sha256": None, "weights_iteration": ended_at} | values
         for entry in fields(cls):
             if entry.name not in values or not isinstance(values[entry.name], _TYPES[entry.name]):
                 raise InputError(f"{path} is damaged: {entry.name!r} is missing or of the wrong type.")
@@ -93,6 +102,9 @@ _TYPES: dict[str, Any] = {
     "notes": list,
     "restarts": int,
     "summary": dict | None,
+    "run_id": str | None,
+    "weights_sha256": str | None,
+    "weights_iteration": int | None,
 }
 
 

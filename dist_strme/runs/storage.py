@@ -125,11 +125,10 @@ class Storage:
             os.fsync(file.fileno())
             os.replace(staged, self.local / name)
 
-    def remove_leftovers(self) -> None:
-        """Of writes during which a run was killed. Only for the holder of the lock."""
-        for path in () if self.local is None else self.local.glob(f"*{_PARTIAL}"):
-            if path.name.startswith(("shard-", "checkpoint-")):
-                self.remove(path.name)
+    def leftovers(self) -> list[str]:
+        """The files of writes during which a run was killed. Only for the holder of the lock."""
+        paths = () if self.local is None else self.local.glob(f"*{_PARTIAL}")
+        return [path.name for path in paths if path.name.startswith(("shard-", "checkpoint-"))]
 
     def create(self, name: str, content: bytes) -> bool:
         """Write a remote file unless it exists, and say whether. Of two that try at once, one fails."""

@@ -88,9 +88,10 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(run, data):
 
 
 def test_a_run_with_no_checkpoint_yet_starts_again(run, data):
-    for path in checkpoints(run):
+    for path in [*checkpoints(run), run / "model.safetensors"]:
         path.unlink()
-    assert_ends_as_if_undisturbed(dist_strme.resume(run, max_iterations=9), data)
+    with pytest.warns(UserWarning, match="starts again"):
+        assert_ends_as_if_undisturbed(dist_strme.resume(run, max_iterations=9), data)
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(run, data, monkeypatch):

@@ -1,31 +1,43 @@
 """Writes a run into its folder as it goes, and reads back what its model and settings were."""
 
-from collections.abc import Mapping
+import uuid
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dist_strme.errors import InputError
 from dist_strme.launch.signals import is_restart, is_scheduled
 from dist_strme.models.blueprint import Blueprint, is_factory
 from dist_strme.record import Record
+from dist_strme.runs import checkpoint
+from dist_strme.runs.checkpoint import StoredShard
 from dist_strme.runs.folder import RunFolder
-from dist_strme.runs.metadata import MANIFEST, HistoryWriter, Manifest
+from dist_strme.runs.metadata import HISTORY, MANIFEST, WEIGHTS, HistoryWriter, Manifest
 from dist_strme.runs.writer import CheckpointWriter
 from dist_strme.settings import CHANGEABLE, CODE, CUSTOM, Settings
 from dist_strme.training.events import Started
 
 
 class Archive:
-    """Whenever the process dies, the history reaches at least as far as the newest checkpoint."""
+    """Whenever the process dies, the history reaches at least as far as the newest checkpoint.
 
-    def __init__(self, folder: RunFolder, manifest: Manifest) -> None:
-        self.folder, self.manifest = folder, manifest
+    Nothing is written before ``started``, so a run that is refused leaves the folder as it was.
+    """
+
+    def __init__(
+        self, folder: RunFolder, manifest: Manifest, on_start: Callable[[], None] = lambda: None
+    ) -> None:
+        self.folder, self.manifest, self._on_start = folder, manifest, on_start
+        folder.run_id = manifest.run_id = manifest.run_id or uuid.uuid4().hex
         self._history: HistoryWriter | None = None
         self.checkpoints = CheckpointWriter(folder)
 
     def started(self, started: Started, history: list[Record], restarts: int) -> None:
         self.checkpoints.wait()
+        self._on_start()
+        self.folder.tidy()
         manifest = self.manifest
         code = {name: value for name, value in manifest.settings.items() if value == CUSTOM}
         manifest.settings = started.settings.to_json() | code
@@ -46,9 +58,12 @@ class Archive:
         self.checkpoints.write(serial, content, first=self._history.sync)
 
     def finished(self, weights: dict[str, Tensor], ties: dict[str, str], summary: dict[str, Any]) -> None:
-        self.folder.write_weights(weights, ties)
-        self.manifest.summary = summary
-        self.manifest.write(self.folder.storage)
+        manifest = self.manifest
+        if summary["iterations"] < (earlier := manifest.weights_iteration or 0):
+            self.folder.copy_weights(_kept_weights(earlier))
+        manifest.weights_sha256 = self.folder.write_weights(weights, ties)
+        manifest.summary, manifest.weights_iteration = summary, summary["iterations"]
+        manifest.write(self.folder.storage)
 
     def close(self) -> None:
         try:
@@ -63,6 +78,36 @@ class Archive:
 
 _BUDGETS = ("passes", "max_time", "max_iterations", "max_rows")
 _CODE = ("loss", *CODE)
+
+
+def _kept_weights(iteration: int) -> str:
+    return f"model-iteration-{iteration}.safetensors"
+
+
+def starting_point(
+    folder: RunFolder, manifest: Manifest, warn: Callable[[str], None]
+) -> tuple[bytes | None, list[StoredShard]]:
+    """The checkpoint to go on from, and its shards. A finished model is never given up for a new start."""
+    newest, shards = folder.read_checkpoint(manifest.run_id, warn)
+    location, has_model = folder.storage.location, WEIGHTS in folder.storage.names()
+    if newest is None:
+        if has_model:
+            raise InputError(
+                f"{location} has no checkpoints left, so resuming would start again and replace its model. "
+                "Put them back, or train on from the weights with dist_strme.fit(dist_strme.load(run).model, "
+                "data, out=another_folder)."
+            )
+        if folder.storage.read(HISTORY):
+            warn(f"{location} has no checkpoints left, so the run starts again.")
+    elif has_model and (ended := manifest.weights_iteration):
+        reached = checkpoint.decode(newest, torch.device("cpu"))["tally"]["iterations"]
+        if reached < ended:
+            warn(
+                f"The model in {location} is from iteration {ended}, but the newest whole checkpoint is from "
+                f"iteration {reached}, and the run goes on from there. If it ends before iteration {ended}, "
+                f"that model is kept as {_kept_weights(ended)}."
+            )
+    return newest, shards
 
 
 def model_of(manifest: Manifest, given: Any) -> Blueprint:
