@@ -48,8 +48,6 @@ class STRMETrainer(Trainer):
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
         if self.optimizer is None:
             self.optimizer = self._strme = _SteppedEarlier(self.model, **self._settings)
-            # The Trainer always makes a scheduler, which needs a rate to scale.
-            self.optimizer.param_groups[0]["lr"] = 0.0
         self._batches = []
         return self.optimizer
 
@@ -82,7 +80,8 @@ class _SteppedEarlier(STRME):
     """The Trainer's own call of ``step`` has no closure, and comes after ``training_step`` has made it."""
 
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
-        return None if closure is None else super().step(closure)
+        # The Trainer's scheduler is not the user's choice, so its changes of the rate get no warning.
+        return None if closure is None else self._run.step(closure)
 
 
 class _LoadAverage(TrainerCallback):

@@ -1,18 +1,21 @@
 """The method of ``fit`` as a ``torch.optim.Optimizer``, for a training loop of your own."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
 from dist_strme.errors import InputError
+from dist_strme.frameworks import is_from
 from dist_strme.group import Group
-from dist_strme.objectives.network.closure import Closure, ClosureObjective
+from dist_strme.objectives.network.closure import Closure, ClosureObjective, EmptyBatch
 from dist_strme.objectives.network.parameters import penalised_ranges
+from dist_strme.objectives.network.wrappers import UNEVEN_INPUTS
 from dist_strme.optimize import methods
 from dist_strme.optimize.kron.loop import SpotChecked
 from dist_strme.optimize.optimizer import Iteration, Stop
@@ -30,6 +33,10 @@ _SETTINGS = (
     *("l2", "shrinkage", "no_decay", "target_ratio", "cooling"),
     *("mu0", "mu_max", "gamma", "eta1", "eta2", "radius_rule"),
 )
+# Schedulers and monitors expect these in every optimizer's groups. The method reads none of them.
+_INERT = {"lr": 1.0, "momentum": 0.0, "weight_decay": 0.0}
+# A closure is refused once its loss has failed to repeat after so many rejected steps in a row.
+_MOST_UNREPEATED = 3
 
 
 class STRME(torch.optim.Optimizer):
@@ -45,13 +52,20 @@ class STRME(torch.optim.Optimizer):
 
     def __init__(self, model: nn.Module, *, distributed: bool | None = None, **settings: Any) -> None:
         if not isinstance(model, nn.Module):
-            raise InputError("STRME takes the model itself, as in STRME(model), and not its parameters.")
+            raise InputError(
+                "STRME takes the model itself, as in STRME(model), and not its parameters. "
+                "With transformers, use dist_strme.huggingface.STRMETrainer."
+            )
         checked = Settings.from_mapping(settings | {"method": methods.AUTO_NETWORK})
         if others := sorted(settings.keys() - set(_SETTINGS)):
             raise InputError(f"{others[0]} is a setting of fit. STRME takes only: {', '.join(_SETTINGS)}.")
-        super().__init__(model.parameters(), {})
+        super().__init__(model.parameters(), dict(_INERT))
         # One object, because Lightning calls these methods on a wrapper that has attributes of its own.
         self._run = _Run(model, checked, distributed)
+        if (trainer := _lightning_trainer(model)) is not None:
+            from dist_strme.lightning import attach
+
+            attach(trainer)
 
     @property
     def last(self) -> Iteration | None:
@@ -64,7 +78,7 @@ class STRME(torch.optim.Optimizer):
         Args:
             closure: Computes the mean loss of one batch, calls its ``backward()`` and returns it, as for
                 ``torch.optim.LBFGS``. To test a step it is called a second time, with the same random
-                numbers and with its backward pass skipped.
+                numbers and with its backward pass skipped. It may return None to pass over a batch.
         """
         if closure is None:
             raise InputError(
@@ -72,6 +86,8 @@ class STRME(torch.optim.Optimizer):
                 "returns the loss. With transformers, use dist_strme.huggingface.STRMETrainer. "
                 "Float16 gradient scaling passes no closure: use bfloat16."
             )
+        if self.param_groups[0]["lr"] != _INERT["lr"]:
+            self._run.warn("lr", "STRME has no learning rate, so lr and its scheduler have no effect.")
         return self._run.step(closure)
 
     def load_average(self) -> None:
@@ -99,6 +115,9 @@ class STRME(torch.optim.Optimizer):
             raise InputError("This is the state of another optimizer than STRME.")
         content = state_dict["strme"]
         self._run.restore(None if content is None else content.cpu().numpy().tobytes())
+        # A scheduler goes on from what it has left in the group.
+        for group, saved in zip(self.param_groups, state_dict.get("param_groups", ()), strict=False):
+            group.update({name: value for name, value in saved.items() if name != "params"})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
@@ -107,8 +126,16 @@ class STRME(torch.optim.Optimizer):
             )
         super().add_param_group(param_group)
 
+    def join_hook(self, **_: Any) -> NoReturn:
+        """``torch.distributed.algorithms.Join`` calls this, and is refused."""
+        raise InputError(UNEVEN_INPUTS)
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_run": self._run}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        groups = [_INERT | group for group in state["param_groups"]]
+        super().__setstate__(state | {"defaults": _INERT | state["defaults"], "param_groups": groups})
 
 
 class _Run:
@@ -123,6 +150,8 @@ class _Run:
         self._method: SpotChecked | None = None
         self._layout: list[tuple[int, bool, torch.dtype, torch.device]] = []
         self._warned: set[str] = set()
+        self._stepping = self._shows_average = False
+        self._rejections = self._unrepeated = 0
         self.last: Iteration | None = None
 
     def step(self, closure: Closure) -> Any:
@@ -131,31 +160,40 @@ class _Run:
         device = objective.point.device.type
         cast = {"dtype": torch.get_autocast_dtype(device), "enabled": torch.is_autocast_enabled(device)}
 
-        def as_called() -> Any:
+        def as_called(closure: Closure) -> Any:
             with torch.enable_grad(), torch.autocast(device, **cast):  # type: ignore[arg-type]
                 return closure()
 
-        # The method's own products stay in float32, even if the loop has autocast on.
-        with torch.no_grad(), torch.autocast(device, enabled=False), objective.serving(as_called):
-            method = self._method = self._method or self._build(objective)
-            try:
-                outcome = method.step()
-            finally:
-                method.iterate()
-            result = objective.result
+        outcome: Iteration | Stop
+        self._stepping = True
+        try:
+            # The method's own products stay in float32, even if the loop has autocast on.
+            with (
+                torch.no_grad(),
+                torch.autocast(device, enabled=False),
+                objective.serving(closure, as_called),
+            ):
+                outcome = self._iterate(objective)
+        except EmptyBatch as empty:
+            self.warn("empty", f"STRME skipped a batch, as it will others like it, since {empty}.")
+            return objective.result
+        finally:
+            self._stepping = False
         if isinstance(outcome, Iteration):
             self.last = outcome
-        elif isinstance(outcome, Stop):
-            self._warn(outcome.reason, f"STRME made no step, since {outcome.message}.")
-            if result is None:
-                result = as_called()
-        return result
+            return objective.result
+        self.warn(outcome.reason, f"STRME made no step, since {outcome.message}.")
+        return as_called(closure) if objective.result is None else objective.result
 
     def load(self, average: bool) -> None:
-        """Weights that the user has changed since, as by clamping, become the method's iterate."""
+        """Weights that the user has changed since, as by clamping, become the method's iterate.
+
+        Those that have replaced the average, such as a checkpoint's, stay until the iterate is asked for.
+        """
         objective, method = self._objective, self._method
-        if objective is None:
+        if objective is None or self._stepping or (average and self._shows_average):
             return
+        self._shows_average = average
         changed = objective.changed()
         if method is None:
             if changed is not None:
@@ -184,6 +222,7 @@ class _Run:
 
     def restore(self, content: bytes | None) -> None:
         self._objective = self._method = None
+        self._shows_average = False
         if content is None:
             return
         objective = self._current_objective()
@@ -197,12 +236,44 @@ class _Run:
         # The model stays as it is. The next step compares its weights with the iterate.
         objective.point.copy_(self._replica.owner.x)
 
+    def warn(self, kind: str, message: str) -> None:
+        """Once for each kind."""
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(message, stacklevel=5)
+
     def __getstate__(self) -> dict[str, Any]:
         return {"arguments": (self._model, self._settings, self._distributed), "state": self.state()}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         _Run.__init__(self, *saved["arguments"])
         self.restore(saved["state"])
+
+    def _iterate(self, objective: ClosureObjective) -> Iteration | Stop:
+        method = self._method = self._method or self._build(objective)
+        # A rejection also undoes the untested steps, and only without any does it return to this point.
+        returns_here = not method.untested
+        try:
+            outcome = method.step()
+        finally:
+            method.iterate()
+        if isinstance(outcome, Iteration) and not outcome.accepted and returns_here:
+            self._require_repeatable(objective)
+        return outcome
+
+    def _require_repeatable(self, objective: ClosureObjective) -> None:
+        """This takes a third call, so it is made at rejections 2, 4, 8 and so on, and while it fails."""
+        self._rejections += 1
+        if not self._unrepeated and (self._rejections == 1 or self._rejections.bit_count() > 1):
+            return
+        losses = objective.unrepeated()
+        self._unrepeated = 0 if losses is None else self._unrepeated + 1
+        if losses is not None and self._unrepeated >= _MOST_UNREPEATED:
+            raise InputError(
+                f"The closure's loss does not repeat: at the same weights it was {losses[0]:.6g} and then "
+                f"{losses[1]:.6g}, so no step can be tested. Fetch the batch, draw from generators of your "
+                "own and update any carried state outside the closure."
+            )
 
     def _current_objective(self) -> ClosureObjective:
         """The method starts afresh if layers are frozen or unfrozen, and follows the model to a device."""
@@ -239,10 +310,18 @@ class _Run:
         assert self._objective is not None
         return [list(parameter.shape) for parameter in self._objective.parameters.parameters]
 
-    def _warn(self, kind: str, message: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
-            warnings.warn(message, stacklevel=5)
+
+def _lightning_trainer(model: nn.Module) -> Any:
+    """The one whose module has this model, while that makes its optimizers."""
+    # The model may be a part of the module, and then only the callers show it.
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "configure_optimizers":
+        frame = frame.f_back
+    for owner in (model, None if frame is None else frame.f_locals.get("self")):
+        if is_from(owner, "lightning", "LightningModule"):
+            trainer = getattr(owner, "_trainer", None)
+            return trainer if is_from(trainer, "lightning", "Trainer") else None
+    return None
 
 
 def _unasked(request: Request[Answer], vector: Tensor) -> Answer:

@@ -2,10 +2,11 @@
 
 import pytest
 import torch
-from transformers import GPT2Config, GPT2LMHeadModel, TrainingArguments
+from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
 
 from dist_strme import InputError
 from dist_strme.huggingface import STRMETrainer
+from dist_strme.optim import STRME
 
 TOKENS = (torch.arange(128)[:, None] * 7 + torch.arange(8)) % 20
 # Rows have different numbers of labels, so that a mean of means would show.
@@ -68,3 +69,28 @@ def test_what_cannot_be_honoured_is_named(tmp_path):
         run = trainer(tmp_path, weight_decay=0.1)
     with pytest.raises(InputError, match="its own optimizer"):
         STRMETrainer(run.model, run.args, optimizers=(torch.optim.AdamW(run.model.parameters()), None))
+
+
+@pytest.mark.filterwarnings("error:STRME")
+@pytest.mark.parametrize("schedule", ["polynomial", "cosine"])
+def test_the_schedule_has_no_effect(tmp_path, schedule):
+    (plain := trainer(tmp_path, max_steps=3, save_strategy="no")).train()
+    scheduled = trainer(tmp_path, max_steps=3, save_strategy="no", lr_scheduler_type=schedule, warmup_steps=1)
+    scheduled.train()
+    assert torch.equal(weights(scheduled.model), weights(plain.model))
+
+
+def test_a_first_batch_without_labels_is_passed_over(tmp_path):
+    run = trainer(tmp_path, max_steps=9, save_strategy="no", train_sampling_strategy="sequential")
+    run.train_dataset = [row | {"labels": torch.full((8,), -100)} for row in ROWS[:16]] + ROWS
+    before = run.evaluate()["eval_loss"]
+    with pytest.warns(UserWarning, match="skipped a batch"):
+        run.train()
+    assert run.evaluate()["eval_loss"] < before - 0.1
+
+
+def test_a_plain_trainer_points_to_ours(tmp_path):
+    run = trainer(tmp_path, max_steps=1)
+    for given in ({"optimizers": (STRME(run.model), None)}, {"optimizer_cls_and_kwargs": (STRME, {})}):
+        with pytest.raises(InputError, match="STRMETrainer"):
+            Trainer(run.model, run.args, train_dataset=ROWS, **given).train()
