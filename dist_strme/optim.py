@@ -160,7 +160,7 @@ class _Run:
         device = objective.point.device.type
         cast = {"dtype": torch.get_autocast_dtype(device), "enabled": torch.is_autocast_enabled(device)}
 
-        def as_called(closure: Closure) -> Any:
+        def as_called() -> Any:
             with torch.enable_grad(), torch.autocast(device, **cast):  # type: ignore[arg-type]
                 return closure()
 
@@ -168,11 +168,7 @@ class _Run:
         self._stepping = True
         try:
             # The method's own products stay in float32, even if the loop has autocast on.
-            with (
-                torch.no_grad(),
-                torch.autocast(device, enabled=False),
-                objective.serving(closure, as_called),
-            ):
+            with torch.no_grad(), torch.autocast(device, enabled=False), objective.serving(as_called):
                 outcome = self._iterate(objective)
         except EmptyBatch as empty:
             self.warn("empty", f"STRME skipped a batch, as it will others like it, since {empty}.")
@@ -183,7 +179,7 @@ class _Run:
             self.last = outcome
             return objective.result
         self.warn(outcome.reason, f"STRME made no step, since {outcome.message}.")
-        return as_called(closure) if objective.result is None else objective.result
+        return as_called() if objective.result is None else objective.result
 
     def load(self, average: bool) -> None:
         """Weights that the user has changed since, as by clamping, become the method's iterate.
@@ -271,8 +267,9 @@ class _Run:
         if losses is not None and self._unrepeated >= _MOST_UNREPEATED:
             raise InputError(
                 f"The closure's loss does not repeat: at the same weights it was {losses[0]:.6g} and then "
-                f"{losses[1]:.6g}, so no step can be tested. Fetch the batch, draw from generators of your "
-                "own and update any carried state outside the closure."
+                f"{losses[1]:.6g}, so no step can be tested. Fetch the batch and draw from generators of "
+                "your own outside the closure. Keep a hidden state in an attribute of the model, or update "
+                "it between steps."
             )
 
     def _current_objective(self) -> ClosureObjective:

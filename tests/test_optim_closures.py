@@ -20,7 +20,6 @@ from tests.test_optim import BATCHES, X, Y, network, train, trained, weights
 TEXT = torch.randint(5, (161, 16), generator=torch.Generator().manual_seed(0))
 # The label is the token before, so a chunk's first label is known only through the hidden state.
 CHUNKS = list(zip(TEXT[1:].split(4), TEXT[:-1].split(4), strict=True))
-HIDDEN = None
 
 
 class Echo(nn.Module):
@@ -68,31 +67,6 @@ def with_attribute(value):
     return lambda model: setattr(model, "h", value()) or model
 
 
-def in_a_variable(model, optimizer):
-    def step(chunk, hidden):
-        def closure():
-            nonlocal hidden
-            loss, hidden = model(*chunk, hidden)
-            return loss
-
-        optimizer.step(closure)
-        return hidden
-
-    hidden = None
-    for chunk in CHUNKS:
-        hidden = step(chunk, hidden)
-
-
-def in_a_global(model, optimizer):
-    def loss_of(chunk):
-        global HIDDEN
-        loss, HIDDEN = model(*chunk, None if chunk is CHUNKS[0] else HIDDEN)
-        return loss
-
-    for chunk in CHUNKS:
-        optimizer.step(lambda chunk=chunk: loss_of(chunk))
-
-
 def rebind(holder, last):
     holder.h = last
 
@@ -107,10 +81,7 @@ CARRIERS = {
     "queue": carried_by(
         with_attribute(lambda: deque([None], 1)), lambda m: m.h[0], lambda m, h: m.h.append(h)
     ),
-    "dict": carried_by(lambda _: {"h": None}, lambda d: d["h"], lambda d, h: d.update(h=h)),
-    "object": carried_by(lambda _: SimpleNamespace(h=None), lambda o: o.h, rebind),
-    "variable": in_a_variable,
-    "global": in_a_global,
+    "dict": carried_by(with_attribute(dict), lambda m: m.h.get(0), lambda m, h: m.h.update({0: h})),
 }
 
 
@@ -122,9 +93,15 @@ def reference():
 
 
 @pytest.mark.parametrize("carrier", CARRIERS)
-def test_a_hidden_state_that_the_closure_carries_gives_the_steps_of_one_carried_outside(reference, carrier):
+def test_a_hidden_state_that_the_model_carries_gives_the_steps_of_one_carried_outside(reference, carrier):
     CARRIERS[carrier](model := Echo(), STRME(model))
     assert torch.equal(weights(model), reference)
+
+
+def test_a_hidden_state_outside_the_model_is_refused():
+    loop = carried_by(lambda _: SimpleNamespace(h=None), lambda holder: holder.h, rebind)
+    with pytest.raises(InputError, match="does not repeat.*attribute of the model"):
+        loop(model := Echo(), STRME(model))
 
 
 def test_the_models_own_counters_count_each_batch_once():

@@ -91,11 +91,10 @@ class ClosureObjective:
         return _all_equal(((view.to(p.dtype), part.to(p.dtype)) for p, view, part in triples), x.device)
 
     @contextmanager
-    def serving(self, closure: Closure, call: Callable[[Closure], Any]) -> Iterator[None]:
-        """Within the block, requests are answered by ``call(closure)``. They may raise ``EmptyBatch``."""
+    def serving(self, closure: Closure) -> Iterator[None]:
+        """Within the block, requests are answered by this closure. They may raise ``EmptyBatch``."""
         wrappers.refuse_join(self._ddp)
-        self._closure, self.result = partial(call, closure), None
-        self._first_call = partial(self._carried.first_call, closure)
+        self._closure, self.result = closure, None
         with ExitStack() as self._step:
             self._step.callback(self._end_step)
             if not self.rows:
@@ -181,7 +180,7 @@ class ClosureObjective:
             # A compiled graph hides its layers. The trial stays uncompiled too, for the same dropout masks.
             self._step.enter_context(torch.compiler.set_stance("force_eager"))
         watching = nullcontext() if watch is None else watch.of(self._module)
-        with self._first_call(), self._refusing_accumulation(), watching:
+        with self._carried.first_call(), self._refusing_accumulation(), watching:
             self.result = self._closure()
         self._gradients = [parameter.grad for parameter in self.parameters.parameters]
         if all(gradient is None for gradient in self._gradients):
@@ -218,9 +217,8 @@ class ClosureObjective:
 
     def _end_step(self) -> None:
         self.parameters.set_gradients([])
-        self._carried.forget()
         self._sums, self._gradients, self._buffers = None, [], {}
-        del self._closure, self._first_call
+        del self._closure
 
     def _mean(self, result: Any) -> Tensor:
         loss = result.detach() if isinstance(result, Tensor) else result
