@@ -13,30 +13,46 @@ from numpy.typing import NDArray
 from dist_strme.data.readers.tabular import TableSource, expected_schema, like_the_first
 from dist_strme.data.readers.text import Lines, TextFile, after_last_line, byte_ranges
 from dist_strme.data.source import Reading
+from dist_strme.data.tables.comments import MARKED, NEVER
 from dist_strme.data.tables.dialect import Dialect, records, sniff
 from dist_strme.data.tables.heading import Chunk, Chunks, Heading
 from dist_strme.data.tables.non_data import without_headers
-from dist_strme.data.tables.numerals import as_floats, as_indices
+from dist_strme.data.tables.numerals import as_floats, as_indices, is_number
 from dist_strme.errors import InputError
 
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
+_MARKED_LINE = re.compile(b"\\n" + MARKED.encode())
 
 
 class _Records:
     """Finds the ends of records, which are not all line ends when a quoted cell holds a line break."""
 
-    def __init__(self, delimiter: str) -> None:
+    def __init__(self, dialect: Dialect) -> None:
+        delimiter, comment = dialect.delimiter, b"(?:%b)[^\\n]*+" % dialect.comment.encode()
         mark = re.escape(delimiter.encode())
         pad = b"" if delimiter == " " else b" *+"
         rest = b"[^%b\\n]*+" % mark
 
-        def pattern(inside: bytes, after: bytes) -> re.Pattern[bytes]:
+        def record(inside: bytes, after: bytes) -> bytes:
             quoted = b'%b"%b*+(?:""%b*+)*+"%b' % (pad, inside, inside, after)
             cell = b'(?>%b|(?!%b")%b)' % (quoted, pad, rest)
-            return re.compile(b"(?:\xef\xbb\xbf)?+(?:%b(?:%b%b)*+\\n)*+" % (cell, mark, cell))
+            return b"%b(?:%b%b)*+\\n" % (cell, mark, cell)
+
+        def pattern(inside: bytes, after: bytes) -> re.Pattern[bytes]:
+            return re.compile(b"(?:\xef\xbb\xbf)?+(?:%b\\n|%b)*+" % (comment, record(inside, after)))
 
         self._any, self._one_line = pattern(b'[^"]', rest), pattern(b'[^"\\n]', rest)
         self._strict = pattern(b'[^"]', pad + b"\\r*+")
+        # Each match is some records that have no mark, and then the line or record that has one.
+        any_record = record(b'[^"]', rest)
+        self._up_to_mark = re.compile(
+            b"((?:(?!%b)%b)*+)(?:(%b)\\n|(%b)|(?s:.*))" % (MARKED.encode(), any_record, comment, any_record)
+        )
+
+    def marked(self, data: bytes) -> Iterator[re.Match[bytes]]:
+        """Group 2 of a match is a comment, and group 3 a row that begins with a comment's mark."""
+        if (b"#" in data or b"%" in data or b"/" in data) and _MARKED_LINE.search(b"\n" + data):
+            yield from self._up_to_mark.finditer(data)
 
     def after_last(self, data: bytes) -> int:
         """``data`` begins at the start of a record."""
@@ -93,14 +109,14 @@ def _aligned(ranges: list[_Range], reading: Reading) -> list[_Range]:
     """Ranges that cut no record. Only a file with line breaks in its cells is read from its start."""
     broken = set()
     for part in ranges:
-        finder = _Records(part.dialect.delimiter)
+        finder = _Records(part.dialect)
         if not all(finder.are_lines(lines.data) for lines in part.text.lines(part.start, part.stop)):
             broken.add(part.text.file.path)
     broken = broken.union(*reading.ranks.gather(broken))
     aligned = []
     for part in ranges:
         if part.text.file.path in broken:
-            finder = _Records(part.dialect.delimiter)
+            finder = _Records(part.dialect)
             stop = None if part.stop is None else finder.start_near(part.text, part.stop)
             part = replace(part, start=finder.start_near(part.text, part.start), stop=stop)
         aligned.append(part)
@@ -111,7 +127,7 @@ def _chunks(part: _Range, reading: Reading) -> Iterator[Chunk]:
     text, dialect = part.text, part.dialect
     if dialect.title is not None:
         reading.warn(f"{text.file.path}: text above the table is skipped: {dialect.title[:60]!r}.")
-    finder = _Records(dialect.delimiter)
+    finder = _Records(dialect)
     for lines in text.lines(max(part.start, text.line_start(dialect.skipped)), part.stop, finder.after_last):
         if lines.guessed:
             reading.warn(
@@ -122,9 +138,34 @@ def _chunks(part: _Range, reading: Reading) -> Iterator[Chunk]:
             raise InputError(
                 f"{lines.position.where(lines.data.count(10, 0, end))}: a quote is never closed."
             )
+        if dialect.comment != NEVER:
+            lines = _without_comments(lines, finder, dialect, reading)
         if reading.predicting and (found := _empty_row(lines, dialect.delimiter)):
             reading.warn(f"{found}: the row has only empty cells. Such rows get no prediction.")
         yield without_headers(_chunk(lines, dialect), reading)
+
+
+def _without_comments(lines: Lines, finder: _Records, dialect: Dialect, reading: Reading) -> Lines:
+    """Each becomes a blank line, so that the others keep their numbers."""
+    heading, data, kept, start = dialect.heading, lines.data, [], 0
+    for found in finder.marked(data):
+        if found[3] is not None and not dialect.marked_rows:
+            reading.warn(
+                f"{heading.subject}: lines that begin with #, % or // but have all their cells are read as "
+                "rows. To leave one out, begin it with # and a space."
+            )
+        if found[2] is None:
+            continue
+        bare = found[2].lstrip(b"# ")
+        cells = [cell.strip() for cell in bare.decode().split(dialect.delimiter)]
+        if len(cells) == len(heading.names) and any(map(is_number, cells[1:])):
+            reading.warn(f"{heading.subject}: comment lines that look like rows are skipped.")
+        reading.note("Comment lines are skipped.")
+        # A repeated header is left for the check of its order.
+        is_header = heading.distinctive and sorted(cells) == sorted(heading.written)
+        kept += [data[start : found.start(2)], bare if is_header else b""]
+        start = found.end(2)
+    return replace(lines, data=b"".join([*kept, data[start:]])) if kept else lines
 
 
 def _empty_row(lines: Lines, delimiter: str) -> str | None:
@@ -178,7 +219,7 @@ def _blank(column: pa.Array) -> NDArray[np.bool_]:
 def _irregular(lines: Lines, dialect: Dialect) -> tuple[list[pa.Array], NDArray[np.int32]]:
     width = len(dialect.heading.names)
     rows, numbers = [], []
-    finder, written = _Records(dialect.delimiter), lines.data.split(b"\n")
+    finder, written = _Records(dialect), lines.data.split(b"\n")
     for line, after, cells in records(lines.data.decode(), dialect.delimiter):
         if after > line + 1 and not finder.closes_cleanly(b"\n".join([*written[line:after], b""])):
             raise InputError(f"{lines.position.where(line)}: a quote is never closed.")

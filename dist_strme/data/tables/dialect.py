@@ -7,6 +7,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from dist_strme.data.encoding import Schema
 from dist_strme.data.readers.text import TextFile
 from dist_strme.data.shard import DataOptions
 from dist_strme.data.source import Reading
+from dist_strme.data.tables.comments import MARKED, NEVER, comment_pattern
 from dist_strme.data.tables.dates import readings
 from dist_strme.data.tables.heading import Heading
 from dist_strme.data.tables.numerals import decimal_votes, is_missing, is_number
@@ -28,6 +30,7 @@ _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": "
 SAMPLE_LINES = 300
 _SAMPLE_BYTES = 2**19
 _SAMPLE_CELLS = 30_000
+_MOST_SPARE_LINES = 100_000
 
 Row = list[str]
 
@@ -41,6 +44,8 @@ class Dialect:
         stored: The cells in a usual row, counting those after a delimiter that ends the line.
         skipped: The lines before the first row of data.
         title: The first of the lines above the table.
+        comment: A regular expression that matches at the start of a comment line.
+        marked_rows: Whether it is usual for a row to begin with a comment's mark.
     """
 
     heading: Heading
@@ -48,17 +53,23 @@ class Dialect:
     stored: int
     skipped: int
     title: str | None
+    comment: str = NEVER
+    marked_rows: bool = False
 
 
-def records(text: str, delimiter: str) -> Iterator[tuple[int, int, Row]]:
+def records(text: str, delimiter: str, comment: str = NEVER) -> Iterator[tuple[int, int, Row]]:
     """Each record that is not blank: the line where it starts, the line after it, and its trimmed cells."""
     if csv.field_size_limit() < limits.LINE_BYTES:
         csv.field_size_limit(limits.LINE_BYTES)
-    lines = (line.rstrip("\r\n").replace("\r", " ") + "\n" for line in io.StringIO(text, newline="\n"))
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    start = 0
+    start, is_comment = 0, re.compile(comment).match
+
+    def lines() -> Iterator[str]:
+        for number, line in enumerate(io.StringIO(text, newline="\n")):
+            # A line within a quoted cell is never a comment.
+            line = "" if number == start and is_comment(line) else line.rstrip("\r\n").replace("\r", " ")
+            yield (line.replace("\t", " ").strip() if delimiter == " " else line) + "\n"
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip() for cell in row]
         if any(cells):
@@ -71,11 +82,44 @@ def sniff(text: TextFile, reading: Reading, expected: Schema | None) -> Dialect:
     path, sample, options = text.file.path, _sample(text), reading.options
     announced = re.match(r'"?sep=(.)"?\r?\n', sample)
     sample = "\n" + sample[announced.end() :] if announced else sample
-    delimiter = _given(options) or (announced[1] if announced else _delimiter(sample))
-    found = list(records(sample, delimiter))
+    comment = MARKED if not reading.legacy and any(records(sample, ",", MARKED)) else NEVER
+    delimiter = _given(options) or (announced[1] if announced else _delimiter(sample, comment))
+    found = list(records(sample, delimiter, comment))
     if not found:
         raise InputError(f"{path} is empty, or its first {SAMPLE_LINES} lines are.")
-    return find_table(found, delimiter, path, reading, expected)
+    if comment != NEVER:
+        cells = _usual([len(row) for _, _, row in found])
+        numeric = _mostly_numbers([row[0] for _, _, row in found[len(found) > 1 :] if not is_missing(row[0])])
+        comment = comment_pattern(delimiter, cells, numeric)
+        found = list(itertools.islice(records(sample, delimiter, comment), SAMPLE_LINES)) or found
+    usual = 4 * sum(bool(re.match(MARKED, row[0])) for _, _, row in found) > len(found)
+
+    def table(rows: Sequence[tuple[int, int, Row]], header: bool | None = options.header) -> Dialect:
+        flagged = replace(reading, options=replace(options, header=header))
+        return replace(
+            find_table(rows, delimiter, path, flagged, expected), comment=comment, marked_rows=usual
+        )
+
+    # A table with no header of its own may have one in a comment, as NumPy writes it.
+    if comment != NEVER and (extended := _with_comment_on_top(found, sample, delimiter)):
+        with suppress(InputError):
+            if not table(found, None).heading.named and (dialect := table(extended)).heading.named:
+                return dialect
+    return table(found)
+
+
+def _with_comment_on_top(
+    found: list[tuple[int, int, Row]], sample: str, delimiter: str
+) -> list[tuple[int, int, Row]] | None:
+    """The records with the last comment above the table that has as many cells as a row, if there is one."""
+    stored = _usual([len(row) for _, _, row in found])
+    top = _titles([row for _, _, row in found], stored)
+    above, lines = found[top][0], sample.split("\n")
+    for at in reversed(range(max(above - SAMPLE_LINES, 0), above)):
+        for _, _, row in records(lines[at].lstrip("# ") if re.match(MARKED, lines[at]) else "", delimiter):
+            if len(row) == stored and len(_filled(row)) > 1 and not is_number(row[0]):
+                return [*found[:top], (at, above, row), *found[top:]]
+    return None
 
 
 def find_table(
@@ -113,12 +157,21 @@ def find_table(
 
 
 def _sample(text: TextFile) -> str:
-    data = b""
+    """The first lines. Those that are blank or may be comments do not count."""
+    lines: list[str] = []
+    counted = size = 0
+    is_spare = re.compile(rf"{MARKED}|\s*$").match
     for block in text.lines():
-        data += block.data
-        if data.count(b"\n") >= (SAMPLE_LINES if len(data) < _SAMPLE_BYTES else 5):
+        for line in block.data.decode().split("\n")[:-1]:
+            lines.append(line)
+            # All rows of a table may begin with a mark, so the search for others must end.
+            if len(lines) > _MOST_SPARE_LINES or not is_spare(line):
+                counted, size = counted + 1, size + len(line) + 1
+            if counted == SAMPLE_LINES:
+                break
+        if counted >= (SAMPLE_LINES if size < _SAMPLE_BYTES else 5):
             break
-    return b"\n".join([*data.split(b"\n", SAMPLE_LINES)[:-1], b""]).decode()
+    return "\n".join([*lines, ""])
 
 
 def _given(options: DataOptions) -> str | None:
@@ -130,11 +183,11 @@ def _given(options: DataOptions) -> str | None:
     return delimiter
 
 
-def _delimiter(sample: str) -> str:
+def _delimiter(sample: str, comment: str) -> str:
     def regularity(delimiter: str) -> float:
         if delimiter not in sample:
             return 0
-        widths = [len(row) for _, _, row in itertools.islice(records(sample, delimiter), 100)]
+        widths = [len(row) for _, _, row in itertools.islice(records(sample, delimiter, comment), 100)]
         return widths.count(_usual(widths)) / len(widths) if widths and _usual(widths) > 1 else 0
 
     scores = {delimiter: regularity(delimiter) for delimiter in _DELIMITERS}
