@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dist_strme.data import limits
 from dist_strme.data.encoding import Encoding, Schema
 from dist_strme.data.source import Block, Labels, Reading, Texts, Where
-from dist_strme.data.tables.columns import first_place, warn_of_totals
+from dist_strme.data.tables.columns import IDENTIFIER, first_place, warn_of_totals
 from dist_strme.data.tables.spelling import indices_among, merged_spellings, slips
 from dist_strme.errors import InputError
 
@@ -94,6 +94,7 @@ def fit_labels(
                 f"The labels are text, such as {min(seen.texts)!r}, but this loss needs numbers. "
                 "Choose another --loss, or another column with --target."
             )
+        _check_repeats(len(seen.texts), seen.rows, layout, reading)
         classes = _text_classes(seen.texts, blocks, layout, reading)
     elif task == "classification" and math.prod(shape) != 1:
         if reading.options.several_labels:
@@ -107,7 +108,10 @@ def fit_labels(
         task == "auto" and (_declared(blocks[0]) or _are_classes(seen, reading))
     ):
         classes = _numeric_classes(seen, reading, keep_floats)
+        _check_repeats(0 if seen.numbers is None else len(seen.numbers), seen.rows, layout, reading)
     else:
+        if _are_row_numbers(seen, layout):
+            reading.warn(f"The labels look like identifiers, since no two are equal.{_origin(layout)}")
         if task == "auto":
             reading.note("The labels are taken as quantities, so this is regression; --loss overrides it.")
         return "regression" if task == "auto" else task, None, math.prod(shape)
@@ -237,6 +241,28 @@ def _numeric_classes(seen: _Seen, reading: Reading, keep_floats: bool) -> list[A
             )
         return list(range(int(classes[-1]) + 1))
     return classes if keep_floats else [int(label) for label in classes]
+
+
+def _check_repeats(distinct: int, rows: int, layout: Schema | None, reading: Reading) -> None:
+    """A class may have a single row, as in one-shot learning, if classification is asked for."""
+    if distinct <= _FEW or 2 * distinct <= rows:
+        return
+    found = (
+        f"The labels look like identifiers: {distinct:,} different ones in {rows:,} rows.{_origin(layout)}"
+    )
+    if reading.options.task == "auto" and distinct > 0.9 * rows:
+        raise InputError(f"{found} If they are classes after all, pass --loss cross-entropy.")
+    reading.warn(found)
+
+
+def _are_row_numbers(seen: _Seen, layout: Schema | None) -> bool:
+    """Whether a table's labels are whole numbers that never repeat, and count up or are named as such."""
+    numbers, columns = seen.numbers, [] if layout is None else layout.having("target")
+    if numbers is None or not columns or (numbers % 1).any():
+        return False
+    if len(numbers) < max(min(seen.rows, limits.CLASSES), _FEW + 1):
+        return False
+    return bool(IDENTIFIER.fullmatch(columns[0].name) or np.median(np.diff(numbers)) == 1)
 
 
 def _check_count(classes: list[Any], layout: Schema | None) -> None:

@@ -17,7 +17,7 @@ from dist_strme.data.source import Block, Cells, Ranks, Reading, Texts
 from dist_strme.data.tables.spelling import folded, indices_among, merged_spellings
 from dist_strme.errors import InputError
 
-_IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uuid)|index|row|unnamed: 0)|.*[a-z](Id|ID)")
+IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uuid)|index|row|unnamed: 0)|.*[a-z](Id|ID)")
 TOTAL = re.compile(
     r"(\w+ |sub-?)?(tota(l[se]?|al)|sum(me)?|gesamt\w*|合[计計]|总计|итого)( \S+)?\W*", re.IGNORECASE
 )
@@ -128,7 +128,7 @@ def _fit_numbers(
             span = float(high[at]) - float(low[at]) + 1
             counts_rows = 20 <= rows <= span <= rows / (1 - reading.options.holdout) * 1.02 + 2
             even = abs(scale[at] * math.sqrt(12) / span - 1) < 0.03
-            if (counts_rows and even) or (_IDENTIFIER.fullmatch(column.name) and span >= rows):
+            if (counts_rows and even) or (IDENTIFIER.fullmatch(column.name) and span >= rows):
                 _warn_of_identifier(column, reading)
         fitted.append(replace(column, mean=float(mean[at]), scale=float(scale[at])))
     return fitted

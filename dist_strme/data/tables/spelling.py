@@ -14,6 +14,9 @@ _TRUTH = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d\d?)?|\.\d+)(e[-+]?\d\d?)?", re.ASCII)
 _WHOLE = re.compile(r"(-?\d+)\.0+")
 _TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?")
+_ENCLOSING = ("''", '""', "()", "[]")
+# Digits, signs and comparisons. A hyphen between two letters is none of them.
+_TELLING = re.compile(r"[\d+<>=≤≥]|(?<![^\W\d])-|-(?![^\W\d])|(?<=\d)[.,](?=\d)")
 _EXACT = decimal.Context(prec=decimal.MAX_PREC)
 # Slips are looked for among this many of the rarest and of the commonest values.
 _COMPARED = 200
@@ -89,9 +92,12 @@ def slips(counts: Mapping[str, int]) -> Iterator[tuple[str, str]]:
 def _is_slip(one: str, other: str) -> bool:
     if one == other:
         return True
-    # class1 and class2 are two values, and so are A and B, or active and inactive.
+    # Quotes and brackets do not make a word longer: 'A' and 'B' are no more alike than A and B.
+    while len(one) > 2 and len(other) > 2 and one[0] + one[-1] == other[0] + other[-1] in _ENCLOSING:
+        one, other = one[1:-1], other[1:-1]
+    # class1 and class2 are two values, and so are -1 and 1, AB+ and AB-, or active and inactive.
     lengths = len(one), len(other)
-    if re.sub(r"\D", "", one) != re.sub(r"\D", "", other) or max(lengths) < 3 or max(lengths) > 100:
+    if _TELLING.findall(one) != _TELLING.findall(other) or max(lengths) < 3 or max(lengths) > 100:
         return False
     prefixed = one.endswith(other) or other.endswith(one)
     return _within_edits(one, other, 2 if min(lengths) >= 7 and not prefixed else 1)

@@ -47,7 +47,20 @@ def test_a_slip_in_a_label_is_pointed_out(write, slip):
     assert f"row 40: the label {slip!r}" in in_memory
 
 
-@pytest.mark.parametrize(("common", "rare"), [("class1", "class2"), ("A", "B"), ("complete", "incomplete")])
+@pytest.mark.parametrize(
+    ("common", "rare"),
+    [
+        ("class1", "class2"),
+        ("A", "B"),
+        ("complete", "incomplete"),
+        ("'-1'", "'1'"),
+        ("b'-1'", "b'1'"),
+        ("'A'", "'B'"),
+        ("AB+", "AB-"),
+        ("<=50K", "<50K"),
+        ("1.5 mg", "15 mg"),
+    ],
+)
 def test_a_rare_class_is_no_slip(common, rare):
     assert read(([[0]] * 41, [common] * 40 + [rare])).warnings == []
 
