@@ -32,6 +32,8 @@ GRPC_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"
 _private = False
 # Ray's socket paths add about 67 bytes to the folder's, and end at 107.
 LONGEST_FOLDER = 40
+# The free space that Ray's folder needs at first, and while Ray starts.
+STARTING_BYTES, FEWEST_BYTES, FEWEST_FILES = 4 * 2**20, 64 * 2**10, 100
 WORKERS_PER_CORE = 4
 IDLE_WORKER_BYTES = 300 * 2**20
 
@@ -178,9 +180,25 @@ def loopback_settings() -> dict[str, str]:
 def scratch_home() -> Path:
     """A new folder for Ray's files that, as its ``HOME``, keeps it from asking cloud metadata services."""
     short = len(os.fsencode(tempfile.gettempdir())) + len("/strme-12345678") <= LONGEST_FOLDER
-    folder = Path(tempfile.mkdtemp(prefix="strme-", dir=None if short else "/tmp"))
+    parent = tempfile.gettempdir() if short else "/tmp"
+    _require_space(parent, STARTING_BYTES)
+    folder = Path(tempfile.mkdtemp(prefix="strme-", dir=parent))
     (folder / "ray_bootstrap_config.yaml").write_text("{}")
     return folder
+
+
+def _require_space(folder: str | Path, least: int) -> None:
+    """Without space for its files, Ray waits for ever and says nothing."""
+    room = os.statvfs(folder)
+    # Some file systems report no totals.
+    free = room.f_bavail * room.f_frsize if room.f_blocks else least
+    if free < least or (room.f_files and room.f_favail < FEWEST_FILES):
+        left = f"{free // 1024:,} KiB" if free < least else f"room for {room.f_favail} files"
+        raise RunError(
+            f"The temporary folder {folder} has too little space left for Ray: {left}. "
+            "Free some, or set TMPDIR to another folder whose path has at most "
+            f"{LONGEST_FOLDER - len('/strme-12345678')} bytes."
+        )
 
 
 def _require_room(workers: int) -> None:
@@ -206,10 +224,17 @@ def private_cluster(
         assert head.stdout is not None
         while not select.select([head.stdout], [], [], 0.05)[0]:
             check_stop()
+            _require_space(log.parent.parent, FEWEST_BYTES)
+        _require_space(log.parent.parent, FEWEST_BYTES)
         if not (address := head.stdout.read(256).decode()):
             said = log.read_text(errors="replace")[-2000:].replace(variables["RAY_AUTH_TOKEN"], HIDDEN)
             raise RunError(f"A local Ray did not start:\n{said}{internals.version_caution() or ''}")
-        yield address
+        try:
+            yield address
+        except (InputError, RunError):
+            # Joining fails and new workers die once the folder has filled up.
+            _require_space(log.parent.parent, FEWEST_BYTES)
+            raise
 
 
 @contextmanager
