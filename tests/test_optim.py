@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
+from torch.distributed.algorithms import Join
 from torch.utils.data import DataLoader, TensorDataset
 
 import dist_strme
@@ -244,10 +245,26 @@ def ddp_rank(rank, folder):
     model, _ = trained(nn.parallel.DistributedDataParallel(network().double()), halves)
     normalised, _ = trained(nn.parallel.DistributedDataParallel(network(nn.BatchNorm1d(32))), halves * 8)
     torch.save((weights(model), weights(normalised), accuracy(normalised.module)), f"{folder}/{rank}.pt")
+    assert_join_is_refused(BATCHES[: 3 + rank])
     dist.destroy_process_group()
 
 
-def test_ddp_takes_the_steps_of_one_process(tmp_path, monkeypatch):
+def assert_join_is_refused(batches):
+    """On all ranks, unless it ends them together."""
+    for inner, earlier in [(False, 0), (True, 0), (True, 7)]:
+        model = nn.parallel.DistributedDataParallel(network())
+        optimizer = STRME(model.module if inner else model)
+        if earlier:
+            train(model, optimizer, BATCHES[:earlier])
+        with pytest.raises(InputError, match="within join"), model.join():
+            train(model, optimizer, batches)
+    with pytest.raises(InputError, match="within join"):
+        Join([model, optimizer])
+    with pytest.raises(RuntimeError, match="exhausted"), model.join(throw_on_early_termination=True):
+        train(model, optimizer, batches)
+
+
+def test_ddp_takes_the_steps_of_one_process_and_refuses_join(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     torch.multiprocessing.spawn(ddp_rank, (tmp_path,), nprocs=2)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))

@@ -100,7 +100,7 @@ def test_a_hidden_state_that_the_model_carries_gives_the_steps_of_one_carried_ou
 
 def test_a_hidden_state_outside_the_model_is_refused():
     loop = carried_by(lambda _: SimpleNamespace(h=None), lambda holder: holder.h, rebind)
-    with pytest.raises(InputError, match="does not repeat.*attribute of the model"):
+    with pytest.raises(InputError, match=r"does not repeat.*attribute of the model"):
         loop(model := Echo(), STRME(model))
 
 

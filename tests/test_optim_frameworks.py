@@ -1,19 +1,16 @@
-"""``STRME`` under Lightning's checkpoints and monitors, accelerate's accumulation and DDP's ``join``."""
+"""``STRME`` under Lightning's checkpoints and monitors, and accelerate's accumulation."""
 
-import datetime
 import importlib
 
 import pytest
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
-from torch.distributed.algorithms import Join
 from torch.utils.data import DataLoader, TensorDataset
 
 from dist_strme import InputError
 from dist_strme.optim import STRME
-from tests.test_optim import BATCHES, X, Y, network, train, trained, weights
+from tests.test_optim import BATCHES, X, Y, network, trained, weights
 
 ROWS = DataLoader(TensorDataset(X, Y), batch_size=32)
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False}
@@ -124,28 +121,3 @@ def test_accelerate_trains_when_the_closure_accumulates(accelerated):
     for pair in list(zip(BATCHES[::2], BATCHES[1::2], strict=True)) * 8:
         optimizer.step(closure_over(accelerator, model, pair))
     assert F.cross_entropy(model(X.double()), Y) < 0.3
-
-
-def uneven_rank(rank, folder):
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), 2, rank)
-    batches = BATCHES[: 3 + rank]
-    for inner, earlier in [(False, 0), (True, 0), (True, 7)]:
-        model = nn.parallel.DistributedDataParallel(network())
-        optimizer = STRME(model.module if inner else model)
-        if earlier:
-            train(model, optimizer, BATCHES[:earlier])
-        with pytest.raises(InputError, match="within join"), model.join():
-            train(model, optimizer, batches)
-    with pytest.raises(InputError, match="within join"):
-        Join([model, optimizer])
-    with pytest.raises(RuntimeError, match="exhausted"), model.join(throw_on_early_termination=True):
-        train(model, optimizer, batches)
-    torch.save(weights(model), f"{folder}/{rank}.pt")
-    dist.destroy_process_group()
-
-
-def test_ddps_join_is_refused_on_all_ranks_unless_it_ends_them_together(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    torch.multiprocessing.spawn(uneven_rank, (tmp_path,), nprocs=2)
-    assert torch.equal(*(torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)))

@@ -17,7 +17,7 @@ class CarriedState:
     """Shows a later call of the closure the model that the first call found, and then what that one left.
 
     A place is a layer's dict of attributes, or a container or a tensor in one. All places are watched at
-    steps 1, 2, 4, 8 and so on, and in between only those that changed. ``Buffers`` covers the buffers' values.
+    steps 1, 2, 4, 8 and so on, and in between only those that changed. ``Buffers`` covers the buffers.
     """
 
     def __init__(self, module: nn.Module) -> None:
@@ -59,11 +59,15 @@ def _places(module: nn.Module) -> Iterator[Any]:
         yield from (vars(part), part._buffers)
         for name in vars(part).keys() - _TORCHS_OWN:
             value = vars(part)[name]
-            if isinstance(value, dict | list | deque) and len(value) <= _MOST_ITEMS:
+            is_container = isinstance(value, dict | list | deque) and len(value) <= _MOST_ITEMS
+            if is_container or _is_small_tensor(value):
                 yield value
-            elif type(value) is Tensor and value.layout == torch.strided and value.numel() <= _MOST_NUMBERS:
-                if not (value.requires_grad or value.is_meta or value.is_nested or value.is_inference()):
-                    yield value
+
+
+def _is_small_tensor(value: Any) -> bool:
+    if type(value) is not Tensor or value.layout != torch.strided or value.numel() > _MOST_NUMBERS:
+        return False
+    return not (value.requires_grad or value.is_meta or value.is_nested or value.is_inference())
 
 
 def _read(place: Any) -> Any:
