@@ -37,6 +37,7 @@ from dist_strme.training.driver.callbacks import Callback
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
 from dist_strme.training.driver.run import conduct, rehearse, resources
 from dist_strme.training.job import Job, build_module, data_options, dtype_name, with_precision
+from dist_strme.training.memory import shortage_explained
 
 Path: TypeAlias = str | os.PathLike[str]
 Callbacks: TypeAlias = Callback | Iterable[Callback] | None
@@ -134,6 +135,7 @@ def load(run: Path, model: Any = None) -> Result:
     return Result(module.eval(), *account, encoding, options, manifest.notes)
 
 
+@shortage_explained()
 def train(
     model: Any,
     data: Any,
@@ -168,6 +170,7 @@ def train(
         return conduct(job, archive, observer, _listed(callbacks), [], location)
 
 
+@shortage_explained()
 def continue_run(
     run: Path,
     model: Any,

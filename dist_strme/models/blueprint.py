@@ -6,6 +6,7 @@ import sys
 import types
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +63,16 @@ class Blueprint:
         if self.name == "linear" and isinstance(self.module, nn.Linear):
             return self.module.out_features
         return 1 if loss == "logistic" and encoding.classes is not None else encoding.outputs
+
+    def known_parameters(self, settings: Settings, encoding: Encoding, outputs: int) -> int:
+        """The trainable ones, as far as they can be counted before the model is built."""
+        if self.module is not None:
+            weights = (p for p in self.module.parameters() if not nn.parameter.is_lazy(p))
+            return sum(p.numel() for p in weights if p.requires_grad)
+        if self.name not in ("linear", "mlp"):
+            return 0
+        widths = encoding.features, *(settings.hidden if self.name == "mlp" else ()), outputs
+        return sum(before * after for before, after in pairwise(widths))
 
     def build(self, settings: Settings, encoding: Encoding, outputs: int) -> nn.Module:
         """The user's module, or a new one that is the same on every rank."""

@@ -24,6 +24,7 @@ from dist_strme.optimize.problem import Penalty, Problem
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
 from dist_strme.training.job import Job, build_module
+from dist_strme.training.memory import require_room
 from dist_strme.training.rank.budget import with_default_budget
 from dist_strme.training.rank.linear import linear_objective
 from dist_strme.training.rank.loaders import load_batches, with_classes
@@ -74,6 +75,9 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
             f"Each of the {group.size} ranks has passed its own rows, and the run trains on all of them."
         )
     outputs = job.outputs or job.model.outputs(loss, encoding)
+    if group.device.type == "cpu":
+        size = job.model.known_parameters(settings, encoding, outputs)
+        require_room(size, np.dtype(job.options.dtype).itemsize)
     keep_base = settings.precision == "bf16"
     module = build_module(
         job.model, settings, encoding, outputs, not job.model.is_linear(settings), keep_base
