@@ -29,6 +29,7 @@ Path: TypeAlias = tuple[str, ...]
 
 _FIRST_ROWS = 100
 _BLOCK_CELLS = 2**24
+_NO_ROW = re.compile(rb"\s*(?:#|//|$)")
 _HINT = "Write one object a line, as pandas does with to_json(orient='records', lines=True)."
 
 
@@ -125,7 +126,8 @@ class _Parser:
         """The columns by name, and each row's line in the block."""
         if (columns := self._by_arrow(lines.data)) is not None:
             return columns, range(lines.data.count(b"\n"))
-        numbered = {at: line for at, line in enumerate(lines.data.split(b"\n")) if line.strip()}
+        written = enumerate(lines.data.split(b"\n"))
+        numbered = {at: line for at, line in written if not _NO_ROW.match(line)}
         rows = [_row(line, lines, at) for at, line in numbered.items()]
         # The fullest row shows the order of the columns, and most rows end with their label.
         ends = Counter(next(reversed(row)) for row in rows if row)

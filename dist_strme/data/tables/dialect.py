@@ -149,6 +149,11 @@ def find_table(
     width = max(len(_filled(row)) for row in [first, *body])
     if not named and expected is not None and width < stored <= len(expected.fields()):
         width = stored
+    elif not named and expected is None and width < stored and options.target is None:
+        reading.warn(
+            f"{path}: the rows end with an empty cell, so column {width} is the last. "
+            "If the labels belong in that cell, they are missing."
+        )
     names = [first[0].removeprefix("#"), *first[1:]] if named else None
     decimal = options.decimal or _decimal(rows, delimiter, expected, path)
     distinctive = named and (numbered == "yes" or not all(map(is_number, filter(None, first))))

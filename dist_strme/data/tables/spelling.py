@@ -90,7 +90,8 @@ def slips(counts: Mapping[str, int]) -> Iterator[tuple[str, str]]:
 
 
 def _is_slip(one: str, other: str) -> bool:
-    if one == other:
+    # A comment after the last cell becomes a part of the label.
+    if one == other or (one.startswith((f"{other}#", f"{other}//")) and len(one) > len(other) + 2):
         return True
     # Quotes and brackets do not make a word longer: 'A' and 'B' are no more alike than A and B.
     while len(one) > 2 and len(other) > 2 and one[0] + one[-1] == other[0] + other[-1] in _ENCLOSING:

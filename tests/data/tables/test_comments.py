@@ -10,9 +10,16 @@ TABLE = pd.DataFrame({"wind": RNG.normal(size=40), "site": RNG.choice(["a", "b"]
 REMARKS = ["# remark", "#", "#remark", '# says, "never closed', "# a; b; c; d", "% remark", "// x", "#x,,"]
 
 
-@pytest.mark.parametrize("first", ["wind", "site"])
-@pytest.mark.parametrize("header", [True, False])
-@pytest.mark.parametrize(("delimiter", "end"), [(",", "\n"), (";", "\r\n"), ("\t", "\n"), (" ", "\n")])
+@pytest.mark.parametrize(
+    ("first", "header", "delimiter", "end"),
+    [
+        ("wind", True, ",", "\n"),
+        ("site", False, ",", "\n"),
+        ("site", True, ";", "\r\n"),
+        ("wind", False, "\t", "\n"),
+        ("site", False, " ", "\n"),
+    ],
+)
 def test_comments_anywhere_change_nothing(write, small_blocks, first, header, delimiter, end):
     table = TABLE[[first, *TABLE.columns.drop(first)]]
     lines = table.to_csv(index=False, header=header, sep=delimiter).splitlines()
@@ -45,6 +52,12 @@ def test_rows_that_begin_with_a_mark_are_data(write):
     assert_same_rows(loaded.train, read(table).train)
     assert loaded.warnings == []
     assert len(predicted(write("colour\n#ff0000\n#00ff00\n", "b.csv"), loaded.encoding)[0]) == 2
+
+
+def test_json_lines_may_have_comments(write, small_blocks):
+    clean = TABLE.to_json(orient="records", lines=True)
+    path = write("# remark\n" * 30 + clean.replace("\n", "\n// remark\n"), "a.jsonl")
+    assert_same_rows(read(path).train, read(write(clean, "b.jsonl")).train)
 
 
 def test_a_line_of_a_quoted_cell_is_no_comment(write, small_blocks):

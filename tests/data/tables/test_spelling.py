@@ -36,7 +36,8 @@ def test_spellings_are_merged_in_training(write):
 
 
 @pytest.mark.parametrize(
-    "slip", ["acepted", "accpeted", "acceptedd", "axxepted", "ACCEPTED", "accepted ", "acc epted"]
+    "slip",
+    ["acepted", "accpeted", "acceptedd", "axxepted", "ACCEPTED", "accepted ", "acc epted", "accepted # new"],
 )
 def test_a_slip_in_a_label_is_pointed_out(write, slip):
     labels = ["accepted", "rejected"] * 20 + [slip]

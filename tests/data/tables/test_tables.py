@@ -251,6 +251,12 @@ def test_headers(write, content, names):
     assert ([column.name for column in loaded.encoding.layout.columns], len(loaded.train)) == (names, 3)
 
 
+def test_an_empty_last_column_without_a_header_is_pointed_out(write):
+    path = write("1,2,\n3,5,\n4,5,\n")
+    assert "column 2 is the last" in read(path).warnings[0]
+    assert read(path, target=2).warnings == []
+
+
 def test_prediction_matches_columns_by_name(write, clean):
     encoding = Encoding.from_json(json.loads(json.dumps(clean.encoding.to_json())))
     features, targets, unseen = predicted(
