@@ -1,7 +1,8 @@
-"""Seeded random faults against real processes: a Ray cluster of three nodes and an S3 server, on loopback.
+"""Seeded random faults against real processes.
 
-Every fault must take effect, every run must end in the undisturbed result to the bit,
-and no worker may be left.
+The parts rows and stream run on a Ray cluster of three nodes and an S3 server, on loopback. The parts ray and
+torchrun run across two network namespaces, and need root. Every fault must take effect, every run must end in
+the undisturbed result to the bit, and no worker may be left.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import time
 import warnings
 from collections import defaultdict
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +28,10 @@ import psutil
 import dist_strme
 from dist_strme.errors import RunError
 from tests.launch import problem
+from tests.launch.machines import NO_NAMESPACES, can_make_namespaces
 from tests.launch.scripted import PATIENCE, assert_all_end, is_alive, wait_until
 from tests.ray_fixtures import loopback_cluster
+from tests.soak_machines import between_machines
 from tests.stores import running_s3
 
 RESTARTING = ("worker", "coordinator", "node", "hang")
@@ -56,7 +60,8 @@ def drive(pipe, folder, data, out, settings, standby_after):
     warnings.simplefilter("ignore")
     try:
         if settings is None:
-            dist_strme.resume(out, model=problem.Network(folder), callbacks=report)
+            again = data if isinstance(data, problem.Stream) else None
+            dist_strme.resume(out, model=problem.Network(folder), data=again, callbacks=report)
         else:
             dist_strme.fit(problem.Network(folder), data, out=out, callbacks=report, **settings)
     except RunError as error:
@@ -74,7 +79,9 @@ class Run:
         root = soak.s3.new_bucket() if remote else self.folder
         self.data, self.out = f"{root}/rows.npy", f"{root}/run"
         np.save(content := io.BytesIO(), np.column_stack(problem.data()))
-        if remote:
+        if soak.streams:
+            self.data = problem.Stream()
+        elif remote:
             soak.s3.request("PUT", self.data, content.getvalue())
         else:
             Path(self.data).write_bytes(content.getvalue())
@@ -165,9 +172,9 @@ class Run:
             assert self.driver.exitcode == -signal.SIGKILL
             return
         newest = max(Path(self.out).glob("checkpoint-*.safetensors"))
-        partial = newest.with_name(f"checkpoint-{int(newest.stem[-6:]) + 1:06d}.safetensors.partial")
+        unfinished = newest.with_name(f"checkpoint-{int(newest.stem[-6:]) + 1:06d}.safetensors.partial")
         if kind == "full disk":
-            partial.symlink_to("/dev/full")
+            unfinished.symlink_to("/dev/full")
         limit = self.soak.random.randrange(1, newest.stat().st_size // 2)
         self.pipe.send(limit if kind == "write" else None)
         # The next checkpoint is written once the other worker's shards have come too.
@@ -177,18 +184,18 @@ class Run:
         if kind == "write":
             assert limit in [path.stat().st_size for path in Path(self.out).glob("*.partial")]
         else:
-            assert not os.path.lexists(partial)
+            assert not os.path.lexists(unfinished)
 
 
 class Soak:
-    def __init__(self, cluster, s3, folder, seed, rounds):
+    def __init__(self, cluster, s3, folder, seed, rounds, streams):
         self.cluster, self.s3, self.folder, self.rounds = cluster, s3, folder, rounds
         self.random, self.seconds = random.Random(seed), defaultdict(list)
         self.iterations = 3 * (min(rounds, ROUNDS_A_RUN) * (len(ANYWHERE) + len(LOCAL)) + 1)
         # A new driver is forked from a process that has made its imports, which saves most of the time.
         self.processes = multiprocessing.get_context("forkserver")
         self.processes.set_forkserver_preload(["pytest", "dist_strme.api", "ray", "s3fs"])
-        self.seen = set()
+        self.seen, self.streams = set(), streams
 
     def run(self, say):
         """A round has each kind of fault once. Returns the number of faults that were passed."""
@@ -246,27 +253,37 @@ class Soak:
         self.cluster.add_node(num_cpus=1, wait=False)
 
 
-def soak(faults, seed, say=print):
+def on_loopback(part, faults, seed, say):
     """Returns the number of faults passed, and the seconds from each kind of fault to the next iteration."""
     with loopback_cluster() as cluster, running_s3() as s3, tempfile.TemporaryDirectory() as folder:
         for _ in range(2):
             cluster.add_node(num_cpus=1)
-        trial = Soak(cluster, s3, folder, seed, rounds=math.ceil(faults / len(KINDS)))
+        trial = Soak(cluster, s3, folder, seed, math.ceil(faults / len(KINDS)), streams=part == "stream")
         return trial.run(say), trial.seconds
+
+
+PARTS = {"rows": on_loopback, "stream": on_loopback, "ray": between_machines, "torchrun": between_machines}
 
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/soak", description=__doc__)
-    parser.add_argument("--faults", type=int, default=100, help=f"Rounded up to a multiple of {len(KINDS)}.")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    passed, seconds = soak(options.faults, options.seed, lambda line: print(line, flush=True))
-    print(
-        f"\nAll {passed} faults passed.\n\n"
-        "| Fault | Count | Median seconds to the next iteration |\n|---|--:|--:|"
+    parser.add_argument(
+        "--faults", type=int, default=100, help="Each part rounds its share up to whole rounds."
     )
-    for kind, times in sorted(seconds.items()):
-        print(f"| {kind} | {len(times)} | {statistics.median(times):.2f} |")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    options = parser.parse_args()
+    if between_machines in map(PARTS.get, options.parts) and not can_make_namespaces():
+        parser.error(f"{NO_NAMESPACES}. Without them, pass --parts rows stream")
+    share, say = math.ceil(options.faults / len(options.parts)), partial(print, flush=True)
+    outcomes = {part: PARTS[part](part, share, options.seed, say) for part in options.parts}
+    print(
+        f"\nAll {sum(passed for passed, _ in outcomes.values())} faults passed.\n\n"
+        "| Part | Fault | Count | Median seconds to the next iteration |\n|---|---|--:|--:|"
+    )
+    for part, (_, seconds) in outcomes.items():
+        for kind, times in sorted(seconds.items()):
+            print(f"| {part} | {kind} | {len(times)} | {statistics.median(times):.2f} |")
 
 
 if __name__ == "__main__":

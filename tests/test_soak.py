@@ -11,7 +11,7 @@ from tests.stores import MOTO, NO_MOTO
 
 @pytest.mark.skipif(not MOTO.exists(), reason=NO_MOTO)
 def test_one_fault_of_each_kind_changes_no_bit_of_the_result():
-    command = [sys.executable, "-m", "tests.soak", "--faults", "8"]
+    command = [sys.executable, "-m", "tests.soak", "--faults", "8", "--parts", "rows"]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     [remote] = (line for line in done.stdout.splitlines() if "on S3" in line)

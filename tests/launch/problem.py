@@ -42,6 +42,20 @@ def data():
     return features, np.digitize(features[:, 0] + features[:, 1] * features[:, 2], [-0.5, 0.5])
 
 
+class Stream(torch.utils.data.IterableDataset):
+    """The same rows, in another order in each pass."""
+
+    epoch = 0
+
+    def set_epoch(self, epoch):
+        self.epoch = epoch
+
+    def __iter__(self):
+        features, labels = map(torch.from_numpy, data())
+        order = np.random.default_rng(self.epoch).permutation(len(labels))
+        return zip(features[order], labels[order], strict=True)
+
+
 def fit(model=None, **settings):
     return dist_strme.fit(model or Network(), data(), **SETTINGS | settings)
 

@@ -1,134 +1,33 @@
-"""Two machines, played by network namespaces with their own addresses and no route out."""
+"""Runs across two machines."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack, suppress
 
 import numpy as np
-import psutil
 import pytest
 
 import dist_strme
-from dist_strme.launch.ray import connection
 from tests.launch import problem
-from tests.launch.scripted import PATIENCE, wait_until
+from tests.launch.machines import ADDRESSES, NO_NAMESPACES, RayCluster, can_make_namespaces, two_machines
+from tests.launch.scripted import PATIENCE
 
 pytestmark = pytest.mark.root
-
-# Set aside for documentation, and reachable only through the pair of interfaces made here.
-ADDRESSES = ("192.0.2.1", "192.0.2.2")
-
-
-class Machine:
-    """Network and mount namespaces, which last as long as a process that sleeps in them."""
-
-    def __init__(self, stack):
-        self._stack = stack
-        self._holder = self._started(
-            ["unshare", "--net", "--mount", "sh", "-c", "echo; exec sleep 3600"], stdout=subprocess.PIPE
-        )
-        assert self._holder.stdout.readline() == b"\n"
-        self.pid = self._holder.pid
-        self.run("ip", "link", "set", "lo", "up")
-
-    def start(self, *command, **options):
-        return self._started(
-            ["nsenter", f"--target={self.pid}", "--net", "--mount", *map(str, command)], **options
-        )
-
-    def run(self, *command, **options):
-        process = self.start(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
-        out, err = process.communicate(timeout=2 * PATIENCE)
-        assert process.returncode == 0, out + err
-        return out
-
-    def _started(self, command, **options):
-        process = self._stack.enter_context(subprocess.Popen(command, **options))
-        self._stack.callback(_kill_with_descendants, process)
-        return process
-
-
-def _kill_with_descendants(process):
-    if process.poll() is None:
-        top = psutil.Process(process.pid)
-        for member in [top, *top.children(recursive=True)]:
-            with suppress(psutil.NoSuchProcess):
-                member.kill()
 
 
 @pytest.fixture
 def machines():
-    tools = all(map(shutil.which, ("unshare", "nsenter", "ip")))
-    if os.geteuid() or not tools or subprocess.run(["unshare", "--net", "--mount", "true"]).returncode:
-        pytest.skip("making network namespaces needs root, util-linux and iproute2")
-    with ExitStack() as stack:
-        pair = Machine(stack), Machine(stack)
-        pair[0].run(
-            "ip",
-            "link",
-            "add",
-            "name",
-            "wire0",
-            "type",
-            "veth",
-            "peer",
-            "name",
-            "wire1",
-            "netns",
-            pair[1].pid,
-        )
-        for index, machine in enumerate(pair):
-            machine.run("ip", "address", "add", f"{ADDRESSES[index]}/30", "dev", f"wire{index}")
-            machine.run("ip", "link", "set", f"wire{index}", "up")
-            assert machine.run("ip", "route", "show", "default") == ""
+    if not can_make_namespaces():
+        pytest.skip(NO_NAMESPACES)
+    with two_machines() as pair:
         yield pair
 
 
 @pytest.fixture
 def ray_cluster(machines):
-    """The address of a Ray with one CPU on each machine, and the environment that joins it."""
-    folder = connection.scratch_home()
-    settings = connection.loopback_settings() | {
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
-        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:1",
-        "RAY_TMPDIR": str(folder),
-        "HOME": str(folder),
-    }
-    # The launcher has to find the interfaces itself.
-    environment = {
-        name: value for name, value in (os.environ | settings).items() if "SOCKET_IFNAME" not in name
-    }
-    address = f"{ADDRESSES[0]}:6379"
-    roles = ["--head", "--port=6379", "--include-dashboard=false", "--no-monitor"], [f"--address={address}"]
-    nodes = []
-    try:
-        for machine, own, role in zip(machines, ADDRESSES, roles, strict=True):
-            log = folder / f"{own}.log"
-            command = [sys.executable, "-u", "-m", "ray.scripts.scripts", "start", "--block", *role]
-            sizes = [
-                "--num-cpus=1",
-                "--num-gpus=0",
-                "--object-store-memory=100000000",
-                "--include-log-monitor=false",
-            ]
-            with log.open("w") as out:
-                nodes.append(
-                    machine.start(
-                        *command, f"--node-ip-address={own}", *sizes, env=environment, stdout=out, stderr=out
-                    )
-                )
-            wait_until(
-                lambda log=log: "--block" in log.read_text() or nodes[-1].poll() is not None, "Ray is up"
-            )
-            assert nodes[-1].poll() is None, log.read_text()
-        yield address, environment
-    finally:
-        for node in nodes:
-            _kill_with_descendants(node)
-        shutil.rmtree(folder, ignore_errors=True)
+    with RayCluster(machines) as cluster:
+        yield cluster.address, cluster.environment
 
 
 SCRIPT = """

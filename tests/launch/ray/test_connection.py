@@ -1,12 +1,11 @@
 """A private Ray whose temporary folder is a small file system, in namespaces of its own."""
 
-import os
-import shutil
 import subprocess
 import sys
 
 import pytest
 
+from tests.launch.machines import NO_NAMESPACES, can_make_namespaces
 from tests.launch.scripted import PATIENCE
 
 SCRIPT = """
@@ -31,11 +30,10 @@ for attempt in range(2):
 
 @pytest.mark.root
 def test_a_full_temporary_folder_ends_the_start_and_is_named():
-    unshare = ["unshare", "--net", "--mount"]
-    if os.geteuid() or not all(map(shutil.which, ("unshare", "ip"))) or subprocess.call([*unshare, "true"]):
-        pytest.skip("making namespaces needs root, util-linux and iproute2")
+    if not can_make_namespaces():
+        pytest.skip(NO_NAMESPACES)
     setup = 'ip link set lo up && mount -t tmpfs -o size=8m none /mnt && TMPDIR=/mnt exec "$@"'
-    command = [*unshare, "sh", "-c", setup, "sh", sys.executable, "-c", SCRIPT]
+    command = ["unshare", "--net", "--mount", "sh", "-c", setup, "sh", sys.executable, "-c", SCRIPT]
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     assert len(said := done.stdout.splitlines()) == 2, done.stderr
     assert all("/mnt has too little space" in line and line.endswith("['filling']") for line in said)
