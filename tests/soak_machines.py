@@ -66,6 +66,7 @@ class Run:
 
     def start(self, settings):
         environment = os.environ if self.cluster is None else self.cluster.environment
+        environment = environment | {"PYTHONPATH": str(Path(__file__).parents[1])}
         if self.cluster is None:
             torchrun = f"-m torch.distributed.run --nnodes=2 --max-restarts=1000 --master-addr={ADDRESSES[0]}"
             launchers = [[*torchrun.split(), f"--node-rank={rank}"] for rank in range(2)]
@@ -145,13 +146,11 @@ class Run:
         for index, machine in enumerate(self.machines):
             machine.run(*f"tc qdisc add dev wire{index} root tbf rate {rate} burst 1600 latency 1s".split())
         yield
-        delayed = 0
+        queues = []
         for index, machine in enumerate(self.machines):
-            delayed += json.loads(machine.run("tc", "-s", "-j", "qdisc", "show", "dev", f"wire{index}"))[0][
-                "overlimits"
-            ]
-            machine.run("tc", "qdisc", "delete", "dev", f"wire{index}", "root")
-        assert delayed, "The link held nothing back"
+            queues += json.loads(machine.run(*f"tc -s -j qdisc show dev wire{index}".split()))
+            machine.run(*f"tc qdisc delete dev wire{index} root".split())
+        assert any(queue["overlimits"] for queue in queues), "The link held nothing back"
 
 
 def between_machines(part, faults, seed, say):
@@ -159,11 +158,7 @@ def between_machines(part, faults, seed, say):
     draw, seconds, passed, undisturbed = random.Random(seed), defaultdict(list), 0, {}
     rounds = math.ceil(faults / len(KINDS))
     iterations = 3 * (min(rounds, ROUNDS_A_RUN) * len(KINDS) + 2)
-    with ExitStack() as stack:
-        folder, machines = (
-            stack.enter_context(tempfile.TemporaryDirectory()),
-            stack.enter_context(two_machines()),
-        )
+    with tempfile.TemporaryDirectory() as folder, two_machines() as machines, ExitStack() as stack:
         checks = {f"RAY_health_check_{name}": value for name, value in QUICK_CHECKS.items()}
         cluster = stack.enter_context(RayCluster(machines, **checks)) if part == "ray" else None
 
@@ -175,9 +170,8 @@ def between_machines(part, faults, seed, say):
             method, kinds = METHODS[(seed + number) % len(METHODS)], KINDS * min(ROUNDS_A_RUN, rounds - first)
             if method not in undisturbed:
                 undisturbed[method] = through({}, method)
-            moments = dict(
-                sorted(zip(draw.sample(range(3, iterations - 2, 3), len(kinds)), kinds, strict=True))
-            )
+            places = draw.sample(range(3, iterations - 2, 3), len(kinds))
+            moments = dict(sorted(zip(places, kinds, strict=True)))
             problem.assert_same_run(result := through(moments, method), undisturbed[method], tolerance=0)
             passed += len(moments)
             say(f"{passed:4d} passed: {result.method} with {part}, {moments}")

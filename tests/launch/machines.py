@@ -63,10 +63,7 @@ def two_machines():
     """Machine i has the interface ``wire{i}``."""
     with ExitStack() as stack:
         pair = Machine(stack), Machine(stack)
-        pair[0].run(
-            *["ip", "link", "add", "name", "wire0", "type", "veth", "peer", "name", "wire1", "netns"],
-            pair[1].pid,
-        )
+        pair[0].run(*f"ip link add name wire0 type veth peer name wire1 netns {pair[1].pid}".split())
         for index, machine in enumerate(pair):
             machine.run("ip", "address", "add", f"{ADDRESSES[index]}/30", "dev", f"wire{index}")
             machine.run("ip", "link", "set", f"wire{index}", "up")
