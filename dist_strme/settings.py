@@ -72,6 +72,10 @@ class Settings:
         (128, 64), MODEL, int, "Widths of the hidden layers of mlp.", least=1, many=True)
     activation: str = _setting(
         "relu", MODEL, str, "Of mlp and cnn.", choices=("relu", "sigmoid", "tanh", "gelu", "silu"))
+    pretrained: bool | None = _setting(
+        None, MODEL, bool, "Whether to load the model's weights. Default: for hf: names, not torchvision's.")
+    lora: int | None = _setting(
+        None, MODEL, int, "Train an adapter of this rank on all linear layers of an hf: model.", least=1)
     loss: Any = _setting(
         "auto", MODEL, str, "auto picks by the labels; model is what forward returns.", choices=LOSSES)
     l2: float | None = _setting(
@@ -103,6 +107,10 @@ class Settings:
         (), DATA, object, "Columns to leave out, by name or number from 1.", many=True)
     categorical: tuple[str | int, ...] = _setting(
         (), DATA, object, "Columns to one-hot encode as written, even numbers and case.", many=True)
+    text: str | int | None = _setting(
+        None, DATA, object, "Column of prose, by name or number from 1. Default: it is recognised.")
+    max_length: int | None = _setting(
+        None, DATA, int, "Most tokens in a row of an hf: model. Default: the model's, up to 1024.", least=2)
     weight: str | int | None = _setting(None, DATA, object, "Column of a table that weights each row's loss.")
     offset: str | int | None = _setting(
         None, DATA, object, "Column that is added to a linear model's output, such as log exposure.")
