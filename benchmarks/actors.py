@@ -35,5 +35,6 @@ def on_workers(workers: int, work: Callable[[Group], Any], device: str = "cpu") 
         def restarting(self, cause: str) -> None:
             raise RuntimeError(cause)
 
-    launch(Collector(), Resources(workers, device=device, threads=1))
+    # Without restarts there are no standby processes, whose imports would fall into some runs and not others.
+    launch(Collector(), Resources(workers, device=device, threads=1, max_restarts=0))
     return answers[0]

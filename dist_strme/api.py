@@ -13,13 +13,15 @@ from dist_strme.batches.online import Drawing
 from dist_strme.data import DataOptions, Encoding, Source, open_source
 from dist_strme.data.loaders import Batched, Stream
 from dist_strme.data.recognition import is_batched, lacks_labels, open_batches
+from dist_strme.data.records import is_path, location_of
 from dist_strme.errors import InputError, without_secrets
 from dist_strme.frameworks import TokenizedRows, has_training_step, is_causal
-from dist_strme.launch.launcher import is_driver, uses_ray, world_size
+from dist_strme.launch.launcher import is_driver, may_use_gpus, uses_ray, world_size
 from dist_strme.launch.signals import is_scheduled
 from dist_strme.models.backup import restored_on_error
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.optimize import methods
+from dist_strme.pretrained.preparation import prepared, rebuilt
 from dist_strme.result import Result
 from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.lock import locked
@@ -36,6 +38,7 @@ from dist_strme.training.driver.archive import (
 from dist_strme.training.driver.callbacks import Callback
 from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
 from dist_strme.training.driver.run import conduct, rehearse, resources
+from dist_strme.training.frozen import base_of
 from dist_strme.training.job import Job, build_module, data_options, dtype_name, with_precision
 from dist_strme.training.memory import shortage_explained
 
@@ -117,8 +120,11 @@ def load(run: Path, model: Any = None) -> Result:
         raise InputError(f"{folder.storage.location} is damaged: its run.json has no encoding.")
     settings = Settings.from_mapping(stored_settings(manifest))
     encoding, options = Encoding.from_json(manifest.encoding), data_options(blueprint, settings)
+    blueprint = rebuilt(blueprint, settings, encoding)
     with restored_on_error(blueprint.module, trainable=True):
         module = build_module(blueprint, settings, encoding, manifest.outputs, "dtype" in manifest.asked)
+        if settings.lora:
+            weights = base_of(module, (manifest.summary or {}).get("base_sha256"), manifest.model) | weights
         try:
             module.load_state_dict(weights)
         except RuntimeError as error:
@@ -132,7 +138,7 @@ def load(run: Path, model: Any = None) -> Result:
             stacklevel=2,
         )
     account = manifest.summary or {}, read_history(folder.storage), manifest.settings
-    return Result(module.eval(), *account, encoding, options, manifest.notes)
+    return Result(module.eval(), *account, encoding, options, manifest.notes, name=blueprint.name)
 
 
 @shortage_explained()
@@ -218,6 +224,11 @@ def continue_run(
 
 
 def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path | None) -> Job:
+    ready, places = prepared(model, data, test, settings, data_options(model, settings)), (data, test)
+    model, data, test, settings = ready.model, ready.data, ready.test, ready.settings
+    if settings.lora and settings.precision == "auto" and not may_use_gpus(resources(settings)):
+        # Most processors compute several times slower in bfloat16.
+        settings = settings.changed(precision="float32")
     settings = with_precision(model, _with_own_loss(model, settings))
     methods.choose(settings, model.is_linear(settings))
     if not settings.intercept and model.name == "linear" and getattr(model.module, "bias", None) is not None:
@@ -235,7 +246,12 @@ def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path |
     draws = callable(data) and not hasattr(data, "__getitem__")
     drawing = Drawing(data, settings.seed) if draws else None
     source = _opened(data if drawing is None else drawing.evaluation_rows(), options)
-    return Job(model, source, _test_source(test, source, options), options, settings, drawing)
+    held = _test_source(test, source, options)
+    for opened, place in zip((source, held), places, strict=True):
+        if isinstance(opened, Batched) and is_path(place):
+            opened.location = location_of(place)
+    said: Any = {"encoding": ready.encoding, "notes": ready.notes, "warnings": ready.warnings}
+    return Job(model, source, held, options, settings, drawing, **said)
 
 
 def _with_own_loss(model: Blueprint, settings: Settings) -> Settings:

@@ -11,6 +11,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 IGNORED = -100
 """The label that does not count: the default ``ignore_index`` of torch's losses."""
+ANSWER_MASKS = ("completion_mask", "assistant_masks")
+"""TRL's columns that are 1 at the tokens to learn, and 0 at those of the prompt."""
 
 
 def is_from(value: object, package: str, name: str | None = None) -> bool:
@@ -79,7 +81,9 @@ class TokenizedRows:
     def __call__(self, rows: list[Any]) -> list[Any]:
         if not isinstance(rows[0], Mapping) or not (self.names - {"labels"}) & rows[0].keys():
             return rows
-        kept = [name for name in rows[0] if name in self.names or name in ("label", "label_ids")]
+        kept = [
+            name for name in rows[0] if name in self.names or name in ("label", "label_ids", *ANSWER_MASKS)
+        ]
         columns = {name: [row[name] for row in rows] for name in kept}
         if self.padding is not None and "input_ids" in columns:
             columns = self._padded(columns, self.padding)

@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,10 +16,15 @@ from torch.utils.data import Dataset
 from dist_strme.data import DataOptions, EncodedRows, Encoding, stream
 from dist_strme.data.loaders import Batched, inputs_and_targets
 from dist_strme.data.recognition import is_batched, open_batches
+from dist_strme.data.records import Row, rows_of
+from dist_strme.data.source import Reading
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.frameworks import TokenizedRows
 from dist_strme.models.inference import outputs_of
 from dist_strme.optimize.newton.path import CrossValidation
+from dist_strme.pretrained import prediction
+from dist_strme.pretrained.export import export
+from dist_strme.pretrained.hub import PREFIX, Base
 from dist_strme.record import Record, finite_or_none
 from dist_strme.settings import LOG_LINK, READING
 
@@ -60,6 +66,7 @@ class Result:
         collate: That of the training data, which ``predict`` uses for rows that bring none.
         path: With ``cv``, every penalty's coefficients and held-out losses. A run folder keeps
             ``summary["cv"]``.
+        name: Of the model, as the run folder has it.
     """
 
     model: nn.Module = field(repr=False)
@@ -71,6 +78,7 @@ class Result:
     notes: list[str] = field(default_factory=list, repr=False)
     collate: Any = field(default=None, repr=False)
     path: CrossValidation | None = field(default=None, repr=False)
+    name: str = field(default="", repr=False)
 
     def __getattr__(self, name: str) -> Any:
         if name in _DEFERRED and "_deferred" in vars(self):
@@ -122,6 +130,7 @@ class Result:
         """A label or a value for each row of an array, a data frame, a ``Dataset``, a loader or a file.
 
         Outputs of different lengths come as an array of arrays. ``collate=`` makes batches of rows.
+        An ``hf:`` language model writes an answer to each row, of at most ``max_new_tokens=`` tokens.
         """
         return _joined([block.values for block in self._warned(data, reading)])
 
@@ -142,6 +151,11 @@ class Result:
         added to a linear model's output in place of an offset column.
         """
         data = os.fspath(data) if isinstance(data, os.PathLike) else data
+        if self._reads_text and self.classes is None:
+            new_tokens = reading.pop("max_new_tokens", prediction.NEW_TOKENS)
+            for texts in prediction.answers(self._base, self.model, self._rows(data, reading), new_tokens):
+                yield Predictions(np.array(texts, object), None, None, None, 0, ())
+            return
         given, done = reading.pop("offset", None), 0
         for batch in self._batches(data, reading):
             outputs = outputs_of(self.model, batch.features)
@@ -167,6 +181,38 @@ class Result:
             yield Predictions(values, None, None, error, batch.unseen, batch.warnings)
         if np.ndim(given) and len(given) != done:
             raise InputError(f"There are {done} rows, but {len(given)} offsets.")
+
+    def export(self, out: str | os.PathLike[str], merge: bool = False, example: Any = None) -> None:
+        """Write the model to a new folder, in a form that needs nothing of this package.
+
+        A Hugging Face model is saved for ``from_pretrained``, with its tokenizer and the names of its labels.
+        Any other becomes ``model.pt2``, which ``torch.export.load`` reads.
+
+        Args:
+            merge: Fold a LoRA adapter into its base. Otherwise only the adapter is written.
+            example: A batch of inputs, for a model that does not take one floating-point tensor.
+        """
+        export(
+            self.model,
+            self._base if self.name.startswith(PREFIX) else None,
+            self.encoding,
+            out,
+            merge,
+            example,
+        )
+
+    @cached_property
+    def _base(self) -> Base:
+        return Base(self.name)
+
+    @property
+    def _reads_text(self) -> bool:
+        return self.name.startswith(PREFIX) and not self._base.sees_images
+
+    def _rows(self, data: Any, reading: dict[str, Any]) -> Iterator[Row]:
+        if unknown := reading.keys() - set(READING):
+            raise unknown_name("reading option", min(unknown), READING)
+        return rows_of(data, Reading(replace(self.options, target=None, **reading), predicting=True))
 
     def plot(self) -> "Figure":
         """The plots of the report."""
@@ -197,6 +243,10 @@ class Result:
     def _batches(self, data: Any, reading: dict[str, Any]) -> Iterator[EncodedRows]:
         """A file is read with the training file's flags, and without them if that fails at once."""
         reading = dict(reading)
+        if self._reads_text:
+            rows, length = self._rows(data, reading), self.settings["max_length"]
+            yield from prediction.to_classify(self._base, rows, self.encoding, length)
+            return
         if (loader := self._in_batches(data, reading.pop("collate", None))) is not None:
             yield from (EncodedRows(inputs_and_targets(made)[0], None, 0) for made in loader.in_order())
             return

@@ -30,7 +30,12 @@ app = typer.Typer(
 
 Run = Annotated[str, typer.Argument(metavar="RUN", help="A run folder.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
-OwnModel = Annotated[str | None, typer.Option(help="file.py:factory, if the run's model is your own code.")]
+OwnModel = Annotated[
+    str | None,
+    typer.Option(
+        help="file.py:factory, if the run's model is your own code, or hf:FOLDER if its base has moved."
+    ),
+]
 
 
 def _version(asked: bool) -> None:
@@ -60,7 +65,8 @@ def train(
         ),
     ],
     model: Annotated[
-        str | None, typer.Option(help="linear (default), mlp, cnn, a torchvision name or file.py:factory.")
+        str | None,
+        typer.Option(help="linear (default), mlp, cnn, a torchvision name, hf:NAME or file.py:factory."),
     ] = None,
     test: Annotated[str | None, typer.Option(help="Test data. Default: the set's own test part.")] = None,
     config: Annotated[
@@ -115,16 +121,33 @@ def predict(
         bool, typer.Option("--probabilities", "--proba", help="Write CSV, with a column for each class.")
     ] = False,
     model: OwnModel = None,
+    max_new_tokens: Annotated[
+        int | None, typer.Option(min=1, help="In a language model's answer. Default: 256.")
+    ] = None,
     **flags: Any,
 ) -> None:
     """Write one prediction a line. If DATA has labels, also say how good they are."""
-    reading = given(flags)
-    Settings.from_mapping(reading)
+    Settings.from_mapping(given(flags))
+    reading = given(flags | {"max_new_tokens": max_new_tokens})
     from dist_strme.api import load
     from dist_strme.cli.prediction import predict_to, refuse_overwriting
 
     refuse_overwriting(out, run, data)
     predict_to(load(run, model), data, out, probabilities, reading)
+
+
+@app.command()
+def export(
+    run: Run,
+    out: Annotated[str, typer.Argument(metavar="OUT", help="A new folder.")],
+    merge: Annotated[bool, typer.Option("--merge", help="Fold a LoRA adapter into its base.")] = False,
+    model: OwnModel = None,
+) -> None:
+    """Write the model for from_pretrained, or else as a torch.export program, and print the folder."""
+    from dist_strme.api import load
+
+    load(run, model).export(out, merge)
+    print(out)
 
 
 @app.command()

@@ -26,7 +26,7 @@ _OWN = ("linear", "mlp", "cnn")
 class Blueprint:
     """
     Attributes:
-        name: What the run folder records: a built-in name, ``file.py:factory``, or ``custom``.
+        name: What the run folder records: a built-in name, ``hf:NAME``, ``file.py:factory``, or ``custom``.
         module: The user's own, which is trained in place. A plain ``nn.Linear`` has the name ``linear``.
     """
 
@@ -46,13 +46,21 @@ class Blueprint:
 
     @classmethod
     def built_in(cls, name: str) -> "Blueprint":
-        if name not in _OWN and name not in (others := builtin.torchvision_names()):
+        if (
+            not name.startswith("hf:")
+            and name not in _OWN
+            and name not in (others := builtin.torchvision_names())
+        ):
             raise unknown_name("model", name, [*_OWN, *others])
         return cls(name)
 
     @property
     def is_users(self) -> bool:
         return self.module is not None or self.factory is not None
+
+    @property
+    def is_torchvision(self) -> bool:
+        return not (self.is_users or self.name in _OWN or self.name.startswith("hf:"))
 
     def is_linear(self, settings: Settings) -> bool:
         """Whether it is fitted in closed form. Otherwise even a linear layer goes through autograd."""
@@ -91,7 +99,7 @@ class Blueprint:
                 return builtin.mlp(encoding.features, settings.hidden, outputs, settings.activation)
             if self.name == "cnn":
                 return builtin.cnn(shape, outputs, settings.activation)
-            return builtin.torchvision_model(self.name, shape, outputs)
+            return builtin.torchvision_model(self.name, shape, outputs, bool(settings.pretrained))
 
 
 def _is_plain_linear(module: nn.Module) -> bool:

@@ -1,6 +1,7 @@
 """The models that have a name. Their weights load into the plain layers of torch and torchvision."""
 
 import math
+import re
 from itertools import pairwise
 from typing import Any
 
@@ -52,8 +53,10 @@ def torchvision_names() -> list[str]:
     return torchvision.models.list_models(torchvision.models)
 
 
-def torchvision_model(name: str, input_shape: tuple[int, ...], outputs: int) -> nn.Module:
-    """An untrained classifier. Grey images are repeated over its three channels."""
+def torchvision_model(
+    name: str, input_shape: tuple[int, ...], outputs: int, pretrained: bool = False
+) -> nn.Module:
+    """A classifier. Grey images are repeated over its three channels."""
     import torchvision
 
     shape = _image_shape(input_shape, name)
@@ -62,12 +65,55 @@ def torchvision_model(name: str, input_shape: tuple[int, ...], outputs: int) -> 
     options: dict[str, Any] = {}
     if name in ("googlenet", "inception_v3"):
         options = {"aux_logits": False, "init_weights": True}
-    elif name.startswith("vit_"):
+    elif name.startswith("vit_") and not pretrained:
         options = {"image_size": shape[1]}
+    weights = torchvision.models.get_model_weights(name).DEFAULT if pretrained else None
+    if weights is not None and name in ("googlenet", "inception_v3"):
+        options["transform_input"] = True
     model = torchvision.models.get_model(name, weights=None, num_classes=outputs, **options)
-    if input_shape != (3, *shape[1:]):
+    if weights is not None:
+        _load_body(model, weights, name)
+        usual = weights.transforms()
+        model.register_forward_pre_hook(
+            PreparedImages(shape, name, usual.crop_size[:1] * 2, usual.mean, usual.std)
+        )
+    elif input_shape != (3, *shape[1:]):
         model.register_forward_pre_hook(_AsImages(shape, 3))
     return model
+
+
+def _load_body(model: nn.Module, weights: Any, name: str) -> None:
+    """The head keeps its random start, unless it has ImageNet's number of classes."""
+    try:
+        stored = weights.get_state_dict(progress=False, check_hash=True, weights_only=True)
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"Cannot download the weights of {name} from {weights.url}: {error}") from error
+    # DenseNet's files have names of an older form, such as norm.1 for norm1.
+    stored = {
+        re.sub(r"(denselayer\d+\.\w+)\.([12])\.", r"\1\2.", key): value for key, value in stored.items()
+    }
+    own = model.state_dict()
+    model.load_state_dict(
+        {k: v for k, v in stored.items() if k in own and v.shape == own[k].shape}, strict=False
+    )
+
+
+class PreparedImages:
+    """A hook that gives pixels from 0 to 1 the size and the scale that a model was trained on."""
+
+    def __init__(self, input_shape: tuple[int, ...], name: str, size: Any, mean: Any, deviation: Any) -> None:
+        self.shape, self.size = _image_shape(input_shape, name), list(size)
+        if self.shape[0] not in (1, 3):
+            raise InputError(f"{name} takes images of 1 or 3 channels, and these have {self.shape[0]}.")
+        self.mean, self.deviation = list(mean), list(deviation)
+
+    def __call__(self, module: nn.Module, inputs: tuple[torch.Tensor]) -> torch.Tensor:
+        images = inputs[0].reshape(-1, *self.shape)
+        images = nn.functional.interpolate(
+            images, self.size, mode="bilinear", antialias=self.shape[1] > self.size[0]
+        )
+        mean, deviation = images.new_tensor([self.mean, self.deviation])[:, :, None, None]
+        return (images.expand(-1, 3, -1, -1) - mean) / deviation
 
 
 class _AsImages:

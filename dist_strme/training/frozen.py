@@ -25,6 +25,18 @@ def frozen_names(module: nn.Module) -> dict[str, str]:
     }
 
 
+def base_checksum(module: nn.Module) -> str:
+    return FrozenWeights(module, "float32").checksum()
+
+
+def base_of(module: nn.Module, checksum: str | None, name: str) -> dict[str, Tensor]:
+    """The frozen weights under an adapter, which a run folder refers to and does not hold."""
+    if checksum not in (None, base_checksum(module)):
+        raise InputError(f"The weights of {name} have changed since this adapter was trained on them.")
+    values = module.state_dict()
+    return {key: values[key] for key in frozen_names(module)}
+
+
 class FrozenWeights:
     """The checksum is that of the values in the run's ``dtype``, whichever type the module holds them in."""
 

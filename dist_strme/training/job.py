@@ -46,6 +46,7 @@ class Job:
         stratified: Whether ``strme-kron`` gives every shard an equal part of each sample. A run whose
             checkpoint lacks this goes on in the uniformly random order that it began with.
         driver_has_weights: Whether the driver has the module, so that frozen weights need not go back.
+        notes, warnings: About the data, from before the ranks read it.
         frozen: A safetensors file with the frozen parameters, which the checkpoint lacks.
     """
 
@@ -66,6 +67,8 @@ class Job:
     stratified: bool = True
     driver_has_weights: bool = False
     frozen: bytes | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def remote(self) -> bool:

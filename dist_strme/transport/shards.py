@@ -8,11 +8,12 @@ from torch import Tensor
 from dist_strme.errors import RunError
 from dist_strme.group import CommunicationError, Group
 from dist_strme.objectives.base import Objective, scalar
-from dist_strme.optimize.requests import Answer, GradientSums, Request
+from dist_strme.optimize.requests import Answer, GradientSums, Request, Sums
 from dist_strme.transport import messages
 from dist_strme.transport.sums import all_gather, all_reduce
 
 T = TypeVar("T")
+S = TypeVar("S", bound=Sums)
 
 
 class PeerError(RunError):
@@ -58,7 +59,7 @@ class Shards:
     def _answer(self, request: Request[Answer], vector: Tensor) -> Answer:
         return self._summed(self._guarded(lambda: request.put_to(self.objective, vector)))
 
-    def _summed(self, sums: Answer, only_rank_0: bool = False) -> Answer:
+    def _summed(self, sums: S, only_rank_0: bool = False) -> S:
         if self.group.joined:
             sums.failures = scalar(self.failure is not None, self.objective.start.device)
             all_reduce(sums, self.group, only_rank_0)

@@ -174,11 +174,7 @@ def open_arrays(found: Sequence[File]) -> Source:
     """Arrays pair up by name: X with y and weights, X_train with y_train, features_3 with labels_3."""
     loose = [file for file in found if not file.head(2).startswith(b"PK")]
     if len(found) == len(loose) == 1 and _role(found[0].name)[0] == "x":
-        words = ("y", "Y", "labels", "targets", "w", "weights")
-        likely = (re.sub(_ROLE.pattern, word, found[0].name, count=1, flags=re.IGNORECASE) for word in words)
-        beside = files.beside(found[0], "*.npy*", likely)
-        key = _role(found[0].name)[1]
-        loose += [file for file in beside if _role(file.name) in (("y", key), ("w", key))]
+        loose += _partners(found[0])
     sets = list(_paired({file.path: _header(file, None) for file in loose}).values())
     tests = []
     for file in found:
@@ -190,6 +186,22 @@ def open_arrays(found: Sequence[File]) -> Source:
     if tests:
         source.test = ArraySource(tests)
     return source
+
+
+def _partners(inputs: File) -> list[File]:
+    words = ("y", "Y", "labels", "targets", "w", "weights")
+    likely = (re.sub(_ROLE.pattern, word, inputs.name, count=1, flags=re.IGNORECASE) for word in words)
+    key = _role(inputs.name)[1]
+    return [
+        file
+        for file in files.beside(inputs, "*.npy*", likely)
+        if _role(file.name) in (("y", key), ("w", key))
+    ]
+
+
+def has_labels_beside(path: str | None) -> bool:
+    file = files.find(path) if path else None
+    return file is not None and _role(file.name)[0] == "x" and bool(_partners(file))
 
 
 def _role(name: str) -> tuple[str, str]:

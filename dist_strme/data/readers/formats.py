@@ -51,7 +51,7 @@ def open_path(given: str, options: DataOptions) -> Source:
         if _is_plain_zip(file):
             source = _open_folder(archives.members(file), options, file.path)
         else:
-            source = _open_files([file], options, os.path.dirname(path))
+            source = open_files([file], options, os.path.dirname(path))
     elif files.is_folder(path):
         source = _open_folder(files.below(path), options, path)
     elif (inside := re.fullmatch(r"(?i)(.+\.zip)/(.+?)/?", path)) and (file := files.find(inside[1])):
@@ -62,12 +62,23 @@ def open_path(given: str, options: DataOptions) -> Source:
     elif glob.has_magic(given):
         if not (found := files.matching(path)):
             raise InputError(f"No file matches {given}.")
-        source = _open_files(found, options, os.path.dirname(re.split(r"[*?[]", path)[0]))
+        source = open_files(found, options, os.path.dirname(re.split(r"[*?[]", path)[0]))
     else:
         names = "" if os.sep in given or "." in given else f" The built-in sets are: {', '.join(NAMES)}."
         raise InputError(f"{given} does not exist: no such file or folder.{names}")
     source.location = without_secrets(path)
     return source
+
+
+def files_at(given: str) -> list[File]:
+    """The file at this path, or the data files of a folder or a glob."""
+    path = files.absolute(given)
+    if file := files.find(path):
+        return [file]
+    found = _data_among(files.below(path), path) if files.is_folder(path) else files.matching(path)
+    if not found:
+        raise InputError(f"{given} does not exist, or has no files of data.")
+    return found
 
 
 def _open_members(archive: File, pattern: str, options: DataOptions) -> Source:
@@ -78,9 +89,7 @@ def _open_members(archive: File, pattern: str, options: DataOptions) -> Source:
     names = {"/".join(file.below(archive.path)): file for file in held}
     if not (chosen := [pattern] if pattern in names else fnmatch.filter(names, pattern)):
         raise unknown_name(f"member of {archive.path}:", pattern, names)
-    return _open_files(
-        [names[name] for name in chosen], options, os.path.dirname(re.split(r"[*?[]", path)[0])
-    )
+    return open_files([names[name] for name in chosen], options, os.path.dirname(re.split(r"[*?[]", path)[0]))
 
 
 def _data_among(found: list[File], folder: str) -> list[File]:
@@ -113,7 +122,7 @@ def _open_folder(found: list[File], options: DataOptions, folder: str) -> Source
         parts.setdefault(part[1] if part else "", []).append(file)
     test = parts.get("test") or parts.get("val")
     if "train" not in parts or test is None:
-        return _open_files(found, options, outer)
+        return open_files(found, options, outer)
     if "" in parts:
         raise InputError(
             f"{folder} holds a training and a test part, and also {parts[''][0].path}, which is in neither. "
@@ -126,12 +135,12 @@ def _open_folder(found: list[File], options: DataOptions, folder: str) -> Source
 
 def _open_part(found: list[File], options: DataOptions, folder: str) -> Source:
     location = f"{folder.rstrip('/')}/{found[0].below(folder)[0]}"
-    source = _open_files(found, options, location)
+    source = open_files(found, options, location)
     source.location = without_secrets(location)
     return source
 
 
-def _open_files(found: list[File], options: DataOptions, folder: str) -> Source:
+def open_files(found: list[File], options: DataOptions, folder: str) -> Source:
     if all(file.suffix == ".zip" for file in found) and _is_plain_zip(found[0]):
         zipped = [member for file in found for member in _data_among(archives.members(file), file.path)]
         found = zipped or found

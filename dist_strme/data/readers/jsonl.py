@@ -7,7 +7,7 @@ which names a bad line, takes columns of mixed types, and finds the types for th
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -126,9 +126,8 @@ class _Parser:
         """The columns by name, and each row's line in the block."""
         if (columns := self._by_arrow(lines.data)) is not None:
             return columns, range(lines.data.count(b"\n"))
-        written = enumerate(lines.data.split(b"\n"))
-        numbered = {at: line for at, line in written if not _NO_ROW.match(line)}
-        rows = [_row(line, lines, at) for at, line in numbered.items()]
+        numbered = dict(parsed_rows(lines, lambda value: dict(_leaves(value, ()))))
+        rows = list(numbered.values())
         # The fullest row shows the order of the columns, and most rows end with their label.
         ends = Counter(next(reversed(row)) for row in rows if row)
         last = [path for path, _ in ends.most_common(1)]
@@ -165,12 +164,19 @@ class _Parser:
         return {name: column.combine_chunks() for name, column in columns} if len(table) == rows else None
 
 
-def _row(line: bytes, lines: Lines, at: int) -> dict[Path, Any]:
+def parsed_rows(lines: Lines, form: Callable[[Any], Any] = dict) -> Iterator[tuple[int, Any]]:
+    """Each object in this ``form``, with its line in the block."""
+    for at, line in enumerate(lines.data.split(b"\n")):
+        if not _NO_ROW.match(line):
+            yield at, _row(line, lines, at, form)
+
+
+def _row(line: bytes, lines: Lines, at: int, form: Callable[[Any], Any]) -> Any:
     try:
         value = json.loads(line)
         if not isinstance(value, dict):
             raise InputError(f"{lines.position.where(at)} is not a JSON object. {_HINT}")
-        return dict(_leaves(value, ()))
+        return form(value)
     except InputError:
         raise
     except RecursionError:

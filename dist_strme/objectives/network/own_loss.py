@@ -137,6 +137,10 @@ class OwnLoss(Loss):
         if self._causal and "labels" not in keywords and "input_ids" in keywords:
             tokens, mask = keywords["input_ids"], keywords.get("attention_mask")
             keywords["labels"] = tokens if mask is None else tokens.masked_fill(mask == 0, frameworks.IGNORED)
+        for name in (name for name in frameworks.ANSWER_MASKS if name in batch and "labels" in keywords):
+            if batch[name].shape != keywords["labels"].shape:
+                raise InputError(f"{name} must have one entry for each label.")
+            keywords["labels"] = keywords["labels"].masked_fill(batch[name] == 0, frameworks.IGNORED)
         return module(**({"use_cache": False} if "use_cache" in self._names else {}) | keywords)
 
     def _loss_in(self, answer: Any) -> Tensor:

@@ -114,7 +114,8 @@ def model_of(manifest: Manifest, given: Any) -> Blueprint:
     """Code that the folder names is never run: the user has to pass it again."""
     if given is not None:
         model = Blueprint.of(given)
-        if not model.is_users and model.name != manifest.model:
+        moved = model.name.startswith("hf:") and manifest.model.startswith("hf:")
+        if not model.is_users and not moved and model.name != manifest.model:
             raise InputError(f"The run's model is {manifest.model}, not {model.name}.")
         return model
     if manifest.model == CUSTOM or is_factory(manifest.model):

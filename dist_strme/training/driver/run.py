@@ -36,7 +36,7 @@ from dist_strme.training.events import (
     StateShard,
     Weights,
 )
-from dist_strme.training.frozen import FrozenWeights, frozen_names
+from dist_strme.training.frozen import FrozenWeights, base_checksum, frozen_names
 from dist_strme.training.job import Job, build_module
 from dist_strme.training.rank.program import RankProgram
 from dist_strme.training.rank.setup import prepare
@@ -151,7 +151,7 @@ class RunDriver:
 
     def _keep_frozen(self, content: bytes | None) -> None:
         job = self._job
-        if self._archive is not None:
+        if self._archive is not None and not job.settings.lora:
             own: Any = job.model.module
             self._archive.folder.storage.write(
                 FROZEN, content or FrozenWeights(own, job.options.dtype).encode()
@@ -256,7 +256,11 @@ def conduct(
         # Frozen weights are stored in the model's own type, which may be narrower than the run's.
         frozen, own = frozen_names(model), model.state_dict()
         ties = {name: first for name, first in frozen.items() if name != first}
-        archive.finished(finished.weights | {name: own[name].cpu() for name in frozen}, ties, summary)
+        if job.settings.lora:
+            summary["base_sha256"] = base_checksum(model)
+            archive.finished({k: v for k, v in finished.weights.items() if k not in frozen}, {}, summary)
+        else:
+            archive.finished(finished.weights | {name: own[name].cpu() for name in frozen}, ties, summary)
         table = coefficients(job.model.name, finished.weights, started.encoding, summary)
         view = RunView(archive.folder.storage.location, driver.history, settings, summary, table)
         archive.folder.storage.write(REPORT, page([view]).encode())
@@ -268,7 +272,7 @@ def conduct(
     result = Result(
         model, summary, driver.history, settings, started.encoding, job.options, started.notes, collate
     )
-    result.path = finished.path
+    result.path, result.name = finished.path, job.model.name
     if finished.train_scores is not None:
         result._defer(finished.train_scores, hidden=finished.scores.objective_estimate is None)
     return result

@@ -69,7 +69,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     encoding, settings = loaded.encoding, job.settings
     batched = loaded.train.features if isinstance(loaded.train.features, WholeBatches) else None
     stream = batched if isinstance(batched, StreamRows) else None
-    notes = [*loaded.notes, f"The loss is {loss}."] if settings.loss == "auto" else list(loaded.notes)
+    notes = [*job.notes, *loaded.notes, *[f"The loss is {loss}."] * (settings.loss == "auto")]
     if job.source.own:
         notes.append(
             f"Each of the {group.size} ranks has passed its own rows, and the run trains on all of them."
@@ -124,7 +124,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         raise
     test_rows = 0 if loaded.test is None else loaded.test.total
     facts = encoding, outputs, loaded.fingerprint, fixed, layers, loaded.train.total + test_rows, test_rows
-    warnings = [*loaded.warnings, *methods.cautions(settings, problem)]
+    warnings = [*job.warnings, *loaded.warnings, *methods.cautions(settings, problem)]
     return Prepared(settings, module, objective, problem, *facts, notes, warnings, stream)
 
 

@@ -1,0 +1,1 @@
+"""Models that are named ``hf:NAME``: loading them, turning text into their tokens, and predicting."""

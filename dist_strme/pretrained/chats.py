@@ -1,0 +1,79 @@
+"""Turns a conversation, or a prompt with its completion, into one text and the places of its answers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dist_strme.data.records import Row
+from dist_strme.errors import InputError
+
+Span = tuple[int, int]
+Messages = list[Mapping[str, Any]]
+
+
+def messages_of(row: Row, *names: str) -> Messages:
+    """Those of these fields, in order."""
+    found = []
+    for name in names:
+        messages: Any = row.values.get(name)
+        messages = messages.tolist() if hasattr(messages, "tolist") else messages
+        if not isinstance(messages, list) or not messages:
+            raise row.error(f"{name!r} must be a list of messages, each with a role and a content.")
+        for at, message in enumerate(messages, 1):
+            if not isinstance(message, Mapping) or not isinstance(message.get("role"), str):
+                raise row.error(f"message {at} of {name!r} has no role.")
+            if not isinstance(message.get("content"), str) and not message.get("tool_calls"):
+                raise row.error(f"message {at} of {name!r} has no text as its content.")
+        found += messages
+    return found
+
+
+def rendered(tokenizer: Any, row: Row, messages: Messages, asking: bool = False) -> str:
+    """With ``asking``, the text ends where the assistant begins to write."""
+    if not tokenizer.chat_template:
+        raise InputError(
+            f"The tokenizer of {tokenizer.name_or_path} has no chat template, which a conversation needs. "
+            "Choose an instruction-tuned model, or write the rows as 'prompt' and 'completion' texts."
+        )
+    try:
+        tools = row.values.get("tools") or None
+        text = tokenizer.apply_chat_template(messages, tools, add_generation_prompt=asking, tokenize=False)
+        return str(text.encode().decode())
+    except UnicodeError:
+        raise row.error("the conversation is not valid Unicode.") from None
+    except Exception as error:
+        raise row.error(f"the model's chat template refuses this conversation: {error}") from None
+
+
+def conversation(tokenizer: Any, row: Row) -> tuple[str, list[Span]]:
+    """The answers are the assistant's messages, and with a prompt only those of its completion."""
+    asked = [] if "prompt" not in row.values or "messages" in row.values else messages_of(row, "prompt")
+    messages = [*asked, *messages_of(row, "completion" if asked else "messages")]
+    text, spans, searched = rendered(tokenizer, row, messages), [], 0
+    for at, message in enumerate(messages):
+        content = (message.get("content") or "").strip()
+        start = text.find(content, searched)
+        span = (start, start + len(content)) if start >= 0 else (searched, searched)
+        if message["role"] == "assistant" and at >= len(asked):
+            span = _turn(tokenizer, row, messages[: at + 1], text) or _with_its_end(tokenizer, text, span)
+            spans.append(span)
+        searched = span[1]
+    if not spans:
+        raise row.error(
+            "the conversation has no message of the role 'assistant', so there is nothing to learn."
+        )
+    return text, spans
+
+
+def _turn(tokenizer: Any, row: Row, messages: Messages, text: str) -> Span | None:
+    """What the last message adds. None if the template writes earlier turns differently once more follow."""
+    if len(messages) == 1:
+        return None
+    before, after = rendered(tokenizer, row, messages[:-1], asking=True), rendered(tokenizer, row, messages)
+    return (len(before), len(after)) if text.startswith(after) and after.startswith(before) else None
+
+
+def _with_its_end(tokenizer: Any, text: str, span: Span) -> Span:
+    """The model must learn the special token that ends an answer, or it would never stop."""
+    rest = text[span[1] :]
+    marks = [mark for mark in tokenizer.get_added_vocab() if mark.strip() and rest.lstrip().startswith(mark)]
+    return span[0], span[1] + (rest.index(marks[0]) + len(max(marks, key=len)) if marks else 0)
