@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dist_strme import InputError
+from dist_strme import InputError, fit
 from dist_strme.objectives.network import closure as closures
 from dist_strme.optim import STRME
 from tests.test_optim import BATCHES, X, Y, network, train, trained, weights
@@ -102,6 +102,24 @@ def test_a_hidden_state_outside_the_model_is_refused():
     loop = carried_by(lambda _: SimpleNamespace(h=None), lambda holder: holder.h, rebind)
     with pytest.raises(InputError, match=r"does not repeat.*attribute of the model"):
         loop(model := Echo(), STRME(model))
+
+
+@pytest.mark.parametrize("own_loss", [False, True])
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_fit_warns_of_a_state_only_if_it_changes_the_outputs(own_loss, share):
+    def remember(layer, _, outputs):
+        outputs = outputs + share * layer.last
+        layer.last = outputs.detach().mean(0)
+        return outputs
+
+    (model := network()).last = 0
+    model.register_forward_hook(remember)
+    settings = (
+        {"batch_loss": lambda model, batch: F.cross_entropy(model(batch[0]), batch[1])} if own_loss else {}
+    )
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fit(model, (X, Y), max_iterations=1, **settings)
+    assert any("carries a state" in str(each.message) for each in said) == bool(share)
 
 
 def test_the_models_own_counters_count_each_batch_once():

@@ -24,6 +24,11 @@ class CarriedState:
         self._module, self._steps = module, 0
         self._found: list[tuple[Any, Any]] = []
 
+    @property
+    def changed(self) -> bool:
+        """Whether the last first call changed anything."""
+        return bool(self._found)
+
     def search_again(self) -> None:
         self._steps = 0
 
@@ -53,8 +58,8 @@ class CarriedState:
 
 def _places(module: nn.Module) -> Iterator[Any]:
     for part in module.modules():
-        # DDP's attributes keep its collectives in step, and must go on.
-        if isinstance(part, nn.parallel.DistributedDataParallel):
+        # DDP's attributes keep its collectives in step, and must go on. TorchScript keeps its own in C++.
+        if isinstance(part, nn.parallel.DistributedDataParallel | torch.jit.ScriptModule):
             continue
         yield from (vars(part), part._buffers)
         for name in vars(part).keys() - _TORCHS_OWN:

@@ -1,7 +1,7 @@
 """Finds out on a few rows whether a model can be trained on the data."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from dist_strme.batches.rows import Batch, Rows
 from dist_strme.data.seeding import generators_restored
 from dist_strme.errors import InputError
 from dist_strme.objectives.network.batch_norm import at_least_two
+from dist_strme.objectives.network.carried import CarriedState
 from dist_strme.objectives.network.forward import call, modes_kept, set_evaluation_mode
 from dist_strme.objectives.network.layers import hidden_ties
 from dist_strme.objectives.network.losses import Loss, LossSpec, make_loss
@@ -48,7 +49,8 @@ def check_model(
     with modes_kept(module), generators_restored(), torch.enable_grad():
         module.eval()
         try:
-            outputs = call(module, batch.inputs)
+            with (carried := CarriedState(module)).first_call(), generators_restored():
+                outputs = call(module, batch.inputs)
         except Exception as error:
             if is_out_of_memory(error):
                 raise
@@ -68,6 +70,7 @@ def check_model(
                 f"{type(error).__name__}: {error}"
             ) from error
         warnings = list(_doubts(module, loss, outputs, targets, terms))
+        warnings += _state_doubts(carried, outputs, lambda: call(module, nested.mapped(torch.clone, inputs)))
     _require_gradient(terms)
     if isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss) and outputs.shape[1] < (classes or 0):
         raise InputError(
@@ -95,7 +98,8 @@ def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch, call: Call) -
 
     with modes_kept(module), generators_restored(), torch.enable_grad():
         try:
-            value = in_either_mode()
+            with (carried := CarriedState(module)).first_call(), generators_restored():
+                value = in_either_mode()
         except Exception as error:
             if isinstance(error, InputError) or is_out_of_memory(error):
                 raise
@@ -112,7 +116,8 @@ def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch, call: Call) -
             if is_out_of_memory(error):
                 raise
             loss.differentiates = True
-    return [*loss.doubts(batch), *_doubts(module, loss, None, None, value)]
+        remembers = _state_doubts(carried, value, evaluated)
+    return [*loss.doubts(batch), *_doubts(module, loss, None, None, value), *remembers]
 
 
 def check_float32(module: nn.Module, loss: Loss, batch: Any, plain: Arithmetic) -> None:
@@ -133,6 +138,20 @@ def _require_gradient(loss: Tensor) -> None:
             "The loss does not depend on any trainable parameter. "
             "Look for detach(), no_grad() or argmax() in the model and the loss."
         )
+
+
+def _state_doubts(carried: CarriedState, first: Any, evaluate: Callable[[], Any]) -> list[str]:
+    """For a model whose attributes changed in a call. A cache or a counter leaves its outputs as they are."""
+    if not carried.changed:
+        return []
+    pairs = zip(nested.tensors(first)[:1], nested.tensors(evaluate()), strict=False)
+    if all(a.shape == b.shape and torch.allclose(a, b, 1e-5, 1e-7, equal_nan=True) for a, b in pairs):
+        return []
+    return [
+        "The model carries a state from one call to the next, but fit evaluates rows several times and in "
+        "its own order, so it may learn little. Reset the state in forward, or train with "
+        "dist_strme.optim.STRME in a loop of your own."
+    ]
 
 
 def _doubts(module: nn.Module, loss: LossSpec, outputs: Any, targets: Any, terms: Tensor) -> Iterator[str]:
