@@ -167,6 +167,15 @@ def test_in_a_loop_of_ones_own(seed):
     assert plain(model(X), y) < 0.9 * first
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_scripted_module_trains():
+    _, X, y, *_ = drawn(0)
+    model = torch.jit.script(nn.Sequential(nn.Flatten(), nn.Linear(X[0].numel(), OUTPUTS)))
+    first = F.cross_entropy(model(X.float()), y)
+    dist_strme.fit(model, (X.float(), y), max_iterations=10)
+    assert F.cross_entropy(model(X.float()), y) < first
+
+
 def test_under_torchrun(tmp_path):
     torchrun("from tests.test_properties import check\nfor seed in range(200, 204): check(seed)", tmp_path)
 

@@ -40,6 +40,6 @@ def types_kept(module: nn.Module | None) -> Iterator[None]:
         yield
     finally:
         for holder, name, dtype in found:
-            if (tensor := holder.get(name)) is not None and tensor.dtype != dtype:
+            if name in holder and (tensor := holder[name]) is not None and tensor.dtype != dtype:
                 tensor.data = tensor.data.to(dtype)
                 tensor.grad = None
