@@ -34,6 +34,7 @@ nav:
       - linear.md
       - networks.md
       - pytorch.md
+      - fine-tuning.md
       - optimizer.md
       - examples.md
       - runs.md

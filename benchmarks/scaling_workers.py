@@ -75,7 +75,7 @@ CASES = {
     "`mlp`, 8,192 rows a step": Case(network, _generated, 20, {"b0": 8192, "max_batch": 8192}),
     "GPT-2 on a Hugging Face data set": Case(_gpt2, _shakespeare, 16),
     "`cnn` on MNIST": Case(tasks.TASKS["conv"].network, _mnist, 200),
-    "`cnn` on MNIST, `strme-1st`": Case(tasks.TASKS["conv"].network, _mnist, 30, {"method": "strme-1st"}),
+    "`cnn` on MNIST, `strme-1st`": Case(tasks.TASKS["conv"].network, _mnist, 8, {"method": "strme-1st"}),
 }
 
 

@@ -244,8 +244,9 @@ class Result:
         """A file is read with the training file's flags, and without them if that fails at once."""
         reading = dict(reading)
         if self._reads_text:
-            rows, length = self._rows(data, reading), self.settings["max_length"]
-            yield from prediction.to_classify(self._base, rows, self.encoding, length)
+            yield from prediction.to_classify(
+                self._base, self._rows(data, reading), self.encoding, self.settings
+            )
             return
         if (loader := self._in_batches(data, reading.pop("collate", None))) is not None:
             yield from (EncodedRows(inputs_and_targets(made)[0], None, 0) for made in loader.in_order())

@@ -129,7 +129,7 @@ class Settings:
         None, STOPPING, float,
         "Budget, in units of N row gradients. With no budget given: 1000 for linear models, which converge "
         "sooner, or 10,000 batches of adagrad and sdlbfgs; for networks 10, or enough for 300,000 rows, "
-        "up to 100.", above=0)
+        "up to 100; for pretrained weights 3.", above=0)
     tol: float | None = _setting(None, STOPPING, float, "Convergence tolerance; see the method.", least=0)
     max_time: float | None = _setting(None, STOPPING, float, "Budget in training seconds.", above=0)
     max_iterations: int | None = _setting(None, STOPPING, int, "Budget in iterations.", least=1)

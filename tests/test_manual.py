@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and it names every setting."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -31,6 +32,25 @@ def test_the_readme_commands_run(tmp_path, monkeypatch, capfd):
     assert "strme-kron on 2 × " in err
     assert float(re.search(r"test accuracy ([\d.]+)%", out)[1]) > 95
     assert re.findall(r"^(no|yes)\b", Path("predictions.csv").read_text(), re.MULTILINE) == ["no", "yes"]
+
+
+def test_the_readme_goes_from_chats_to_a_model_that_transformers_generates_from(tmp_path, monkeypatch):
+    import transformers
+
+    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
+    train, export = (shlex.split(line)[1:] for line in lines if line.startswith("dist-strme "))
+    try:
+        transformers.AutoConfig.from_pretrained(train[train.index("--model") + 1].removeprefix("hf:"))
+    except OSError as error:
+        pytest.skip(f"the Hugging Face Hub cannot be reached: {error}")
+    monkeypatch.chdir(tmp_path)
+    asked = [{"role": "system", "content": "Hi."}, {"role": "user", "content": "Where is my order?"}]
+    chat = {"messages": [*asked, {"role": "assistant", "content": "It left today."}]}
+    Path("chats.jsonl").write_text(json.dumps(chat))
+    assert run(train) == run(export) == 0
+    assert not any(file.stat().st_size > 50e6 for file in Path("runs/chat").iterdir())
+    generate = transformers.pipeline("text-generation", "my-model", max_new_tokens=3, do_sample=False)
+    assert generate(asked)[0]["generated_text"][-1]["content"] == "It left today"
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from dist_strme.errors import InputError
 
 Span = tuple[int, int]
 Messages = list[Mapping[str, Any]]
+# A code point that Unicode keeps out of all text.
+_MARK = "\ufdd0"
 
 
 def messages_of(row: Row, *names: str) -> Messages:
@@ -48,15 +50,13 @@ def conversation(tokenizer: Any, row: Row) -> tuple[str, list[Span]]:
     """The answers are the assistant's messages, and with a prompt only those of its completion."""
     asked = [] if "prompt" not in row.values or "messages" in row.values else messages_of(row, "prompt")
     messages = [*asked, *messages_of(row, "completion" if asked else "messages")]
-    text, spans, searched = rendered(tokenizer, row, messages), [], 0
+    text, spans = rendered(tokenizer, row, messages), []
     for at, message in enumerate(messages):
-        content = (message.get("content") or "").strip()
-        start = text.find(content, searched)
-        span = (start, start + len(content)) if start >= 0 else (searched, searched)
         if message["role"] == "assistant" and at >= len(asked):
-            span = _turn(tokenizer, row, messages[: at + 1], text) or _with_its_end(tokenizer, text, span)
-            spans.append(span)
-        searched = span[1]
+            spans.append(
+                _turn(tokenizer, row, messages[: at + 1], text)
+                or _content(tokenizer, row, messages, at, text)
+            )
     if not spans:
         raise row.error(
             "the conversation has no message of the role 'assistant', so there is nothing to learn."
@@ -72,8 +72,19 @@ def _turn(tokenizer: Any, row: Row, messages: Messages, text: str) -> Span | Non
     return (len(before), len(after)) if text.startswith(after) and after.startswith(before) else None
 
 
-def _with_its_end(tokenizer: Any, text: str, span: Span) -> Span:
-    """The model must learn the special token that ends an answer, or it would never stop."""
-    rest = text[span[1] :]
-    marks = [mark for mark in tokenizer.get_added_vocab() if mark.strip() and rest.lstrip().startswith(mark)]
-    return span[0], span[1] + (rest.index(marks[0]) + len(max(marks, key=len)) if marks else 0)
+def _content(tokenizer: Any, row: Row, messages: Messages, at: int, text: str) -> Span:
+    """What the template keeps of a message, found by a mark at its end.
+
+    The special token after it belongs to it, since a model that does not learn that one would never stop.
+    """
+    content = (messages[at].get("content") or "").rstrip()
+    marked = [*messages[:at], {**messages[at], "content": content + _MARK}, *messages[at + 1 :]]
+    before, found, _ = rendered(tokenizer, row, marked).partition(_MARK)
+    if not found or not text.startswith(before):
+        raise row.error(f"the model's chat template does not write message {at + 1} as it is given.")
+    kept = next(
+        count for count in range(len(content), -1, -1) if before.endswith(content[len(content) - count :])
+    )
+    rest = text[len(before) :]
+    ends = [end for end in tokenizer.get_added_vocab() if end.strip() and rest.lstrip().startswith(end)]
+    return len(before) - kept, len(before) + (rest.index(ends[0]) + len(max(ends, key=len)) if ends else 0)

@@ -226,9 +226,7 @@ class Tokenising:
                 p.ndim == 1 and all(isinstance(v, int | np.integer) for v in p) for p in parts.values()
             )
             if "input_ids" not in parts or not whole or len({len(part) for part in parts.values()}) > 1:
-                raise row.error(
-                    "'input_ids', and any labels or masks, must be equally long lists of whole numbers."
-                )
+                raise row.error("'input_ids' and any labels or masks must be equally long lists of integers.")
             if (
                 len(parts["input_ids"])
                 and not 0 <= min(parts["input_ids"]) <= max(parts["input_ids"]) < self._vocabulary
@@ -274,8 +272,8 @@ class Tokenising:
             if not 1 < len(self.classes) <= max(len(numbers) // 2, 2):
                 raise InputError(
                     f"The column {self._columns.label!r} has {len(self.classes):,} different labels in "
-                    f"{len(numbers):,} rows, so it holds no classes. Name the labels with --target. To teach a "
-                    "language model answers, call the columns 'prompt' and 'completion'."
+                    f"{len(numbers):,} rows, so it holds no classes. Name the labels with --target. To teach "
+                    "a language model answers, call the columns 'prompt' and 'completion'."
                 )
         places = {label: at for at, label in enumerate(self.classes)}
         return np.array([places[label] for label in self._labels], np.int64)[numbers.values]

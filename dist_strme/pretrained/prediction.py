@@ -17,9 +17,11 @@ NEW_TOKENS = 256
 _AT_ONCE = 16
 
 
-def to_classify(base: Base, rows: Iterator[Row], encoding: Encoding, length: int) -> Iterator[EncodedRows]:
+def to_classify(
+    base: Base, rows: Iterator[Row], encoding: Encoding, settings: dict[str, Any]
+) -> Iterator[EncodedRows]:
     """A row with one field is all text, whatever that is called."""
-    text, label = encoding.names or ("text", "label")
+    text, label, length = settings["text"], settings["target"], settings["max_length"]
     places = {name: at for at, name in enumerate(encoding.classes or ())}
     for chunk in in_chunks(rows, _AT_ONCE):
         texts = [text_of(row, next(iter(row.values)) if len(row.values) == 1 else text) for row in chunk]

@@ -75,9 +75,10 @@ def _with_text(base: Base, data: Any, test: Any, settings: Settings, reading: Re
     data = tokenising.read(chain(first, rows), "training")
     test = None if test is None else tokenising.read(rows_of(test, reading), "test")
     classes, encoding = tokenising.classes, None
-    notes = [f"The model is a {head} one.", *tokenising.notes, tokenising.example(data)]
+    notes = [f"The model is a {head} language model.", *tokenising.notes, tokenising.example(data)]
     if classes is not None:
-        encoding = Encoding("classification", classes, (), len(classes), names=(columns.text, columns.label))  # type: ignore[arg-type]
+        encoding = Encoding("classification", classes, (), len(classes))
+        settings = settings.changed(text=columns.text, target=columns.label)
         notes[0] = f"The model classifies the text in {columns.text!r} by the labels in {columns.label!r}."
     model = Blueprint(PREFIX + base.name, base.model(head, settings, classes))
     said = [*reading.notes, *notes], [*reading.warnings, *tokenising.warnings]

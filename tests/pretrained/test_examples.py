@@ -64,7 +64,7 @@ def test_only_the_answers_of_a_conversation_are_learnt(bases):
 
 def test_answers_are_found_in_a_template_that_rewrites_earlier_turns(with_template):
     rows = ready(with_template(UNSTEADY), [chat("b", "b", "a", "c")]).data
-    assert shown(rows) == ["<user> b <end> <bot> B <END> <user> a <end> <bot> FILM C <END>"]
+    assert shown(rows) == ["<user> b <end> <bot> B <END> <user> a <end> <bot> film C <END>"]
 
 
 @pytest.mark.parametrize(

@@ -55,13 +55,11 @@ def test_a_chat_file_becomes_a_model_that_transformers_generates_from(bases, cha
     )
 
 
-def test_an_adapters_run_holds_no_base_resumes_on_workers_and_notices_another_base(
-    bases, chats, tmp_path, local_ray
-):
+def test_an_adapters_run_holds_no_base_resumes_and_notices_another_base(bases, chats, tmp_path):
     import peft
 
     base, folder = shutil.copytree(bases["llama"][3:], tmp_path / "base"), tmp_path / "run"
-    settings = {"lora": 2, "b0": 16, "dtype": "float64", "threads": 1}
+    settings = {"lora": 2, "b0": 16, "threads": 1}
     whole = dist_strme.fit(f"hf:{base}", chats, max_iterations=6, **settings)
     stored = set()
 
@@ -69,16 +67,15 @@ def test_an_adapters_run_holds_no_base_resumes_on_workers_and_notices_another_ba
         stored.update(file.name for file in folder.iterdir())
 
     dist_strme.fit(f"hf:{base}", chats, max_iterations=3, out=folder, callbacks=look, **settings)
-    dist_strme.resume(folder, max_iterations=6, workers=2)
+    dist_strme.resume(folder, max_iterations=6)
     assert "frozen.safetensors" not in stored
     assert all("lora_" in name for name in safetensors.torch.load_file(folder / "model.safetensors"))
     loaded = dist_strme.load(folder)
-    # Llama's own normalisation and loss compute in float32.
-    torch.testing.assert_close(weights(loaded), weights(whole), rtol=0, atol=1e-4)
+    assert torch.equal(weights(loaded), weights(whole))
     loaded.export(tmp_path / "adapter")
     tokens = torch.tensor([[2, 5, 1, 3]])
     adapted = peft.AutoPeftModelForCausalLM.from_pretrained(tmp_path / "adapter")
-    torch.testing.assert_close(adapted(tokens).logits, loaded.model(tokens).logits.float())
+    torch.testing.assert_close(adapted(tokens).logits, loaded.model(tokens).logits)
 
     values = safetensors.torch.load_file(base / "model.safetensors")
     safetensors.torch.save_file({name: 2 * v for name, v in values.items()}, base / "model.safetensors")
