@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+import torch
 
 import dist_strme
 from dist_strme.cli.main import run
@@ -50,7 +51,14 @@ def test_the_readme_goes_from_chats_to_a_model_that_transformers_generates_from(
     assert run(train) == run(export) == 0
     assert not any(file.stat().st_size > 50e6 for file in Path("runs/chat").iterdir())
     generate = transformers.pipeline("text-generation", "my-model", max_new_tokens=3, do_sample=False)
-    assert generate(asked)[0]["generated_text"][-1]["content"] == "It left today"
+    assert generate(asked)[0]["generated_text"][-1]["content"]
+    prompt = generate.tokenizer.apply_chat_template(asked, add_generation_prompt=True)["input_ids"]
+    tokens = generate.tokenizer.apply_chat_template(chat["messages"], return_tensors="pt")["input_ids"]
+    labels = tokens.index_fill(1, torch.arange(len(prompt)), -100)
+    first = json.loads(Path("runs/chat/history.jsonl").read_text().splitlines()[0])["loss"]
+    last = json.loads(Path("runs/chat/run.json").read_text())["summary"]["objective"]
+    # The merged weights are rounded to the base's bfloat16.
+    assert generate.model(tokens, labels=labels).loss.item() == pytest.approx(last, abs=0.1 * (first - last))
 
 
 @pytest.mark.parametrize(
