@@ -2,13 +2,14 @@
 
 import ctypes
 import importlib.util
+from collections.abc import Callable
 from functools import cache
 
 # Loaded first, so that the library shares torch's OpenMP threads and does not start its own.
-import torch  # noqa: F401
+import torch
 
 _POINTER, _INT, _LONG, _DOUBLE = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64, ctypes.c_double
-_INTERFACE_VERSION = 5
+_INTERFACE_VERSION = 6
 # Of a dense matrix that the library forms or factors. Beyond this order BLAS and LAPACK are left to do it.
 LARGEST_TILED = 1536
 
@@ -21,7 +22,11 @@ class RowsStruct(ctypes.Structure):
 
 
 class ModelStruct(ctypes.Structure):
-    _fields_ = (*((name, _LONG) for name in ("loss", "outputs", "intercept")), ("power", _DOUBLE))
+    _fields_ = (
+        *((name, _LONG) for name in ("loss", "outputs", "intercept")),
+        ("power", _DOUBLE),
+        ("theta", _DOUBLE),
+    )
 
 
 class ColumnsStruct(ctypes.Structure):
@@ -29,7 +34,7 @@ class ColumnsStruct(ctypes.Structure):
         ("transposed", RowsStruct),
         ("count", _LONG),
         *((name, _POINTER) for name in ("features", "outputs", "weights", "probabilities", "l1", "ridge")),
-        *((name, _POINTER) for name in ("x", "g", "curvatures", "d", "changes", "means")),
+        *((name, _POINTER) for name in ("ends", "x", "g", "curvatures", "d", "changes", "means")),
     )
 
 
@@ -54,7 +59,7 @@ _FUNCTIONS = {
     "stored_values": (_LONG, (_ROWS,)),
     "keep_columns": (None, (_ROWS, *[_POINTER] * 4)),
     "pick_columns": (None, (_ROWS, _LONG, _POINTER, _POINTER)),
-    "minimise_each": (_INT, (_LONG, _LONG, _INT, *[_POINTER] * 9)),
+    "minimise_each": (_INT, (_LONG, _LONG, _INT, *[_POINTER] * 10)),
     "column_curvatures": (None, (ctypes.POINTER(ColumnsStruct),)),
     "column_quadratic": (_DOUBLE, (ctypes.POINTER(ColumnsStruct), _INT, _LONG)),
     "descend_columns": (_DOUBLE, (ctypes.POINTER(ColumnsStruct),)),
@@ -77,6 +82,22 @@ def find() -> ctypes.CDLL | None:
         function = getattr(found, name)
         function.restype, function.argtypes = result, arguments
     return found
+
+
+def set_own_threads(count: int) -> None:
+    """``torch.set_num_threads`` for the calling thread alone, or nothing where torch has no OpenMP.
+
+    torch's own function also sets the count that every new thread starts with, so fits in several threads
+    would restore one another's counts.
+    """
+    for setter in _thread_setters():
+        setter(count)
+
+
+@cache
+def _thread_setters() -> list[Callable[[int], object]]:
+    loaded, names = ctypes.CDLL(torch._C.__file__), ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+    return [getattr(loaded, name) for name in names if hasattr(loaded, name)]
 
 
 def library() -> ctypes.CDLL:

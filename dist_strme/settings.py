@@ -12,14 +12,19 @@ from typing import Any
 
 from dist_strme.errors import InputError, unknown_name
 
-LOSSES = ("auto", "logistic", "cross-entropy", "squared", "poisson", "gamma", "tweedie", "model")
-LOG_LINK = ("poisson", "gamma", "tweedie")
+LOG_LINK = ("poisson", "gamma", "tweedie", "negative-binomial")
 """The losses for which a model's output is the logarithm of its prediction."""
+LOSSES = ("auto", "logistic", "cross-entropy", "squared", *LOG_LINK, "model")
+PER_FEATURE = {"penalty_factors": 1.0, "lower_bounds": -math.inf, "upper_bounds": math.inf}
+"""The settings that have a number for each feature, with the number for a feature that they leave out."""
 PLACES = ("model", "test", "out")
 """Keys of a settings file that are arguments of a run, and not its settings."""
 HOOKS = ("radius_rule", "sample_rule", "curvature")
 CODE = (*HOOKS, "batch_loss", "collate", "metrics")
 """The settings that are the user's own code, and so have no flag."""
+
+LEAST_THETA = 1e-10
+"""At this theta the negative binomial is the Poisson distribution for every practical purpose."""
 
 MODEL, DATA, STOPPING, MACHINES, OUTPUT, METHOD = "Model", "Data", "Stopping", "Machines", "Output", "Method"
 
@@ -47,7 +52,7 @@ class PathPlan:
             settings have one, beside their l2, and else l2.
         strengths: Falling. By default there are ``count``, from the least that leaves no coefficient to
             ``span`` times that, which is 1e-3 with L1 and 1e-7 without.
-        roles, rescale: See ``optimize.requests.Fold``; ``roles`` has a row for each fold.
+        roles, rescale, class_weights: See ``optimize.requests.Fold``; ``roles`` has a row for each fold.
     """
 
     folds: int
@@ -57,6 +62,14 @@ class PathPlan:
     span: float | None = None
     roles: Any = None
     rescale: bool = True
+    class_weights: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class RowGroups:
+    """``groups`` as a label for each row. Like the rows themselves, it is not stored with the settings."""
+
+    labels: Any
 
 
 def _setting(default: Any, group: str, kind: type, help: str, **limits: Any) -> Any:
@@ -88,6 +101,20 @@ class Settings:
     l1: float = _setting(0.0, MODEL, float, "Adds l1·‖x‖₁, which makes a linear model sparse.", least=0)
     power: float | None = _setting(
         None, MODEL, float, "Of the tweedie loss, from 1 (Poisson) to 2 (gamma).", least=1)
+    theta: float | None = _setting(
+        None, MODEL, float,
+        "Of the negative-binomial loss, whose variance is mean + theta·mean². Default: estimated.",
+        least=LEAST_THETA)
+    penalty_factors: Any = _setting(
+        None, MODEL, object,
+        "Multiply a linear model's l1 and l2: a number for each column, or some by name, as age=0,zone=2.",
+        many=True)
+    lower_bounds: Any = _setting(
+        None, MODEL, object,
+        "Of a linear model's coefficients: one number for all, one for each column, or by name, as age=0.",
+        many=True)
+    upper_bounds: Any = _setting(None, MODEL, object, "See lower_bounds.", many=True)
+    positive: bool = _setting(False, MODEL, bool, "Keep a linear model's coefficients at 0 or above.")
     cv: Any = _setting(
         None, MODEL, int, "Folds to cross-validate a linear model's l1 if that is given, else its l2.",
         least=2)
@@ -114,6 +141,8 @@ class Settings:
     weight: str | int | None = _setting(None, DATA, object, "Column of a table that weights each row's loss.")
     offset: str | int | None = _setting(
         None, DATA, object, "Column that is added to a linear model's output, such as log exposure.")
+    groups: Any = _setting(
+        None, DATA, object, "Column whose rows of one value stay in one fold of cv. It is not a feature.")
     sheet: str | int | None = _setting(
         None, DATA, object, "Of a workbook, by name or number from 1. Default: the first with a table.")
     date_order: str | None = _setting(
@@ -263,7 +292,12 @@ class Settings:
         values = {name: getattr(self, name) for name in SPECS}
         values |= {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
         values["cv"] = getattr(self.cv, "folds", self.cv)
+        values["groups"] = self.group_column
         return values | dict.fromkeys(self.code(), CUSTOM)
+
+    @property
+    def group_column(self) -> str | int | None:
+        return None if isinstance(self.groups, RowGroups) else self.groups
 
     def code(self) -> list[str]:
         """The names of the settings that hold the user's code."""
@@ -280,7 +314,43 @@ READING = ("format", "header", "delimiter", "decimal", "encoding", "index_base",
 """The settings that say how a file is written, and not what its columns mean."""
 
 
+def checked_per_feature(name: str, value: Any) -> Any:
+    """One number, a tuple of numbers, or a tuple of ``name=number``. Infinity is text, for JSON."""
+    if isinstance(value, str) and ("," in value or "=" in value):
+        value = [item.strip() for item in value.split(",") if item.strip()]
+    elif hasattr(value, "items") and all(isinstance(key, str) for key, _ in value.items()):
+        value = [f"{key}={_feature_number(name, item)}" for key, item in value.items()]
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        raise InputError(f"The keys of {name} must be the names of columns, as text.")
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return _feature_number(name, value)
+    items = list(value)
+    pairs = [item.rpartition("=") for item in items if isinstance(item, str) and "=" in item]
+    if pairs and len(pairs) < len(items):
+        raise InputError(f"{name} mixes name=number with plain numbers. Use one form.")
+    named = tuple(f"{key.strip()}={_feature_number(name, item)}" for key, _, item in pairs)
+    return named or tuple(_feature_number(name, item) for item in items)
+
+
+def _feature_number(name: str, value: Any) -> float | str:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold one number for each feature, not {value!r}.") from None
+    if name == "penalty_factors" and not 0 <= number < math.inf:
+        raise InputError(f"penalty_factors must be finite and not negative, and one is {number:g}.")
+    if not math.isfinite(number) and number != PER_FEATURE[name]:
+        raise InputError(f"{name} cannot hold {number}. For no bound, give {PER_FEATURE[name]}.")
+    return number if math.isfinite(number) else str(number)
+
+
 def _checked(name: str, spec: Spec, value: Any) -> Any:
+    if name in PER_FEATURE:
+        return checked_per_feature(name, value)
+    if name == "groups" and not isinstance(value, str | numbers.Integral):
+        return value if isinstance(value, RowGroups) else RowGroups(value)
     if not spec.many:
         return _checked_one(name, spec, value)
     if isinstance(value, str):
@@ -337,7 +407,8 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"The settings file {path} is not valid TOML: {error}.") from error
     values: dict[str, Any] = {}
     for key, value in table.items():
-        for name, item in (value if isinstance(value, dict) else {key: value}).items():
+        grouping = isinstance(value, dict) and key.replace("-", "_") not in PER_FEATURE
+        for name, item in (value if grouping else {key: value}).items():
             name = name.replace("-", "_")
             if name == "no_intercept":
                 name, item = "intercept", not _checked(name, SPECS["intercept"][1], item)

@@ -103,18 +103,45 @@ def _per_row(values: Any, rows: int, name: str) -> NDArray[np.float64] | None:
     return values
 
 
+def group_numbers(groups: Any, rows: int) -> NDArray[np.int64]:
+    """A number from 0 for each row's group, in the order in which the groups first occur."""
+    labels = _array(groups, "groups")
+    if labels.shape != (rows,):
+        raise InputError(f"X has {rows} rows, but groups has shape {labels.shape}.")
+    try:
+        distinct, firsts, numbers = np.unique(labels, return_index=True, return_inverse=True)
+    except TypeError:
+        distinct = np.array([None])
+    if any(label is None or label != label for label in distinct[[0, -1]]):
+        raise InputError("groups has a missing value, or mixes text and numbers. Give every row a group.")
+    return firsts.argsort().argsort()[numbers]
+
+
+def without_tensor(data: Any, name: str) -> Any:
+    """A tensor as an array, or a sparse matrix as SciPy's. Other data stays as it is."""
+    if not _is_tensor(data):
+        return data
+    if "sparse" in str(data.layout) and data.ndim == 2 and not data.dense_dim():
+        entries = data.detach().to_sparse_coo().coalesce()
+        values, places = _array(entries.values(), name), _array(entries.indices(), name)
+        return scipy.sparse.coo_array((values, tuple(places)), shape=tuple(data.shape))
+    return _array(data, name)
+
+
 def is_frame(data: object) -> bool:
     """Whether it is a table of pandas, Polars or Arrow. None of them is imported to find out."""
     return not isinstance(data, np.ndarray) and hasattr(type(data), "columns")
 
 
+def is_numeric_frame(frame: Any) -> bool:
+    kinds = frame.dtypes if hasattr(frame, "dtypes") else frame.schema.types
+    return all(str(kind).lower().startswith(_NUMERIC) for kind in kinds)
+
+
 def _inputs(features: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
     if is_frame(features):
         return _frame(features, alone)
-    if _is_tensor(features) and "sparse" in str(features.layout) and features.ndim == 2:
-        entries = features.detach().to_sparse_coo().coalesce()
-        values, places = _array(entries.values(), "X"), _array(entries.indices(), "X")
-        features = scipy.sparse.coo_array((values, tuple(places)), shape=tuple(features.shape))
+    features = without_tensor(features, "X")
     if scipy.sparse.issparse(features):
         if features.ndim != 2 or features.dtype.kind not in "biuf":
             raise InputError(f"A sparse X must be a real matrix, not {features.dtype} {features.shape}.")
@@ -146,8 +173,7 @@ def _frame(frame: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
     names = tuple(given) if all(isinstance(name, str) for name in given) else None
     if names is not None and len(set(names)) < len(names):
         raise InputError(f"X has two columns named {max(names, key=names.count)!r}. Rename one.")
-    kinds = frame.dtypes if hasattr(frame, "dtypes") else frame.schema.types
-    if not alone and all(str(kind).lower().startswith(_NUMERIC) for kind in kinds):
+    if not alone and is_numeric_frame(frame):
         array = np.asarray(frame)
         if array.dtype.kind == "O" and hasattr(frame, "iloc"):
             array = frame.to_numpy(np.float64, na_value=np.nan)
@@ -167,6 +193,9 @@ def _is_tensor(data: object) -> bool:
 
 def _array(data: Any, name: str) -> NDArray[Any]:
     if _is_tensor(data):
+        if data.is_meta or data.is_nested or data.is_quantized:
+            raise InputError(f"{name} is a meta, nested or quantized tensor. Pass a dense or a sparse one.")
+        data = data.detach().to_dense()
         data = data.float() if data.is_floating_point() and data.element_size() < 4 else data
         return data.numpy(force=True)
     if isinstance(data, np.ma.MaskedArray) and data.mask.any():

@@ -21,7 +21,7 @@ from dist_strme.optimize.oracle import Oracle
 from dist_strme.optimize.problem import Problem
 from dist_strme.optimize.quasi_newton import LSR1
 from dist_strme.optimize.subproblems import Dogleg
-from dist_strme.settings import METHOD, SPECS, Settings
+from dist_strme.settings import METHOD, PER_FEATURE, SPECS, Settings
 
 Defaults = dict[str, Any]
 
@@ -174,9 +174,15 @@ def _check_linear_settings(settings: Settings, problem: Problem, method: str) ->
     """Refuses what would otherwise be ignored."""
     if settings.power is not None and settings.loss != "tweedie":
         raise InputError("power is for the tweedie loss, and no other loss takes it.")
-    for name in ("l1", "cv"):
-        if not getattr(settings, name):
-            continue
+    if settings.theta is not None and settings.loss != "negative-binomial":
+        raise InputError("theta is for the negative-binomial loss, and no other loss takes it.")
+    if settings.groups is not None and not settings.cv:
+        raise InputError("groups keeps rows together in the folds of cv. Give cv too.")
+    asked = [name for name in ("l1", "cv", "positive") if getattr(settings, name)]
+    asked += [name for name in PER_FEATURE if getattr(settings, name) is not None]
+    if settings.loss == "negative-binomial" and settings.theta is None:
+        asked.append("Estimating theta")
+    for name in asked:
         if method != AUTO_LINEAR or settings.curvature is not None:
             raise InputError(
                 f"{name} is for linear models with a built-in loss and the method {AUTO_LINEAR}."
@@ -196,6 +202,8 @@ def cautions(settings: Settings, problem: Problem) -> list[str]:
     idle |= {name: "without warmup" for name in idle if name.startswith("warmup_")}
     if settings.l1 or settings.cv:
         idle |= dict.fromkeys(("b0", "growth_factor", "sharing"), "with l1 or cv")
+    elif settings.positive or settings.lower_bounds is not None or settings.upper_bounds is not None:
+        idle |= dict.fromkeys(("b0", "growth_factor", "sharing"), "with bounds")
     if "shrinkage" in used and settings.curvature is not None:
         idle["shrinkage"] = "with a curvature of your own"
     if "growth" in used:

@@ -63,6 +63,7 @@ class Oracle:
 
     Attributes:
         rows: N, or None in the online setting.
+        estimated: The loss's own parameters that the method has estimated beside x, by name.
     """
 
     def __init__(self, ask: Ask, rows: int | None, penalty: Penalty) -> None:
@@ -70,6 +71,7 @@ class Oracle:
         self.rows = rows
         self.penalty = penalty
         self.work = Work()
+        self.estimated: dict[str, float] = {}
         self._base: Estimate | None = None
 
     def is_full(self, sample: Sample) -> bool:

@@ -284,6 +284,27 @@ class Drift(Request[DriftSums]):
 
 
 @dataclass
+class DispersionSums(Sums):
+    """The first and second derivatives of the negative log-likelihood in log θ."""
+
+    slope: Tensor
+    curvature: Tensor
+
+
+@dataclass(frozen=True)
+class Dispersion(Request[DispersionSums]):
+    """From now on the negative binomial loss has this θ. The answer is for the means at x."""
+
+    theta: float
+
+    def put_to(self, shard: "Operations", vector: Tensor) -> DispersionSums:
+        return shard.dispersion(vector, self)
+
+
+TRAIN, VALIDATE = 1, 2
+
+
+@dataclass
 class FoldSums(Sums):
     """Over a fold's training rows: the weight, and that of each class or the weighted sum of each target."""
 
@@ -296,14 +317,16 @@ class Fold(Request[FoldSums]):
     """From now on a linear model trains on all folds but ``index`` of ``count``; with None, on all rows.
 
     Attributes:
-        roles: For each row 1 to train, 2 to validate or 0. By default the folds are random and even.
+        roles: For each row ``TRAIN``, ``VALIDATE`` or 0. By default the folds are random and even.
         rescale: Whether the objective is the mean over the fold's rows, or their share of the whole mean.
+        class_weights: What the rows' weights have been multiplied by. Held-out rows are scored without it.
     """
 
     index: int | None = None
     count: int = 0
     roles: NDArray[np.int8] | None = None
     rescale: bool = True
+    class_weights: tuple[float, ...] | None = None
 
     def put_to(self, shard: "Operations", vector: Tensor) -> FoldSums:
         return shard.fold(self)
@@ -363,6 +386,9 @@ class Operations:
         raise NotImplementedError
 
     def drift(self, earlier: Tensor, request: Drift) -> DriftSums:
+        raise NotImplementedError
+
+    def dispersion(self, x: Tensor, request: Dispersion) -> DispersionSums:
         raise NotImplementedError
 
     def fold(self, request: Fold) -> FoldSums:

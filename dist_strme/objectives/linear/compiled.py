@@ -13,13 +13,21 @@ from dist_strme.batches.matrices import Dense, HostSparse, Matrix
 from dist_strme.buffers import empty, zeros_like
 from dist_strme.native import LARGEST_TILED, ModelStruct, library
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels
-from dist_strme.objectives.linear.losses import Tweedie
+from dist_strme.objectives.linear.losses import BothDerivatives
 from dist_strme.objectives.linear.rows import LinearBatch
 from dist_strme.objectives.linear.views import View
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.permutation import mix
 
-_LOSSES = {"logistic": 0, "cross-entropy": 1, "squared": 2, "poisson": 3, "gamma": 4, "tweedie": 4}
+_LOSSES = {
+    "logistic": 0,
+    "cross-entropy": 1,
+    "squared": 2,
+    "poisson": 3,
+    "gamma": 4,
+    "tweedie": 4,
+    "negative-binomial": 5,
+}
 _WORK_FOR_A_THREAD = 20_000
 # The forms of ``hessian`` in hessians.h.
 _TILED, _SPARSE, _PAIRED = range(3)
@@ -34,8 +42,10 @@ class NativeKernels(Kernels):
 
     def __init__(self, shape: LinearShape, seed: int, threads: int = 1) -> None:
         super().__init__(shape, seed, threads)
-        self._fitted = 2 if isinstance(self.loss, Tweedie) else shape.outputs
-        self._model = ModelStruct(_LOSSES[shape.loss], shape.outputs, shape.intercept, shape.power)
+        self._fitted = 2 if isinstance(self.loss, BothDerivatives) else shape.outputs
+        self._model = ModelStruct(
+            _LOSSES[shape.loss], shape.outputs, shape.intercept, shape.power, shape.theta
+        )
         self._padding = -shape.outputs % 4 if self.loss.coupled else 0
         self._mixed_seed = mix(seed)
 

@@ -1,5 +1,7 @@
 """The losses of linear models, as functions of the margins m, of shape (rows, outputs)."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -114,11 +116,19 @@ class Poisson(Loss):
         return (targets - torch.xlogy(targets, targets)).reshape(len(targets), -1).sum(1)
 
 
-class Tweedie(Loss):
+class BothDerivatives(Loss):
+    """``fitted`` holds the second derivatives, and after them the first."""
+
+    def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
+        return fitted.chunk(2, 1)[1]
+
+    def curvatures(self, fitted: Tensor) -> Tensor:
+        return fitted.chunk(2, 1)[0]
+
+
+class Tweedie(BothDerivatives):
     """μ^(2−p)/(2 − p) + y·μ^(1−p)/(p − 1) for μ = exp(m) and 1 < p ≤ 2. Gamma, p = 2, has m as its first
     term.
-
-    ``fitted`` holds the second derivatives, and after them the first.
     """
 
     def __init__(self, power: float) -> None:
@@ -131,19 +141,58 @@ class Tweedie(Loss):
         losses = (rising / self.rise if self.rise else margins) + falling / self.fall
         return losses.sum(1), torch.cat([self.rise * rising + self.fall * falling, rising - falling], 1)
 
-    def residuals(self, fitted: Tensor, targets: Tensor) -> Tensor:
-        return fitted.chunk(2, 1)[1]
-
-    def curvatures(self, fitted: Tensor) -> Tensor:
-        return fitted.chunk(2, 1)[0]
-
     def saturated(self, targets: Tensor) -> Tensor:
         lowest = targets**self.rise / (self.rise * self.fall) if self.rise else targets.log() + 1
         return lowest.reshape(len(targets), -1).sum(1)
+
+
+class NegativeBinomial(BothDerivatives):
+    """log(1 + θμ)/θ + y·log(1 + 1/(θμ)) for μ = exp(m): the negative log-likelihood's terms in μ."""
+
+    def __init__(self, theta: float) -> None:
+        self.theta = theta
+
+    def evaluate(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        y, z, size = targets.reshape(margins.shape), margins.add_(math.log(self.theta)), 1 / self.theta
+        losses = size * F.softplus(z, threshold=40) + y * F.softplus(-z, threshold=40)
+        rising, falling = z.sigmoid(), (-z).sigmoid_()
+        return losses.sum(1), torch.cat([(y + size) * rising * falling, size * rising - y * falling], 1)
+
+    def saturated(self, targets: Tensor) -> Tensor:
+        odds = self.theta * targets
+        lowest = odds.log1p() / self.theta + torch.special.xlog1py(targets, 1 / odds)
+        return lowest.reshape(len(targets), -1).sum(1)
+
+    def in_theta(self, margins: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's first and second derivative of the whole negative log-likelihood in log θ.
+
+        They are written so that no large terms cancel as θ nears 0.
+        """
+        y, means, size = targets.double().reshape(margins.shape), margins.double().exp(), 1 / self.theta
+        excess = (y - means) / (means + size)
+        (first, second), (first_0, second_0) = (
+            _digamma_less_log(y, size),
+            _digamma_less_log(y.new_zeros(()), size),
+        )
+        logs = torch.where(excess > -0.5, excess.log1p(), ((y + size) / (means + size)).log_())
+        slopes = size * (first - first_0 + (logs - excess))
+        curvatures = -slopes - size * size * (second - second_0 + excess * excess / (y + size))
+        return slopes.sum(1), curvatures.sum(1)
+
+
+def _digamma_less_log(y: Tensor, size: float) -> tuple[Tensor, Tensor]:
+    """ψ(t) − log t and its derivative at t = y + size, for large t from the asymptotic series."""
+    t = y + size
+    u = 1 / t
+    if size < 100:
+        return t.digamma() - t.log(), t.polygamma(1) - u
+    return -u * (0.5 + u * (1 / 12 - u * u / 120)), u * u * (0.5 + u * (1 / 6 - u * u / 30))
 
 
 _PLAIN = {"logistic": Logistic(), "cross-entropy": Softmax(), "squared": Squared(), "poisson": Poisson()}
 
 
 def loss_of(shape: LinearShape) -> Loss:
+    if shape.loss == "negative-binomial":
+        return NegativeBinomial(shape.theta)
     return _PLAIN.get(shape.loss) or Tweedie(shape.power)

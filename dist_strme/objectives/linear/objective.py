@@ -1,7 +1,7 @@
 """One shard's sums for a linear model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,16 +15,19 @@ from dist_strme.batches.matrices import HostSparse, as_tensor
 from dist_strme.batches.rows import Rows
 from dist_strme.batches.stored import StoredRows
 from dist_strme.buffers import empty, empty_like, start_recycling, stop_recycling, zeros_like
-from dist_strme.native import find
+from dist_strme.native import find, set_own_threads
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.linear.compiled import NativeKernels
 from dist_strme.objectives.linear.folded import FoldedHessians
 from dist_strme.objectives.linear.kernels import HessianRows, Kernels, margins_of
+from dist_strme.objectives.linear.losses import NegativeBinomial
 from dist_strme.objectives.linear.points import sums_at_points
 from dist_strme.objectives.linear.rows import LinearBatch, LinearRows, Offsets
 from dist_strme.objectives.linear.views import View
 from dist_strme.optimize.problem import LinearShape
 from dist_strme.optimize.requests import (
+    Dispersion,
+    DispersionSums,
     Drift,
     DriftSums,
     Evaluate,
@@ -74,8 +77,8 @@ class LinearObjective(Objective):
             ``start`` as given and of ``weights`` do not.
         offsets: Of the training and of the test rows.
         shifts_constants: See ``probe.shifts``.
-        alone: Run torch on one thread until ``close``. Its small operations gain nothing from more, and each
-            would wait for a thread that another process has pushed off its core.
+        alone: Run the caller's torch on one thread until ``close``. Its small operations gain nothing from
+            more, and each would wait for a thread that another process has pushed off its core.
     """
 
     structure: LinearShape
@@ -108,12 +111,12 @@ class LinearObjective(Objective):
         self._folded = FoldedHessians(self._kernels, self._train, self.start)
         self._shifts_constants, self.closed_form = shifts_constants, isinstance(train, StoredRows)
         self._fold: Fold | None = None
-        self._present: Tensor | None = None
+        self._counted: Tensor | None = None
         self._base: Visit | None = None
         self._trial: Visit | None = None
         start_recycling()
         if alone:
-            torch.set_num_threads(1)
+            set_own_threads(1)
 
     def gradient(self, x: Tensor, request: Gradient) -> GradientSums:
         visit = {"trial": self._trial, "base": self._base, None: None}[request.known]
@@ -171,6 +174,17 @@ class LinearObjective(Objective):
             counts.append(moved if batch.weights is None else moved & (batch.weights > 0))
         return DriftSums(self._sum(counts))
 
+    def dispersion(self, x: Tensor, request: Dispersion) -> DispersionSums:
+        self._use_theta(request.theta)
+        loss, totals = NegativeBinomial(request.theta), x.new_zeros(2, dtype=torch.float64)
+        for batch in self._train.batches(request.sample):
+            parts = torch.stack(loss.in_theta(self._margins(batch, x), batch.targets))
+            # A row with no weight may have overflowed.
+            totals += (
+                parts if batch.weights is None else (parts * batch.weights).where(batch.weights > 0, 0)
+            ).sum(1)
+        return DispersionSums(*totals)
+
     def fold(self, request: Fold) -> FoldSums:
         shape, self._base, self._trial = self.structure, None, None
         self._fold = None if request.index is None else request
@@ -189,7 +203,9 @@ class LinearObjective(Objective):
         super().reduced(sums)
         if isinstance(sums, FoldSums) and self._fold is not None and (weight := float(sums.weight)) > 0:
             self._train.use(self._fold, (self._train.total or 0) / weight if self._fold.rescale else 1.0)
-            self._present = sums.targets > 0 if self.structure.classifies else None
+            if self.structure.classifies:
+                shares = self.start.new_tensor(self._fold.class_weights or 1.0)
+                self._counted = torch.where(sums.targets > 0, 1 / shares, 0)
 
     def validate(self, x: Tensor, request: Validate) -> ScoreSums:
         """A row of a class that the fold never trained on would only measure how far an intercept has run."""
@@ -197,7 +213,7 @@ class LinearObjective(Objective):
         losses, weights = x.new_zeros(1 if points is None else len(points), dtype=torch.float64), []
         for batch in self._train.held_out():
             weight = x.new_ones(len(batch)) if batch.weights is None else batch.weights
-            counted = 1 if self._present is None else self._present[batch.targets]
+            counted = 1 if self._counted is None else self._counted[batch.targets]
             weights.append(weight * counted)
             if points is None:
                 losses += self._sum([self._kernels.sweep(batch, x, None)[0] * counted])
@@ -209,13 +225,16 @@ class LinearObjective(Objective):
 
     def state(self) -> dict[str, Any]:
         """x means nothing without the shift, so a checkpoint says by which rule that was chosen."""
-        return {"shifts_constants": self._shifts_constants}
+        return {"shifts_constants": self._shifts_constants, "theta": self._kernels.shape.theta}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._use_theta(state.get("theta", self.structure.theta))
 
     def close(self) -> None:
         stop_recycling()
         self._kernels.close()
         if self._alone:
-            torch.set_num_threads(self._threads)
+            set_own_threads(self._threads)
 
     def weights(self, x: Tensor) -> dict[str, Tensor]:
         shape = self.structure
@@ -223,6 +242,11 @@ class LinearObjective(Objective):
         transposed, room = table[: shape.features].T, empty_like(table.view(-1))
         weights = {"weight": room[: transposed.numel()].view_as(transposed).copy_(transposed)}
         return weights | {"bias": table[-1].clone()} if shape.intercept else weights
+
+    def _use_theta(self, theta: float) -> None:
+        if theta != (old := self._kernels).shape.theta:
+            self._kernels = type(old)(replace(old.shape, theta=theta), old.seed, old.threads)
+            self._base = self._trial = self._product_rows = None
 
     def _margins(self, batch: LinearBatch, x: Tensor) -> Tensor:
         matrix = batch.inputs.restricted(None) if isinstance(batch.inputs, View) else batch.inputs

@@ -10,10 +10,8 @@ from torch import Tensor
 
 from dist_strme.batches.matrices import select
 from dist_strme.batches.rows import Batch, Rows
-from dist_strme.optimize.requests import Fold, Sample
+from dist_strme.optimize.requests import TRAIN, VALIDATE, Fold, Sample
 from dist_strme.permutation import Permutation
-
-TRAIN, VALIDATE = 1, 2
 
 
 class Offsets(NamedTuple):

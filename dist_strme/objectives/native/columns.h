@@ -3,12 +3,13 @@
 #include "descent.h"
 
 /* H = AᵀDA + ridge, for coordinates that are each one feature and one output. A's columns are the rows of
-   transposed, and the last is the intercept's. The arrays over A's rows have a line for each output. */
+   transposed, and the last is the intercept's. The arrays over A's rows have a line for each output. ends has
+   each coordinate's lowest and highest d. */
 typedef struct {
     Rows transposed;
     int64_t count;
     const int64_t *features, *outputs;
-    const double *weights, *probabilities, *l1, *ridge, *x, *g;
+    const double *weights, *probabilities, *l1, *ridge, *ends, *x, *g;
     double *curvatures, *d, *changes, *means;
 } Columns;
 
@@ -39,7 +40,8 @@ FOR_EACH_PROCESSOR static double descend_columns_all(const Columns *task) {
             int32_t i = column.columns[at];
             slope += column.values[at] * weights[i] * (p ? changes[i] - means[i] : changes[i]);
         }
-        double move = minimise(slope, task->curvatures[j], task->l1[j], task->x[j], task->d + j);
+        double move = minimise(slope, task->curvatures[j], task->l1[j], task->ends[2 * j], task->ends[2 * j + 1], task->x[j],
+                               task->d + j);
         if (move == 0) continue;
         progress += task->curvatures[j] * move * move;
         add_scaled(column, move, changes);

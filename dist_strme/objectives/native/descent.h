@@ -1,30 +1,37 @@
-/* Coordinate descent on gᵀd + ½·dᵀHd + Σ l1·|x + d|. optimize/newton/descent.py has the like in NumPy. */
+/* Coordinate descent on gᵀd + ½·dᵀHd + Σ l1·|x + d|, within bounds. optimize/newton/descent.py has the like in NumPy. */
 #pragma once
 #include "triangles.h"
 
-/* Moves d[j] to its best value, given the smooth part's slope there, and returns by how much. */
-INLINE double minimise(double slope, double curvature, double l1, double x, double *d) {
+/* Moves d[j] to its best value from low to high, given the smooth part's slope there, and returns by how much. */
+INLINE double minimise(double slope, double curvature, double l1, double low, double high, double x, double *d) {
     double before = *d, pull = curvature * (x + before) - slope;
-    *d = fabs(pull) <= l1 ? -x : before - (slope + copysign(l1, pull)) / curvature;
+    double best = fabs(pull) <= l1 ? -x : before - (slope + copysign(l1, pull)) / curvature;
+    *d = best < low ? low : best > high ? high : best;
     return *d - before;
 }
 
-/* slopes = g + H·d is kept so. */
+/* slopes = g + H·d is kept so. factors multiply l1, and lower and upper bound x + d. */
 typedef struct {
     int64_t order;
-    const double *gram, *x;
+    const double *gram, *factors, *lower, *upper, *x;
     double *d, *slopes, l1;
 } Descent;
 
+/* The support has the coordinates that are neither at 0 nor at a bound. */
+INLINE int in_support(const Descent *task, int64_t j, double d) {
+    return task->x[j] + d != 0 && d > task->lower[j] - task->x[j] && d < task->upper[j] - task->x[j];
+}
+
 /* Returns the progress, Σ curvature·move². It leaves out a move within the support that would add less than
-   negligible, so that INFINITY moves only the zeros. */
+   negligible, so that INFINITY moves only the others. */
 FOR_EACH_PROCESSOR static double run_epoch(const Descent *task, double negligible) {
     double progress = 0;
     for (int64_t j = 0, order = task->order; j < order; j++) {
         double x = task->x[j], d = task->d[j], curvature = task->gram[j * order + j];
-        if (negligible == INFINITY && x + d != 0) continue;
-        double move = minimise(task->slopes[j], curvature, task->l1, x, &d), gain = curvature * move * move;
-        if (move == 0 || (gain < negligible && x + d != 0 && x + task->d[j] != 0)) continue;
+        if (negligible == INFINITY && in_support(task, j, d)) continue;
+        double l1 = task->l1 * task->factors[j], low = task->lower[j] - x, high = task->upper[j] - x;
+        double move = minimise(task->slopes[j], curvature, l1, low, high, x, &d), gain = curvature * move * move;
+        if (move == 0 || (gain < negligible && in_support(task, j, d) && in_support(task, j, task->d[j]))) continue;
         task->d[j] = d;
         progress += gain;
         add_scaled((Row){task->gram + j * order, NULL, order}, move, task->slopes);
@@ -56,7 +63,7 @@ static int factor_afresh(const Descent *task, Support *support) {
     Triangle *u = &support->u;
     u->order = 0;
     for (int64_t j = 0; j < task->order; j++)
-        if ((support->held[j] = task->x[j] + task->d[j] != 0)) support->places[u->order++] = j;
+        if ((support->held[j] = in_support(task, j, task->d[j]))) support->places[u->order++] = j;
     for (int64_t a = 0; a < u->order; a++) {
         const double *line = task->gram + support->places[a] * task->order;
         for (int64_t b = a < OCTET ? 0 : a - OCTET; b < u->order; b++) u->values[a * u->stride + b] = line[support->places[b]];
@@ -68,12 +75,12 @@ static int factor_afresh(const Descent *task, Support *support) {
 FOR_EACH_PROCESSOR static int follow(const Descent *task, Support *support) {
     Triangle *u = &support->u;
     int64_t changes = 0;
-    for (int64_t j = 0; j < task->order; j++) changes += support->held[j] != (task->x[j] + task->d[j] != 0);
+    for (int64_t j = 0; j < task->order; j++) changes += support->held[j] != in_support(task, j, task->d[j]);
     if (changes > 4 + u->order / 8) return factor_afresh(task, support);
     for (int64_t k = u->order - 1; k >= 0; k--)
-        if (task->x[support->places[k]] + task->d[support->places[k]] == 0) leave(support, k);
+        if (!in_support(task, support->places[k], task->d[support->places[k]])) leave(support, k);
     for (int64_t j = 0; j < task->order; j++) {
-        if (support->held[j] || task->x[j] + task->d[j] == 0) continue;
+        if (support->held[j] || !in_support(task, j, task->d[j])) continue;
         const double *line = task->gram + j * task->order;
         for (int64_t k = 0; k < u->order; k++) support->y[k] = line[support->places[k]];
         support->places[u->order] = j, support->held[j] = 1;
@@ -82,7 +89,8 @@ FOR_EACH_PROCESSOR static int follow(const Descent *task, Support *support) {
     return 1;
 }
 
-/* Goes in straight lines to the minimum for the present signs. A coordinate that reaches 0 stays there. */
+/* Goes in straight lines to the minimum for the present signs. A coordinate that reaches a bound, or 0 under an L1
+   term, stays there. */
 FOR_EACH_PROCESSOR static void walk_on_support(const Descent *task, Support *support) {
     if (!follow(task, support) && (support->jitter = 1e-9, !factor_afresh(task, support))) {
         forget(support);
@@ -93,23 +101,27 @@ FOR_EACH_PROCESSOR static void walk_on_support(const Descent *task, Support *sup
     double *d = task->d, *y = support->y, *newton = support->newton;
     const int64_t *places = support->places;
     memcpy(support->before, d, task->order * sizeof(double));
-    for (int64_t k = 0; k < u->order; k++) y[k] = -task->slopes[places[k]] - copysign(task->l1, x[places[k]] + d[places[k]]);
+    for (int64_t k = 0; k < u->order; k++)
+        y[k] = -task->slopes[places[k]] - copysign(task->l1 * task->factors[places[k]], x[places[k]] + d[places[k]]);
     solve_lower(*u, y);
     while (u->order) {
-        double t = 1;
+        double t = 1, stop = 0;
         int64_t first = -1;
         solve_upper(*u, y, newton);
         for (int64_t k = 0; k < u->order; k++) {
             int64_t j = places[k];
-            double now = x[j] + d[j];
-            if (copysign(1, x[j] + support->before[j]) * (now + t * newton[k]) < 0) t = fmax(-now / newton[k], 0), first = k;
+            int falls = newton[k] < 0;
+            double end = falls ? task->lower[j] : task->upper[j];
+            if (task->l1 * task->factors[j] != 0 && falls == (x[j] + support->before[j] > 0) && falls == (end < 0)) end = 0;
+            double room = end - x[j] - d[j];
+            if (falls ? t * newton[k] < room : t * newton[k] > room) t = fmax(room / newton[k], 0), first = k, stop = end - x[j];
         }
         for (int64_t k = 0; k < u->order; k++) {
             d[places[k]] += t * newton[k];
             y[k] *= 1 - t;
         }
         if (first < 0) break;
-        d[places[first]] = -x[places[first]];
+        d[places[first]] = stop;
         leave(support, first);
     }
     for (int64_t j = 0; j < task->order; j++)
@@ -151,10 +163,11 @@ static int settle(const Descent *task, Support *support, const Target *target, i
 }
 
 /* Gram.minimise_each without the intercepts. strengths has pairs of l1 and l2, and gram's diagonal becomes the given
-   one plus l2. slopes comes as g, and d as 0. Returns 0 if there is no memory. */
+   one plus l2 times the factors. terms has lines of the factors, the lower bounds and the upper bounds.
+   slopes comes as g, and d as 0. Returns 0 if there is no memory. */
 int minimise_each(int64_t order, int64_t count, int chained, double *gram, const double *diagonal,
-                  const double *strengths, const Target *target, const double *x, const double *g, double *d,
-                  double *slopes, char *solved) {
+                  const double *strengths, const double *terms, const Target *target, const double *x, const double *g,
+                  double *d, double *slopes, char *solved) {
     double *room = malloc((order * (order + 5) + 1) * sizeof(double));
     if (!room) return 0;
     Support support = {{room + 5 * order, 0, order}, 0, room, room + order, room + 2 * order,
@@ -163,14 +176,14 @@ int minimise_each(int64_t order, int64_t count, int chained, double *gram, const
     for (int64_t i = 0; i < count; i++, x += order, g += order, d += order, slopes += order) {
         double l2 = strengths[2 * i + 1], rise = i ? l2 - strengths[2 * i - 1] : 0;
         if (!i || rise != 0) {
-            for (int64_t j = 0; j < order; j++) gram[j * order + j] = diagonal[j] + l2;
+            for (int64_t j = 0; j < order; j++) gram[j * order + j] = diagonal[j] + l2 * terms[j];
             forget(&support);
         }
         for (int64_t j = 0; chained && i && j < order; j++) {
             d[j] = d[j - order];
-            slopes[j] += slopes[j - order] - g[j - order] + rise * d[j];
+            slopes[j] += slopes[j - order] - g[j - order] + rise * terms[j] * d[j];
         }
-        Descent task = {order, gram, x, d, slopes, strengths[2 * i]};
+        Descent task = {order, gram, terms, terms + order, terms + 2 * order, x, d, slopes, strengths[2 * i]};
         int64_t later = i + 1 < count && strengths[2 * i + 3] == l2 ? count - 1 - i : 0;
         solved[i] = settle(&task, &support, target, later);
     }

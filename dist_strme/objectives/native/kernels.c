@@ -9,7 +9,7 @@
 #include "vectors.h"
 
 /* Raise it, here and in native.py, with any change of a signature, so that an old build is not loaded. */
-const int interface_version = 5;
+const int interface_version = 6;
 
 enum { BLOCK = 32, MOST_OUTPUTS = 1024 };
 
@@ -29,7 +29,7 @@ FOR_EACH_PROCESSOR static void sweep_one(const Rows *rows, const void *given, in
     double margins[BLOCK], residuals[BLOCK], sum = 0;
     for (int64_t start = low; start < high; start += BLOCK) {
         int64_t count = high - start < BLOCK ? high - start : BLOCK;
-        double *losses = task->losses + start, *fitted = task->fitted + start * (task->model->loss == TWEEDIE ? 2 : 1);
+        double *losses = task->losses + start, *fitted = task->fitted + start * (1 + keeps_both(task->model));
         if (task->at_zero) memset(margins, 0, sizeof margins);
         else dot_block(rows, start, count, x, total, margins);
         for (int64_t i = 0; i < count; i++) margins[i] += intercept;
@@ -126,7 +126,7 @@ FOR_EACH_PROCESSOR static int64_t thin_all(const Model *model, int64_t count, co
             }
         } else if (model->loss == LOGISTIC) {
             for (int64_t i = 0; i < size; i++) traces[i] = fabs(own[i]) - own[i] * own[i];
-        } else if (model->loss == TWEEDIE) {
+        } else if (keeps_both(model)) {
             for (int64_t i = 0; i < size; i++) traces[i] = fitted[2 * (start + i)];
         } else {
             for (int64_t i = 0; i < size; i++) traces[i] = model->loss == POISSON ? own[i] : 1;

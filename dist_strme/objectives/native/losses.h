@@ -2,11 +2,11 @@
 #pragma once
 #include "elementary.h"
 
-enum { LOGISTIC, SOFTMAX, SQUARED, POISSON, TWEEDIE };
+enum { LOGISTIC, SOFTMAX, SQUARED, POISSON, TWEEDIE, NEGATIVE_BINOMIAL };
 
 typedef struct {
     int64_t loss, outputs, intercept;
-    double power;
+    double power, theta;
 } Model;
 
 INLINE int64_t quads_of(const Model *model) { return (model->outputs + 3) / 4; }
@@ -14,7 +14,9 @@ INLINE int64_t quads_of(const Model *model) { return (model->outputs + 3) / 4; }
 /* A target, whatever its type: an int64 class for the logistic loss, and else a double. */
 typedef int64_t Bits __attribute__((may_alias));
 
-/* Tweedie's fitted has two numbers for each margin. */
+/* Whether fitted has two numbers for each margin: the second derivative and the first. */
+INLINE int keeps_both(const Model *model) { return model->loss >= TWEEDIE; }
+
 INLINE void evaluate(const Model *model, int64_t count, const double *margins, const Bits *targets,
                      double *restrict losses, double *restrict residuals, double *restrict fitted) {
     const double *y = (const double *)targets;
@@ -39,6 +41,15 @@ INLINE void evaluate(const Model *model, int64_t count, const double *margins, c
             losses[i] = (rise == 0 ? margins[i] : rising / rise) + falling / fall;
             fitted[2 * i] = rise * rising + fall * falling;
             fitted[2 * i + 1] = residuals[i] = rising - falling;
+        }
+    } else if (model->loss == NEGATIVE_BINOMIAL) {
+        double size = 1 / model->theta, shift = log(model->theta);
+#pragma omp simd
+        for (int64_t i = 0; i < count; i++) {
+            double z = margins[i] + shift, e = exponential(-fabs(z)), share = 1 / (1 + e);
+            losses[i] = (z > 0 ? size * z : -y[i] * z) + (size + y[i]) * log_one_plus(e);
+            fitted[2 * i] = (size + y[i]) * e * share * share;
+            fitted[2 * i + 1] = residuals[i] = (z > 0 ? size - y[i] * e : size * e - y[i]) * share;
         }
     } else {
 #pragma omp simd

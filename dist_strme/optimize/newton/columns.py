@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dist_strme.native import ColumnsStruct, RowsStruct, find
 from dist_strme.optimize.newton.descent import Array, Solution, Target, absolute_change, move_coordinate
-from dist_strme.optimize.problem import LinearShape, Penalty
+from dist_strme.optimize.problem import LinearShape, Penalty, plain_terms
 
 _EPOCHS = 400
 # Bertrand and Massias, "Anderson acceleration of coordinate descent", also extrapolate from five epochs.
@@ -73,13 +73,22 @@ class Columns:
     def learn(self, s: Array, y: Array) -> None:
         """It is cheap to measure again, and has no room for a correction."""
 
-    def minimise(self, g: Array, x: Array, penalty: Penalty, lowest: Array, target: Target) -> Solution:
-        active = (x != 0) | (np.abs(g) > _NEARLY_ACTIVE * penalty.l1)
+    def minimise(
+        self, g: Array, x: Array, penalty: Penalty, lowest: Array, target: Target, terms: Array
+    ) -> Solution:
+        intercepts = plain_terms(g.size - terms.shape[1]) * [[0], [1], [1]]
+        terms = np.hstack([terms, intercepts]).reshape(3, *g.shape)
+        active = (x != 0) | (np.abs(g) > _NEARLY_ACTIVE * penalty.l1 * terms[0])
         active[len(g) - self.shape.intercept :] = True
         outputs, features = (np.ascontiguousarray(part) for part in np.nonzero(active.T))
-        penalised = features < len(g) - self.shape.intercept
         task = _Epochs(
-            self, features, outputs, g[features, outputs], x[features, outputs], penalised, penalty
+            self,
+            features,
+            outputs,
+            g[features, outputs],
+            x[features, outputs],
+            terms[:, features, outputs],
+            penalty,
         )
         np.maximum(task.curvatures, lowest[features, outputs], out=task.curvatures)
         goal, recent = target(progress := task.epoch()), [task.d.copy()]
@@ -107,12 +116,13 @@ class _Epochs:
         outputs: NDArray[np.int64],
         g: Array,
         x: Array,
-        penalised: NDArray[np.bool_],
+        terms: Array,
         penalty: Penalty,
     ) -> None:
         self.features, self.outputs, self.g, self.x = features, outputs, g, x
         self.weights, self.probabilities = model.weights, model.probabilities
-        self.l1, self.ridge = penalised * float(penalty.l1), penalised * float(penalty.l2)
+        self.l1, self.ridge = terms[0] * float(penalty.l1), terms[0] * float(penalty.l2)
+        self.ends = np.ascontiguousarray((terms[1:] - x).T)
         self.curvatures, self.d = np.empty(len(g)), np.zeros(len(g))
         self.changes, self.means = np.zeros_like(model.weights), np.zeros(model.weights.shape[1])
         self._transposed, self._library = model.transposed, find()
@@ -133,7 +143,9 @@ class _Epochs:
         for j, k, rows, values in self._coordinates():
             data = (values * self.weights[k, rows]) @ (self.changes[k, rows] - self.means[rows])
             slope = self.g[j] + self.ridge[j] * self.d[j] + data
-            if move := move_coordinate(slope, self.curvatures[j], self.l1[j], self.x[j], self.d, j):
+            if move := move_coordinate(
+                slope, self.curvatures[j], self.l1[j], self.ends[j], self.x[j], self.d, j
+            ):
                 progress += self.curvatures[j] * move * move
                 self._add(k, rows, move * values)
         return progress
@@ -157,6 +169,7 @@ class _Epochs:
         mix = np.linalg.solve(products / size + 1e-10 * np.eye(len(moves)), np.ones(len(moves)))
         before = self._model(False)
         self.d += np.einsum("i,ij->j", mix / mix.sum(), recent[1:] - recent[-1]) * (self.x + self.d != 0)
+        self.d.clip(*self.ends.T, out=self.d)
         if not self._model(True) < before:
             self.d[:] = recent[-1]
             self.quadratic(True)

@@ -1,6 +1,7 @@
 """When strme-newton is done, in terms that no scaling of the features or the loss changes."""
 
 import math
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import torch
@@ -112,12 +113,14 @@ class LinearCurvature(Curvature):
 
     @property
     def unpenalised(self) -> bool:
-        return not (self.oracle.penalty.l2 or self.oracle.penalty.l1)
+        """Whether any feature is, so that its coefficient may run away."""
+        return not ((self.oracle.penalty.l2 or self.oracle.penalty.l1) and self.shape.least_factor)
 
     def statistics(self) -> tuple[Statistic, ...]:
         """What ``verdict`` needs of a gradient on the full data set."""
         wanted: tuple[Statistic, ...] = ("saturated_loss",) if self.convergence.saturated is None else ()
-        return (*wanted, "errors") if self.unpenalised and self.shape.classifies else wanted
+        free = self.unpenalised and self.shape.terms is None
+        return (*wanted, "errors") if free and self.shape.classifies else wanted
 
     def note(self, estimate: Estimate) -> None:
         sums, size = estimate.sums, estimate.sample.size
@@ -159,15 +162,14 @@ class LinearCurvature(Curvature):
         ):
             return Stop(
                 reason,
-                f"the objective has converged, but the margins of {rows:,} rows grow without bound and l2 "
-                "is 0, "
-                "so the loss has no minimum",
+                f"the objective has converged, but the margins of {rows:,} rows grow without bound and "
+                f"{'l2' if self.shape.least_factor else 'a penalty factor'} is 0, so the loss has no minimum",
             )
         return stop
 
     def opening_stretch(self, predicted: float, direction: Tensor) -> float:
         """For Newton's step from x = 0. The L2 term's share of the curvature stays as it is."""
-        ridge = Penalty(self.oracle.penalty.l2, covered=self.oracle.penalty.covered).value(direction)
+        ridge = replace(self.oracle.penalty, l1=0.0).value(direction)
         share = 1 - ridge / predicted if predicted > ridge else 0.0
         return 1 + _OPENING * share * share * min(predicted / self.objective, 1.0)
 
@@ -196,4 +198,10 @@ class LinearCurvature(Curvature):
         self.last_norm, self.verdicts, self.shortfall = math.inf, 0, 0.0
         self.objective += penalty.value(x) - old.value(x)
         if self.slope is not None:
-            self.slope = Penalty(penalty.l2 - old.l2, covered=old.covered).add_gradient(self.slope.clone(), x)
+            self.slope = replace(old, l2=penalty.l2 - old.l2).add_gradient(self.slope.clone(), x)
+
+    def change_loss(self, x: Tensor, change: float) -> None:
+        """Go on from x, where the loop has stopped, after the rows' curvatures have changed by this share."""
+        self.slope = self.convergence.saturated = None
+        self.upkeep.drift += change
+        self.retarget(x, self.oracle.penalty)

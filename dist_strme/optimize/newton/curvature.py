@@ -106,7 +106,8 @@ class Newton(LinearCurvature):
         ):
             return stop
         # The Hessian is at least l2, which bounds the decrement whatever CG has seen.
-        l2, weights = self.oracle.penalty.l2, estimate.gradient[: self.shape.features * self.shape.outputs]
+        l2 = self.oracle.penalty.l2 * self.shape.least_factor
+        weights = estimate.gradient[: self.shape.features * self.shape.outputs]
         bound = float(torch.linalg.vector_norm(weights)) / math.sqrt(l2) if l2 else math.inf
         self._confirming = not self.convergence.is_within(bound / _BOUND_SLACK, estimate.loss, tol)
         return None if self._confirming else stop
@@ -222,7 +223,7 @@ class Newton(LinearCurvature):
             return None
         assert matrix is not None
         lowest = None
-        if self.needs_pair and (kind != DIAGONAL or not self.metric.l2):
+        if self.needs_pair and (kind != DIAGONAL or not self.metric.least_l2):
             lowest = lowest_curvature(estimate.gradient.double(), self.convergence.scale(estimate.loss))
         precise, complete = self.metric.fit(kind, matrix, size, self._damping, lowest)
         if kind != upkeep.kind:

@@ -1,5 +1,6 @@
 """The subproblem under L1: minimise gᵀd + ½·dᵀHd + l1·‖x + d‖₁ by coordinate descent, on the host in float64.
 
+Each coordinate has ``terms``: a factor of its penalty, and bounds on x + d.
 Tables have a row for each feature of the working set, then the intercepts' row, and a column for each output.
 The inner loops are those of objectives/native/descent.h, or without a compiler their like in NumPy.
 """
@@ -10,10 +11,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from dist_strme.native import find
-from dist_strme.optimize.problem import LinearShape, Penalty
+from dist_strme.optimize.problem import LinearShape, Penalty, plain_terms
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -83,14 +83,25 @@ class Gram:
             torch.from_numpy(self.matrix).addmm_(pair.T, pair * pair.new_tensor([[1], [-1]]))
             self._reduced = None
 
-    def minimise(self, g: Array, x: Array, penalty: Penalty, lowest: Array, target: Target) -> Solution:
+    def minimise(
+        self, g: Array, x: Array, penalty: Penalty, lowest: Array, target: Target, terms: Array
+    ) -> Solution:
         """``lowest`` stands in for a curvature of 0."""
         strengths = np.array([[penalty.l1, penalty.l2]], float)
-        d, *rest = self.minimise_each(g.reshape(1, -1), x.reshape(1, -1), strengths, lowest, target)
+        d, *rest = self.minimise_each(
+            g.reshape(1, -1), x.reshape(1, -1), strengths, lowest, target, terms=terms
+        )
         return Solution(d.reshape(g.shape), *(part.item() for part in rest))
 
     def minimise_each(
-        self, g: Array, x: Array, strengths: Array, lowest: Array, target: Target, chained: bool = False
+        self,
+        g: Array,
+        x: Array,
+        strengths: Array,
+        lowest: Array,
+        target: Target,
+        chained: bool = False,
+        terms: Array | None = None,
     ) -> Solution:
         """For pairs of l1 and l2, each with a row of g and of x.
 
@@ -101,10 +112,13 @@ class Gram:
         order, kept = len(gram), gram.diagonal().copy()
         first = np.ascontiguousarray(g[:, :order] - g[:, order:] @ coupling if len(coupling) else g)
         own = np.ascontiguousarray(x[:, :order])
-        d, slopes, solved = _settle_each(gram, diagonal, strengths, target, chained, own, first)
+        terms = plain_terms(order) if terms is None else np.ascontiguousarray(terms)
+        d, slopes, solved = _settle_each(gram, diagonal, strengths, terms, target, chained, own, first)
         np.fill_diagonal(gram, kept)
         quadratics = (d * (slopes - first)).sum(1)
-        decreases = -(first * d + strengths[:, :1] * absolute_change(own, d)).sum(1) - 0.5 * quadratics
+        decreases = (
+            -(first * d + strengths[:, :1] * terms[0] * absolute_change(own, d)).sum(1) - 0.5 * quadratics
+        )
         if not len(coupling):
             return Solution(d, quadratics, decreases, solved)
         free = g[:, order:] @ inverse.T
@@ -142,84 +156,114 @@ class Gram:
 
 
 def _settle_each(
-    gram: Array, diagonal: Array, strengths: Array, target: Target, chained: bool, x: Array, g: Array
+    gram: Array,
+    diagonal: Array,
+    strengths: Array,
+    terms: Array,
+    target: Target,
+    chained: bool,
+    x: Array,
+    g: Array,
 ) -> tuple[Array, Array, NDArray[np.bool_]]:
     """The steps, the slopes at their ends, and which reached the target. It overwrites gram's diagonal."""
     d, slopes, solved = np.zeros(g.shape), g.copy(), np.empty(len(g), bool)
     if (library := find()) is not None:
-        arrays = gram, diagonal, np.ascontiguousarray(strengths), np.array(target), x, g, d, slopes, solved
+        arrays = (
+            gram,
+            diagonal,
+            np.ascontiguousarray(strengths),
+            terms,
+            np.array(target),
+            x,
+            g,
+            d,
+            slopes,
+            solved,
+        )
         if not library.minimise_each(len(gram), len(g), chained, *(array.ctypes.data for array in arrays)):
             raise MemoryError(f"There is no memory for the factor of {len(gram):,} coefficients.")
         return d, slopes, solved
     for i, (l1, l2) in enumerate(strengths.tolist()):
-        np.fill_diagonal(gram, diagonal + l2)
+        np.fill_diagonal(gram, diagonal + l2 * terms[0])
         if chained and i:
             d[i] = d[i - 1]
             slopes[i] += np.einsum("ij,j->i", gram, d[i])
-        solved[i] = _settle(gram, l1, x[i], d[i], slopes[i], target)
+        solved[i] = _settle(gram, l1 * terms[0], terms[1:] - x[i], x[i], d[i], slopes[i], target)
     return d, slopes, solved
 
 
 # As silent as the compiled descent where the squares have overflowed, which the caller reports.
 @np.errstate(over="ignore", invalid="ignore")
-def _settle(gram: Array, l1: float, x: Array, d: Array, slopes: Array, target: Target) -> bool:
-    """Minimise in place from d, and say whether the target was reached."""
-    goal = target(progress := _descend(gram, l1, x, d, slopes, 1, 0.0))
+def _settle(gram: Array, l1: Array, ends: Array, x: Array, d: Array, slopes: Array, target: Target) -> bool:
+    """Minimise in place from d, between the two rows of ``ends``, and say whether the target was reached."""
+    task = gram, l1, ends, x, d, slopes
+    goal = target(progress := _descend(*task, 1, 0.0))
     for _ in range(_ROUNDS):
         if progress <= goal:
             break
-        progress = _descend(gram, l1, x, d, slopes, _EPOCHS, goal)
+        progress = _descend(*task, _EPOCHS, goal)
         for _ in range(_FACTORINGS if progress > goal else 0):
-            if _step_on_support(gram, l1, x, d, slopes):
+            if _step_on_support(*task):
                 break
     return progress <= goal
 
 
-def _descend(gram: Array, l1: float, x: Array, d: Array, slopes: Array, epochs: int, goal: float) -> float:
-    progress = math.inf
+def _descend(
+    gram: Array, l1: Array, ends: Array, x: Array, d: Array, slopes: Array, epochs: int, goal: float
+) -> float:
+    progress, limits = math.inf, ends.T.tolist()
     while epochs > 0 and progress > goal:
         progress, epochs = 0.0, epochs - 1
         for j, line in enumerate(gram):
-            if move := move_coordinate(slopes[j], line[j], l1, x[j], d, j):
+            if move := move_coordinate(slopes[j], line[j], l1[j], limits[j], x[j], d, j):
                 progress += line[j] * move * move
                 slopes += move * line
     return progress
 
 
-def move_coordinate(slope: float, curvature: float, l1: float, x: float, d: Array, j: int) -> float:
-    """Moves d[j] to its best value, given the smooth part's slope there, and returns by how much."""
+def move_coordinate(
+    slope: float, curvature: float, l1: float, ends: Any, x: float, d: Array, j: int
+) -> float:
+    """Moves d[j] to its best value between two ends, given the smooth part's slope. Returns the move."""
     before = d[j]
     pull = curvature * (x + before) - slope
-    d[j] = -x if abs(pull) <= l1 else before - (slope + math.copysign(l1, pull)) / curvature
+    best = -x if abs(pull) <= l1 else before - (slope + math.copysign(l1, pull)) / curvature
+    d[j] = min(max(best, ends[0]), ends[1])
     return d[j] - before
 
 
-def _step_on_support(gram: Array, l1: float, x: Array, d: Array, slopes: Array) -> bool:
-    """Go towards the minimum for the present signs. False if it stopped short, where some reached zero."""
-    support = np.flatnonzero(x + d)
-    z, lines = (x + d)[support], gram[support]
-    block, signs = lines.take(support, 1), np.sign(z)
+def _step_on_support(gram: Array, l1: Array, ends: Array, x: Array, d: Array, slopes: Array) -> bool:
+    """Go towards the minimum for the present signs. False if some stopped short, at zero or at a bound."""
+    support = np.flatnonzero((x + d != 0) & (ends[0] < d) & (d < ends[1]))
+    lines, start, zero = gram[support], d[support], -x[support]
+    block, signs = lines.take(support, 1), np.sign(start - zero)
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(block))
     if failed:
         factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(block + np.diag(1e-9 * block.diagonal())))
     if failed or not len(support):
         return True
-    residual = slopes[support] + l1 * signs
-    move, ended = _one_line(factor, block, z, residual)
-    d[support] = np.where(move == -z, -x[support], d[support] + move)
-    slopes += np.einsum("i,ij->j", move, lines)
-    return ended
+    kinks = l1[support] * signs
+    residual = slopes[support] + kinks
+    newton = -torch.cholesky_solve(torch.from_numpy(residual[:, None]), factor).numpy()[:, 0]
+    stops = np.where(newton < 0, ends[0, support], ends[1, support])
+    stops = np.where(np.sign(kinks) * newton < 0, zero.clip(*ends[:, support]), stops)
+    shares = np.divide(stops - start, newton, out=np.full(len(start), np.inf), where=newton != 0)
+
+    def model(end: Array) -> float:
+        return (end - start) @ (residual + 0.5 * np.einsum("ij,j->i", block, end - start))
+
+    # Stop at the first that arrives, or hold each where it arrives: whichever lowers the model more.
+    first = min(shares.min(), 1.0)
+    d[support] = min((np.where(shares <= t, stops, start + t * newton) for t in {first, 1.0}), key=model)
+    slopes += np.einsum("i,ij->j", d[support] - start, lines)
+    return first == 1
 
 
-def _one_line(factor: Tensor, block: Array, z: Array, residual: Array) -> tuple[Array, bool]:
-    """Stop at the first zero, or hold all that cross at zero: whichever lowers the model more."""
-    move = -torch.cholesky_solve(torch.from_numpy(residual[:, None]), factor).numpy()[:, 0]
-    crossed = (z + move) * np.sign(z) < 0
-    if not crossed.any():
-        return move, True
-    shares = np.divide(-z, move, out=np.full(len(z), np.inf), where=crossed)
-    moves = [np.where(shares <= t, -z, t * move) for t in (shares.min(), 1.0)]
-    return min(moves, key=lambda m: m @ (residual + 0.5 * np.einsum("ij,j->i", block, m))), False
+def pulls(g: Array, terms: Array | None) -> Array:
+    """For each feature, the steepest descent from 0 that its bounds allow any of its coefficients."""
+    if terms is None:
+        return np.abs(g).max(1)
+    return np.maximum(g * (terms[1, :, None] < 0), -g * (terms[2, :, None] > 0)).max(1)
 
 
 def absolute_change(x: Array, d: Array) -> Array:

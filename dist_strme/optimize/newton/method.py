@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from dist_strme.optimize.assembly import Parts, trust_region
@@ -12,11 +14,13 @@ from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.newton.convergence import LinearCurvature
 from dist_strme.optimize.newton.costs import Costs
 from dist_strme.optimize.newton.curvature import Newton
+from dist_strme.optimize.newton.dispersion import Alternating
 from dist_strme.optimize.newton.path import Path
 from dist_strme.optimize.newton.proximal import ProximalNewton
 from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
 from dist_strme.optimize.radius import Control
+from dist_strme.optimize.requests import TRAIN, VALIDATE
 from dist_strme.optimize.sampling import LinearGrowth, Progress, SizeRule
 from dist_strme.optimize.subproblems import MeasuredStep
 from dist_strme.settings import PathPlan, Settings
@@ -86,25 +90,35 @@ class VarianceTest:
 
 def build(parts: Parts) -> Optimizer:
     settings, shape = parts.settings, parts.problem.structure
+    if shape.terms is not None:
+        terms = torch.from_numpy(shape.terms.repeat(shape.outputs, 1)).to(parts.x)
+        bounds = terms[1:] if np.isfinite(shape.terms[1:]).any() else None
+        parts.oracle.penalty = replace(parts.oracle.penalty, factors=terms[0], bounds=bounds)
+    if estimates := shape.loss == "negative-binomial" and settings.theta is None:
+        parts.oracle.estimated["theta"] = shape.theta
     if settings.cv is None:
-        return _loop(parts, bool(settings.l1))
+        return _loop(parts, False, estimates)
     plan = (
         settings.cv
         if isinstance(settings.cv, PathPlan)
         else PathPlan(settings.cv, count=100 if settings.l1 else 36)
     )
+    if shape.folds is not None:
+        held = shape.folds == np.arange(plan.folds)[:, None]
+        plan = replace(plan, roles=np.where(held, np.int8(VALIDATE), np.int8(TRAIN)))
 
-    def make_loop(x: Tensor, tol: float) -> TrustRegion:
-        return _loop(replace(parts, x=x, settings=settings.changed(tol=tol)), True)
+    def make_loop(x: Tensor, tol: float, last: bool) -> TrustRegion:
+        return _loop(replace(parts, x=x, settings=settings.changed(tol=tol)), True, estimates and last)
 
     return Path(parts.oracle, parts.x, shape, plan, make_loop, parts.get("tol"))
 
 
-def _loop(parts: Parts, all_rows: bool) -> TrustRegion:
+def _loop(parts: Parts, all_rows: bool, estimates_theta: bool) -> TrustRegion:
     get, shape, rows = parts.get, parts.problem.structure, parts.problem.rows
     whole = parts.sampler().limit == rows and parts.settings.sample_rule is None and get("sharing") == "all"
     sampler = parts.sampler(nested=whole)
-    costs, proximal = Costs(shape, sampler.limit), bool(parts.oracle.penalty.l1)
+    costs, penalty = Costs(shape, sampler.limit), parts.oracle.penalty
+    proximal = bool(penalty.l1) or penalty.bounds is not None
     curvature: LinearCurvature
     size_rule: SizeRule = LinearGrowth(sampler.limit, 0)
     if proximal:
@@ -115,8 +129,11 @@ def _loop(parts: Parts, all_rows: bool) -> TrustRegion:
             size_rule if all_rows else VarianceTest(curvature, get("b0"), get("growth_factor"), len(parts.x))
         )
     control = StepControl(get("mu0"), get("mu_max"), get("gamma"), get("eta1"), get("eta2"), eta_grow=0.5)
-    loop = trust_region(parts, curvature, size_rule=size_rule, control=control, sampler=sampler)
+    kind = Alternating if estimates_theta else TrustRegion
+    loop = trust_region(parts, curvature, size_rule=size_rule, control=control, sampler=sampler, loop=kind)
     loop.may_retreat = False
+    if penalty.bounds is not None:
+        loop.x = penalty.confine(loop.x.clone(), loop.x)
     if shape.loss == "cross-entropy" and not proximal and loop.x.any():
         # At the minimum each feature's weights sum to 0 over the classes, and steps keep that sum.
         table = loop.x.view(shape.width, -1)

@@ -125,7 +125,7 @@ class Metric(Stateful):
         self.diagonal = matrix.new_zeros(shape.width, 1)
         self.diagonal[lines] = torch.linalg.vector_norm(matrix, dim=0).square_()[:, None]
         ridge = self.diagonal * _ROWS_JITTER
-        ridge[: shape.features].clamp_(min=self.l2)
+        ridge[: shape.features].clamp_(min=self._ridge(ridge))
         self.kind, self.scale, self.basis = ROWS, ridge.masked_fill_(ridge == 0, 1).rsqrt_(), None
         matrix *= self.scale[lines].T
         self.flat = False
@@ -164,7 +164,7 @@ class Metric(Stateful):
         if self._has_gauge:
             # Where l2 is felt it corrects a drift of the weights' sums itself, and only the intercepts need
             # this.
-            felt = self.kind == DIAGONAL and float(self.diagonal.max()) < _FELT * self.l2
+            felt = self.kind == DIAGONAL and float(self.diagonal.max()) < _FELT * self.least_l2
             free = result.view(self.shape.width, -1)[self.shape.features if felt else 0 :]
             free.sub_(free.mean(1, keepdim=True))
         return result
@@ -186,6 +186,11 @@ class Metric(Stateful):
         outside = table - basis @ inside
         # Projected twice, since the first time leaves rounding errors that dwarf the solution inside.
         return outside.addmm_(basis, torch.cholesky_solve(inside, self.factor) - basis.T @ outside)
+
+    @property
+    def least_l2(self) -> float:
+        """That of the least penalised feature."""
+        return self.l2 * self.shape.least_factor
 
     @property
     def _has_gauge(self) -> bool:
@@ -216,9 +221,16 @@ class Metric(Stateful):
             return False, True
         return precise and in_range and float(self.scale.max()) < 1 / _FLOAT32_SMALLEST, complete
 
+    def _ridge(self, like: Any) -> Any:
+        """l2, or with penalty factors a column of each feature's own, as a tensor or an array."""
+        if self.shape.terms is None:
+            return self.l2
+        column = self.l2 * self.shape.terms[0, :, None]
+        return torch.from_numpy(column).to(like) if isinstance(like, Tensor) else column
+
     def _penalise(self, diagonal: Any, damping: Any) -> Any:
         """In place, for tensors or arrays."""
-        diagonal[: self.shape.features] += self.l2
+        diagonal[: self.shape.features] += self._ridge(diagonal)
         if damping is not None:
             diagonal += damping
         return diagonal

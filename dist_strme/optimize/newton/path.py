@@ -14,11 +14,12 @@ from torch import Tensor
 from dist_strme.errors import InputError
 from dist_strme.optimize.loop import Stagnation, TrustRegion
 from dist_strme.optimize.newton.convergence import LinearCurvature
+from dist_strme.optimize.newton.descent import pulls
 from dist_strme.optimize.newton.proximal import ProximalNewton
 from dist_strme.optimize.newton.stride import Stride
 from dist_strme.optimize.optimizer import Iteration, Notice, Optimizer, Stop
 from dist_strme.optimize.oracle import Oracle
-from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.problem import LinearShape, Penalty
 from dist_strme.optimize.requests import Fold, Sample, Validate
 from dist_strme.settings import PathPlan
 
@@ -31,6 +32,8 @@ _RIDGE_START, _RIDGE_SPAN = 100.0, 1e-7
 _L1_SPAN = 1e-3
 _SHOWN = 8
 _FIRST_REACH = 16
+# A path is fitted again if the estimate of log θ at its best penalty is this far from the one that it used.
+_THETA_CHANGE, _MOST_REPEATS = 0.05, 4
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,7 @@ class Path(Optimizer):
 
     Args:
         make_loop: Gives a loop on all rows from a starting point and a tolerance, for the oracle's penalty.
+            It is told whether the fit is the last, which alone estimates the negative binomial's θ.
 
     Attributes:
         penalties: Pairs of l1 and l2.
@@ -84,6 +88,7 @@ class Path(Optimizer):
         unfinished: How many fits did not converge.
         reach: The penalties that the next ``Stride`` tries.
         strides: Whether one is to try the present penalty before the loop does.
+        thetas: Where θ is estimated, its value in each path so far.
     """
 
     saved = (
@@ -98,6 +103,7 @@ class Path(Optimizer):
         "unfinished",
         "reach",
         "strides",
+        "thetas",
     )
 
     def __init__(
@@ -106,7 +112,7 @@ class Path(Optimizer):
         x: Tensor,
         shape: LinearShape,
         plan: PathPlan,
-        make_loop: Callable[[Tensor, float], TrustRegion],
+        make_loop: Callable[[Tensor, float, bool], TrustRegion],
         tol: float,
     ) -> None:
         super().__init__(oracle, x)
@@ -115,11 +121,17 @@ class Path(Optimizer):
             raise InputError(f"cv is {plan.folds}, but there are only {oracle.rows} rows.")
         self.shape, self.plan, self.tol = shape, plan, tol
         self._given, self._make_loop, self._sample = oracle.penalty, make_loop, Sample(0, oracle.rows)
-        self.penalties = [self._penalty(strength) for strength in plan.strengths or ()]
+        self.thetas: list[float] = []
+        self.steps = 0
+        self._start(x)
+
+    def _start(self, x: Tensor) -> None:
+        self.thetas += self.oracle.estimated.values()
+        self.penalties = [self._penalty(strength) for strength in self.plan.strengths or ()]
         self.stage = _ALL_ROWS if self.penalties else _INTERCEPTS
         self.points: list[tuple[Tensor, Tensor]] = []
         self.losses: list[float] = []
-        self.index = self.iterations = self.steps = self.unfinished = 0
+        self.index = self.iterations = self.unfinished = 0
         self.reach, self.strides = _FIRST_REACH, False
         self._begin(x)
 
@@ -129,6 +141,8 @@ class Path(Optimizer):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore({name: state[name] for name in self.saved if name in state})
         self.plan = PathPlan(**state["plan"])
+        if self.thetas:
+            self.oracle.estimated["theta"] = self.thetas[-1]
         self._begin(self.x)
         self._loop.restore(state["loop"])
 
@@ -141,13 +155,22 @@ class Path(Optimizer):
         outcome = self._loop.step()
         self.x, self.iterations = self._loop.x, self.iterations + 1
         if self.stage == self.plan.folds:
-            return outcome
+            if not (isinstance(outcome, Stop | Notice) and self._used_other_theta()):
+                return outcome
+            self._start(self.x)
+            return None
         if isinstance(outcome, Iteration) and self.iterations < _ITERATIONS:
             return None
         self.unfinished += not (isinstance(outcome, Stop) and outcome.reason in ("converged", "separable"))
         self.steps, self.iterations = self.steps + self.iterations, 0
         self._next(self.x[None])
         return self._notice()
+
+    def _used_other_theta(self) -> bool:
+        """θ scales the loss beside the penalty, so the best penalty for one θ is not the best for another."""
+        if not 0 < len(self.thetas) <= _MOST_REPEATS:
+            return False
+        return abs(math.log(self.oracle.estimated["theta"] / self.thetas[-1])) > _THETA_CHANGE
 
     def _notice(self) -> Notice | None:
         if self.stage == self.plan.folds and self.unfinished:
@@ -222,15 +245,23 @@ class Path(Optimizer):
         self.losses += (sums.loss / sums.rows).reshape(-1).tolist()
 
     def _begin(self, x: Tensor) -> None:
-        l1, l2 = (_NO_FEATURES, 0.0) if self.stage == _INTERCEPTS else self.penalties[self.index]
         if self.stage == _INTERCEPTS:
-            x = x.clone()
+            x, self.oracle.penalty = x.clone(), self._strongest()
             x[: self.shape.features * self.shape.outputs] = 0
-        self.oracle.penalty = replace(self._given, l1=l1, l2=l2)
+        else:
+            l1, l2 = self.penalties[self.index]
+            self.oracle.penalty = replace(self._given, l1=l1, l2=l2)
         # A fold's coefficients only serve its score, which needs fewer digits.
         tol = max(self.tol, min(100 * self.tol, 1e-4)) if 0 <= self.stage < self.plan.folds else self.tol
-        self._loop, self._entered = self._make_loop(x, tol), False
+        self._loop, self._entered = self._make_loop(x, tol, self.stage == self.plan.folds), False
         self.x = self._loop.x
+
+    def _strongest(self) -> Penalty:
+        """It holds every penalised coefficient at 0, or as near to 0 as its bounds allow."""
+        if (terms := self.shape.terms) is None:
+            return replace(self._given, l1=_NO_FEATURES, l2=0.0)
+        bounds = np.where(terms[0] > 0, np.clip(0, *terms[1:]), terms[1:]).repeat(self.shape.outputs, 1)
+        return replace(self._given, l1=0.0, l2=0.0, bounds=torch.from_numpy(bounds).to(self.x))
 
     def _enter_fold(self) -> None:
         plan, self._entered = self.plan, True
@@ -238,7 +269,9 @@ class Path(Optimizer):
             self.oracle.ask(Fold(self._sample), self.x)
             return
         roles = None if plan.roles is None else plan.roles[self.stage]
-        sums = self.oracle.ask(Fold(self._sample, self.stage, plan.folds, roles, plan.rescale), self.x)
+        sums = self.oracle.ask(
+            Fold(self._sample, self.stage, plan.folds, roles, plan.rescale, plan.class_weights), self.x
+        )
         present, lacking = int(sums.targets.count_nonzero()), None
         if not float(sums.weight) > 0:
             lacking = "no weight"
@@ -254,13 +287,18 @@ class Path(Optimizer):
     def _strengths(self, curvature: LinearCurvature) -> list[float]:
         """From the gradient of the model that has only intercepts."""
         assert curvature.slope is not None
-        plan, g = self.plan, curvature.slope[: self.shape.features * self.shape.outputs].double()
+        plan, shape = self.plan, self.shape
+        g = curvature.slope.cpu().double().numpy().reshape(shape.width, -1)[: shape.features]
+        factors = np.ones(len(g)) if shape.terms is None else np.where(shape.terms[0], shape.terms[0], np.inf)
         if share := self._penalty(1.0)[0]:
             # Just above the least l1 that leaves every coefficient at 0.
-            top, span = float(g.abs().max()) * (1 + 1e-12) / share, _L1_SPAN
+            top, span = float((pulls(g, shape.terms) / factors).max()) * (1 + 1e-12) / share, _L1_SPAN
         else:
             scale = curvature.convergence.scale(curvature.objective)
-            top, span = _RIDGE_START * float(g @ g) / (scale * scale or 1.0), _RIDGE_SPAN
+            top, span = (
+                _RIDGE_START * float(np.einsum("ij,ij,i->", g, g, 1 / factors)) / (scale * scale or 1.0),
+                _RIDGE_SPAN,
+            )
         return ((top or 1.0) * np.geomspace(1, plan.span or span, plan.count)).tolist()
 
     def _penalty(self, strength: float) -> tuple[float, float]:

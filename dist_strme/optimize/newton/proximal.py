@@ -1,4 +1,4 @@
-"""The curvature of strme-newton under an L1 penalty: proximal Newton on a working set.
+"""The curvature of strme-newton under an L1 penalty or bounds: proximal Newton on a working set.
 
 It follows Yuan, Ho and Lin's newGLMNET, with the damping of a trust region in place of their line search.
 """
@@ -17,7 +17,7 @@ from dist_strme.optimize.curvature import Outcome, Step
 from dist_strme.optimize.newton.columns import Columns
 from dist_strme.optimize.newton.convergence import LinearCurvature
 from dist_strme.optimize.newton.costs import LARGEST_ORDER, Costs, Upkeep
-from dist_strme.optimize.newton.descent import Array, Gram, Target
+from dist_strme.optimize.newton.descent import Array, Gram, Target, pulls
 from dist_strme.optimize.newton.metric import HESSIAN, ROWS, lowest_curvature
 from dist_strme.optimize.optimizer import Stop
 from dist_strme.optimize.oracle import Estimate, Oracle
@@ -79,6 +79,10 @@ class ProximalNewton(LinearCurvature):
         if path and self.shape.loss == "squared":
             self.upkeep.effort, self._spare = _PATH_EFFORT, _PATH_SPARE
         self._norm, self._solved, self._complete = math.nan, False, True
+        if (bounds := oracle.penalty.bounds) is not None and self.shape.terms is not None:
+            # A path begins with narrower bounds than the problem's own.
+            own = bounds[:, :: self.shape.outputs].cpu().numpy()
+            self.shape = replace(self.shape, terms=np.vstack([self.shape.terms[:1], own]))
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"hessian": None if self.hessian is None else self.hessian.state()}
@@ -138,13 +142,14 @@ class ProximalNewton(LinearCurvature):
         elif self.upkeep.is_fresh():
             lines = self.lines()
             s, y = self.table(step.direction)[lines], self.table(gradient)[lines] - self._tables[0][lines]
-            y[: len(self.features)] -= self.oracle.penalty.l2 * s[: len(self.features)]
+            y[: len(self.features)] -= self.oracle.penalty.l2 * self._factors() * s[: len(self.features)]
             self.hessian.learn(s.ravel(), y.ravel())
 
     def can_stride(self) -> bool:
         """Whether a ``Stride`` from the present solution is likely to save time."""
         worthwhile = self.exact or self.shape.outputs == 1 or self.upkeep.costs.sweeps_are_cheap
-        return worthwhile and not isinstance(self.hessian, Columns) and self.slope is not None
+        plain = self.shape.terms is None and not isinstance(self.hessian, Columns)
+        return worthwhile and plain and self.slope is not None
 
     def look_ahead(self, x: Tensor, sample: Sample) -> bool:
         """Renew the Hessian for a ``Stride`` from x, if need be. False if that leaves no matrix."""
@@ -181,7 +186,10 @@ class ProximalNewton(LinearCurvature):
         shape, l1 = self.shape, self.oracle.penalty.l1
         if shape.width * shape.outputs <= _NARROW or self._whole:
             return (all_ := np.arange(shape.features, dtype=np.int32)), all_, True
-        scores = np.abs(g[: shape.features]).max(1)
+        scores = pulls(g[: shape.features], shape.terms)
+        if shape.terms is not None:
+            # Each is then to be compared with l1, whatever its own threshold.
+            scores += l1 * (1 - shape.terms[0])
         support, strong = x[: shape.features].any(1), shape.features
         most = min(self.upkeep.costs.rows // 8, _ENTERING[1])
         if strong > most:
@@ -189,7 +197,7 @@ class ProximalNewton(LinearCurvature):
         scores[support] = math.inf
         held, violating = int(np.count_nonzero(support)), int(np.count_nonzero(scores > l1))
         room = max(held, _ENTERING[0], min(strong, most))
-        count = violating if everything else min(violating, held + room)
+        count = violating if everything or not l1 else min(violating, held + room)
         size = min(count + int(self._spare * count) + 8, shape.features)
         best = np.argpartition(-scores, size - 1)[:size]
         return best[np.argsort(-scores[best])[:count]], np.sort(best).astype(np.int32), count == violating
@@ -214,11 +222,20 @@ class ProximalNewton(LinearCurvature):
         self.convergence.measure_floor(float((diagonal * self._x**2).sum()), x.dtype, self.upkeep.trace)
         if not self._solved and isinstance(self.hessian, Columns):
             self.needs_matrix, self.exact, self.upkeep.drift = True, False, math.inf
-        if request.rate is not None and ((diagonal == 0) & (np.abs(self._g) > self.oracle.penalty.l1)).any():
+        if request.rate is not None and self._lacks_curvature(diagonal):
             # None of the rows that were drawn has this feature.
             self.upkeep.take_all_rows()
             return self._prepare(x, sample, needed, wanted)
         return estimate
+
+    def _lacks_curvature(self, diagonal: Array) -> bool:
+        thresholds = np.zeros_like(self._g)
+        thresholds[: len(self.features)] = self.oracle.penalty.l1 * self._factors()
+        return bool(((diagonal == 0) & (np.abs(self._g) > thresholds)).any())
+
+    def _factors(self) -> Array | float:
+        """Of the penalty, as a column for the working set."""
+        return 1.0 if self.shape.terms is None else self.shape.terms[0, self.features, None]
 
     def _visit(
         self, x: Tensor, sample: Sample, features: NDArray[np.int32] | None
@@ -299,9 +316,8 @@ class ProximalNewton(LinearCurvature):
         """The step for the Hessian over t, its predicted decrease, and whether it is accurate."""
         assert self.hessian is not None
         damped = Penalty(self.oracle.penalty.l2, t * self.oracle.penalty.l1)
-        step = self.hessian.minimise(
-            t * self._g, self._x, damped, self.lowest_curvature(self._g), self.target()
-        )
+        lowest, terms = self.lowest_curvature(self._g), self.shape.terms_of(self.features)
+        step = self.hessian.minimise(t * self._g, self._x, damped, lowest, self.target(), terms)
         # A shortened step is judged by the Hessian itself.
         return step.d, (step.decrease + 0.5 * step.quadratic * (1 - min(t, 1))) / t, step.solved
 

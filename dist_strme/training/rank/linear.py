@@ -16,11 +16,14 @@ from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.objectives.linear import LinearObjective, probe
 from dist_strme.objectives.linear.rows import Offsets
+from dist_strme.objectives.linear.terms import feature_terms
 from dist_strme.objectives.linear.views import fastest_form
 from dist_strme.optimize import methods
 from dist_strme.optimize.newton.costs import Costs
 from dist_strme.optimize.problem import LinearShape
+from dist_strme.settings import PER_FEATURE
 from dist_strme.training.job import Job, train_and_test
+from dist_strme.training.rank.groups import grouped_folds
 
 # Nanoseconds of work. Below these a second thread saves torch less than a wait for it can cost.
 _SMALL_SWEEP, _SMALL_METRIC = 3e6, 3e7
@@ -46,7 +49,15 @@ def linear_objective(
     values = probe.row_values(loaded.train, features, group.gather)
     kind = "poisson" if loss == "tweedie" and settings.power == 1 else loss
     shape = LinearShape(
-        features, module.out_features, module.bias is not None, kind, values, settings.power or 2.0
+        features,
+        module.out_features,
+        module.bias is not None,
+        kind,
+        values,
+        settings.power or 2.0,
+        theta=settings.theta or 1.0,
+        terms=_terms(job, loaded.encoding),
+        folds=grouped_folds(job, loaded, group),
     )
     newton = methods.choose(settings, True) == methods.AUTO_LINEAR
     constants = group.gather(saved is None or saved["objective"].get("shifts_constants", False))[0]
@@ -88,6 +99,21 @@ def linear_objective(
     )
 
 
+def _terms(job: Job, encoding: Encoding) -> np.ndarray | None:
+    """Bounds are given for one unit of a column, and a table's numbers are standardised."""
+    if not job.settings.positive and all(getattr(job.settings, name) is None for name in PER_FEATURE):
+        return None
+    columns = [] if encoding.layout is None else encoding.layout.having("number", "category")
+    widths = {column.name: column.width for column in columns}
+    terms = feature_terms(job.settings, encoding.features, encoding.feature_names, widths)
+    if terms is None:
+        return None
+    if columns:
+        terms[1:] *= np.repeat([column.scale for column in columns], [column.width for column in columns])
+    # Rounded as x is, so that a coefficient can lie exactly on its bound.
+    return terms.astype(job.options.dtype).astype(np.float64)
+
+
 def _start(module: nn.Linear, shape: LinearShape, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
     table = empty((shape.width, shape.outputs), dtype, device)
     table[: shape.features] = module.weight.detach().T
@@ -114,7 +140,7 @@ def _log_means(loaded: Loaded, train: Rows, shape: LinearShape, loss: str, group
     if targets is None:
         parts = [batch.targets.cpu().numpy().ravel() for batch in train.everything(1024)]
         targets = np.concatenate([np.zeros(0), *parts])
-    zero_fits = shape.loss == "poisson" or shape.power < 2
+    zero_fits = shape.loss in ("poisson", "negative-binomial") or shape.power < 2
     for part, values in (
         ("training", targets),
         ("test", None if loaded.test is None else loaded.test.targets),
