@@ -87,6 +87,7 @@ class TrustRegion(Optimizer):
     def _take(self, estimate: Estimate, norm: float, radius: float, step: Step) -> tuple[bool, float | None]:
         """Test the step, move if it passes, and update μ. Returns whether it passed, and its ratio."""
         point = torch.add(self.x, step.direction.detach(), out=empty_like(self.x))
+        point = self.oracle.penalty.confine(point, self.x)
         trial = self.oracle.trial(point, *self._loss_samples(estimate), gradient=self.curvature.needs_pair)
         accepted, ratio = self._judge(estimate, norm, radius, step, trial)
         if accepted:
