@@ -121,3 +121,4 @@ class Finished:
     pass_rows: int | None
     train_scores: Callable[[], tuple[float, float | None]] | None = None
     path: CrossValidation | None = None
+    estimated: dict[str, float] | None = None

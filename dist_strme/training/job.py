@@ -30,6 +30,7 @@ _TASKS = {
     "model": "raw",
     "gamma": "regression",
     "tweedie": "regression",
+    "negative-binomial": "regression",
 }
 
 
@@ -141,10 +142,8 @@ def data_options(model: Blueprint, settings: Settings) -> DataOptions:
     binary = loss == "logistic" or (isinstance(module, nn.Linear) and module.out_features == 1)
     own_network = model.is_users and model.name != "linear"
     return DataOptions(
-        **{
-            name: getattr(settings, name)
-            for name in (*READING, "target", "drop", "categorical", "weight", "offset")
-        },
+        **{name: getattr(settings, name) for name in (*READING, "target", "categorical", "weight", "offset")},
+        drop=settings.drop if settings.group_column is None else (*settings.drop, settings.group_column),
         task=task,
         holdout=settings.holdout,
         seed=settings.seed,

@@ -327,6 +327,7 @@ def summarise(
         "monitor_seconds": finished.other_seconds["monitoring"],
         "checkpoint_seconds": finished.other_seconds["checkpoints"],
         "out": out,
+        **(finished.estimated or {}),
     }
     if finished.path is not None:
         summary["cv"] = finished.path.to_json()

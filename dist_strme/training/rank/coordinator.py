@@ -213,9 +213,10 @@ class Coordinator:
             if isinstance(self._optimizer, Path)
             else None
         )
-        return Finished(
+        finished = Finished(
             stop, scores, weights, *counts, tally.collectives, tally.bytes, self._pass_rows(), path=path
         )
+        return replace(finished, estimated=self._oracle.estimated)
 
     def _iterate(self) -> tuple[Stop | None, Scores | None]:
         tally, before = self.tally, self._oracle.work.gradient_rows

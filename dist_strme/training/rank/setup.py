@@ -90,7 +90,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
             assert isinstance(module, nn.Linear)
             objective = linear_objective(job, module, loss, loaded, group, saved)
         else:
-            if loss in ("gamma", "tweedie") or loaded.train.offsets is not None:
+            if loss in ("gamma", "tweedie", "negative-binomial") or loaded.train.offsets is not None:
                 what = "An offset" if loaded.train.offsets is not None else f"The {loss} loss"
                 raise InputError(f"{what} is for linear models with a built-in loss. Use the model linear.")
             module.to(group.device)
