@@ -13,12 +13,16 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from dist_strme.api import fit
+from dist_strme.data.memory import without_tensor
 from dist_strme.errors import InputError
+from dist_strme.estimators.frames import FrameEncoding, categorical_columns
 from dist_strme.models.builtin import Linear
+from dist_strme.objectives.linear.terms import feature_terms
 from dist_strme.result import Result
+from dist_strme.settings import PER_FEATURE
 
 Array = NDArray[Any]
 
@@ -34,6 +38,7 @@ class Data:
     outputs: int = 1
     offsets: Array | None = None
     power: float | None = None
+    theta: float | None = None
 
     @property
     def total_weight(self) -> float:
@@ -56,6 +61,22 @@ class LinearEstimator(BaseEstimator):
     random_state: Any
     verbose: bool
     out: Any
+    # These defaults also serve an estimator that was pickled before it had them.
+    penalty_factors: Any = None
+    lower_bounds: Any = None
+    upper_bounds: Any = None
+    positive: bool = False
+    drop_first: bool = False
+    _encoding: FrameEncoding | None = None
+    _terms: Array | None = None
+
+    @property
+    def feature_names_(self) -> list[str]:
+        """A name for each coefficient. That of a level is ``column[level]``."""
+        if self._encoding is not None:
+            return self._encoding.names
+        numbered = [f"x{j}" for j in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", numbered))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -69,13 +90,38 @@ class LinearEstimator(BaseEstimator):
         )
 
     def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, Array]:
+        """The features and the targets of a fit. It learns the encoding, and each feature's terms."""
+        X, y, self._encoding = without_tensor(X, "X"), without_tensor(y, "y"), None
+        y = y.toarray() if scipy.sparse.issparse(y) else y
+        # fit finds values that are not finite itself, and says where they are.
+        options |= {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
         if _is_plain(X, y):
             self.__dict__.pop("feature_names_in_", None)
             self.n_features_in_ = X.shape[1]
-            return X, y
-        # fit finds values that are not finite itself, and says where they are.
-        options |= {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_all_finite": False}
-        return validate_data(self, X, y.toarray() if scipy.sparse.issparse(y) else y, **options)
+        elif (columns := categorical_columns(X)) is None:
+            X, y = validate_data(self, X, y, **options)
+        else:
+            validate_data(self, X, y, skip_check_array=True)
+            return check_X_y(self._encoded(X, columns), y, estimator=self, **options)
+        self._terms = feature_terms(self, X.shape[1], list(getattr(self, "feature_names_in_", ())), None)
+        return X, y
+
+    def _encoded(self, frame: Any, columns: list[Any]) -> Any:
+        self._encoding = encoding = FrameEncoding(frame, columns, bool(self.drop_first))
+        self._terms = terms = feature_terms(self, len(encoding.names), encoding.names, encoding.widths)
+        unpenalised = getattr(self, "alpha", None) == 0 or getattr(self, "C", None) == math.inf
+        free = np.full(len(encoding.names), unpenalised)
+        if terms is not None:
+            free = (free | (terms[0] == 0)) & np.isinf(terms[1:]).all(0)
+        encoding.choose_references(free, bool(self.fit_intercept))
+        return encoding.matrix(columns)
+
+    def _features(self, X: Any) -> Any:
+        """Of new rows, as the fit had them."""
+        check_is_fitted(self)
+        if self._encoding is None:
+            return validate_data(self, without_tensor(X, "X"), accept_sparse=["csr", "csc"], reset=False)
+        return self._encoding.transform(validate_data(self, X, skip_check_array=True, reset=False))
 
     def _solve(self, data: Data, **penalty: Any) -> Result:
         """``penalty`` is l1 and l2 for the weighted mean loss, or a plan as cv."""
@@ -89,11 +135,13 @@ class LinearEstimator(BaseEstimator):
             offset=data.offsets,
             loss=data.loss,
             power=data.power,
+            theta=data.theta,
             tol=self.tol,
             max_iterations=self.max_iter,
             seed=_seed(self.random_state),
             monitor_every=None if self.verbose or self.out else 0,
             **{name: getattr(self, name) for name in ("workers", "address", "device", "verbose", "out")},
+            **({} if self._terms is None else dict(zip(PER_FEATURE, self._terms, strict=True))),
             **penalty,
         )
         if result.stop_reason != "converged":
@@ -120,19 +168,20 @@ class LinearEstimator(BaseEstimator):
                 f"{tuple(model.weight.shape)}."
             )
         model.weight.data[:] = torch.tensor(coefficients)
+        if self._encoding is not None:
+            model.weight.data[:, self._encoding.references] = 0
         if model.bias is not None:
             model.bias.data[:] = torch.tensor(self.intercept_)  # type: ignore[attr-defined]
 
     def _margins(self, X: Any) -> Array:
-        check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=["csr", "csc"], reset=False)
-        margins = X @ self.coef_.T + self.intercept_  # type: ignore[attr-defined]
+        margins = self._features(X) @ self.coef_.T + self.intercept_  # type: ignore[attr-defined]
         return margins.toarray() if scipy.sparse.issparse(margins) else margins
 
 
 def checked_weights(sample_weight: Any, rows: int) -> Array | None:
     if sample_weight is None:
         return None
+    sample_weight = without_tensor(sample_weight, "sample_weight")
     if isinstance(sample_weight, numbers.Real):
         sample_weight = np.full(rows, float(sample_weight))
     weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")

@@ -23,11 +23,16 @@ from dist_strme.result import Result
 class STRMEClassifier(ClassifierMixin, LinearEstimator):
     """Minimises C·Σ weight·log-loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2, as ``LogisticRegression`` does.
 
-    More than two classes are fitted by softmax. The features need no scaling.
+    More than two classes are fitted by softmax. The features need no scaling. In a data frame, a categorical
+    or text column becomes a feature for each of its levels.
 
     Args:
         C: The inverse of the penalty's strength; ``math.inf`` for no penalty.
         l1_ratio: The share of L1, which sets coefficients to exactly 0.
+        penalty_factors: Multiply the penalty of each feature; 0 leaves it unpenalised. One number, one for
+            each feature or for each column of a frame, or a dict of some by name.
+        lower_bounds, upper_bounds: Of the coefficients, in the same forms.
+        positive: Keep the coefficients at 0 or above.
         tol: Of the relative Newton decrement. The objective's relative gap ends at about tol².
         class_weight: None, ``balanced``, or a weight for each label.
         workers: Ray actors, on the cluster at ``address`` if that is given. None fits in this process.
@@ -37,6 +42,7 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
 
     Attributes:
         coef_: (1, features) for two classes, else (classes, features).
+        feature_names_: One for each column of ``coef_``.
         n_iter_: An array of one number.
         summary_: As ``dist-strme train --json`` prints it.
     """
@@ -52,6 +58,10 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
         l1_ratio: float = 0.0,
         *,
         fit_intercept: bool = True,
+        penalty_factors: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        positive: bool = False,
         tol: float = 1e-7,
         class_weight: Any = None,
         workers: int | None = None,
@@ -67,14 +77,15 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         penalty = 1 / checked_strength("C", self.C, zero=False)
-        data, classes = self._data(X, y, sample_weight)
+        data, classes, _ = self._data(X, y, sample_weight)
         self._finish(self._solve(data, **split_penalty(penalty / data.total_weight, self.l1_ratio)), classes)
         return self
 
-    def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Array]:
+    def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Array, Array | None]:
+        """Also the classes, and their weights."""
         X, y = self._validated(X, y)
         classes, indices = _encoded(y)
-        weights = checked_weights(sample_weight, len(y))
+        weights, shares = checked_weights(sample_weight, len(y)), None
         if self.class_weight is not None:
             # A class with no weight cannot be balanced, and stays without.
             with np.errstate(divide="ignore"):
@@ -84,7 +95,7 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
         loss, outputs = ("logistic", 1) if len(classes) == 2 else ("cross-entropy", len(classes))
         # A run folder keeps the labels, so it has to be given the user's own.
         labels = indices if self.out is None else y
-        return Data(X, labels, weights, loss, outputs), classes
+        return Data(X, labels, weights, loss, outputs), classes, shares
 
     def _finish(self, result: Result, classes: Array) -> None:
         self.coef_, self.intercept_ = self._adopt(result)

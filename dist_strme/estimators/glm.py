@@ -9,8 +9,10 @@ import scipy.sparse
 import scipy.special
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted, check_X_y, column_or_1d
 
+from dist_strme.data.memory import without_tensor
+from dist_strme.data.tables.columns import listed
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.estimators.base import Array, Data, checked_strength, checked_weights, split_penalty
 from dist_strme.estimators.regressor import LinearRegressor
@@ -22,7 +24,10 @@ _FAMILIES = {
     "poisson": ("poisson", 1.0),
     "gamma": ("gamma", 2.0),
     "tweedie": ("tweedie", None),
+    "negative-binomial": ("negative-binomial", None),
 }
+# Standard errors need several dense matrices of this order, which take 0.5 GB each.
+_MOST_COEFFICIENTS = 8192
 _BLOCK_VALUES = 1 << 20
 # An eigenvalue of the columns' correlations below this is rounding error.
 _COLLINEAR = 1e-11
@@ -36,14 +41,21 @@ class STRMEGLM(LinearRegressor):
 
     Args:
         family: ``normal``; ``binomial``, with the logit link and targets from 0 to 1; or ``poisson``,
-            ``gamma`` and ``tweedie``, with the log link.
+            ``gamma``, ``tweedie`` and ``negative-binomial``, with the log link.
         power: Of ``tweedie``, from 1 to 2. The other families do not read it.
+        theta: Of ``negative-binomial``, whose variance is mean + theta·mean². None estimates it.
+        drop_first: Leave out the first level of each categorical column.
+
+    Attributes:
+        theta_: Of ``negative-binomial``, as given or as estimated.
     """
 
     family: str
     power: float
     alpha: float
     l1_ratio: float
+    theta: float | None = None
+    _fitted_with: dict[str, bool]
 
     def __init__(
         self,
@@ -52,7 +64,13 @@ class STRMEGLM(LinearRegressor):
         alpha: float = 0.0,
         l1_ratio: float = 0.0,
         *,
+        theta: float | None = None,
+        drop_first: bool = False,
         fit_intercept: bool = True,
+        penalty_factors: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        positive: bool = False,
         tol: float = 1e-7,
         max_iter: int = 1000,
         warm_start: bool = False,
@@ -79,7 +97,10 @@ class STRMEGLM(LinearRegressor):
 
     def predict(self, X: Any, offset: Any = None) -> Array:
         """The mean of the target."""
-        margins = self._margins(X)
+        return self._means(self._features(X), offset)
+
+    def _means(self, features: Any, offset: Any) -> Array:
+        margins = features @ self.coef_ + self.intercept_
         margins = margins if offset is None else margins + _checked_offsets(offset, len(margins))
         if self.family == "normal":
             return margins
@@ -87,18 +108,23 @@ class STRMEGLM(LinearRegressor):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """D², the share of a constant prediction's deviance that the model explains."""
-        means, y = self.predict(X, offset), column_or_1d(y, dtype=np.float64)
-        if self.family != "binomial":
+        means, y = self.predict(X, offset), column_or_1d(without_tensor(y, "y"), dtype=np.float64)
+        sample_weight = checked_weights(sample_weight, len(y))
+        if self.family not in ("binomial", "negative-binomial"):
             return float(
                 d2_tweedie_score(y, means, sample_weight=sample_weight, power=self._variance_power())
             )
         ours, constant = (
-            np.average(
-                scipy.special.rel_entr(y, p) + scipy.special.rel_entr(1 - y, 1 - p), weights=sample_weight
-            )
+            np.average(self._half_deviances(y, p), weights=sample_weight)
             for p in (means, np.average(y, weights=sample_weight))
         )
         return float(1 - ours / constant)
+
+    def _half_deviances(self, y: Array, means: Any) -> Array:
+        if self.family == "binomial":
+            return scipy.special.rel_entr(y, means) + scipy.special.rel_entr(1 - y, 1 - means)
+        size = 1 / self.theta_
+        return scipy.special.rel_entr(y, means) - (y + size) * np.log1p((y - means) / (means + size))
 
     def coef_table(
         self,
@@ -115,9 +141,11 @@ class STRMEGLM(LinearRegressor):
         Give it what ``fit`` was given. The intercept comes first. The errors are those of statsmodels'
         ``GLM`` with the weights as ``var_weights``: from the expected information and Pearson's dispersion,
         or with ``robust`` the HC0 sandwich. A coefficient that collinear columns leave undetermined gets NaN.
+        So do a reference level and a coefficient at one of its bounds, which the other errors take as fixed.
 
         Raises:
-            InputError: After an L1 penalty, or a fit that did not converge.
+            InputError: After an L1 penalty, or a fit that did not converge, or without the fit's offset or
+                weights.
         """
         import pandas as pd
 
@@ -138,18 +166,43 @@ class STRMEGLM(LinearRegressor):
             warnings.warn(
                 "The penalty shrinks the coefficients, and these intervals ignore that bias.", stacklevel=2
             )
-        means = self.predict(X, offset)
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, reset=False)
+        X, y = check_X_y(self._features(X), without_tensor(y, "y"), "csr", dtype=np.float64, y_numeric=True)
         weights = checked_weights(sample_weight, len(y))
-        errors = self._standard_errors(
-            X, y, means, np.ones(len(y)) if weights is None else weights, l2, robust
+        offsets = None if offset is None else _checked_offsets(offset, len(y))
+        for name, given in _extras(weights, offsets).items():
+            if given != getattr(self, "_fitted_with", {}).get(name, given):
+                raise InputError(
+                    f"The fit had {'no' if given else 'its own'} {name}, so these standard errors would "
+                    "be wrong. Give coef_table what fit was given."
+                )
+        names, bounded = np.array(self.feature_names_, object), np.zeros(X.shape[1], bool)
+        if self._terms is not None and (bounded := (self.coef_ == self._terms[1:]).any(0)).any():
+            warnings.warn(
+                f"A coefficient at one of its bounds has no standard error: {listed(names[bounded])}.",
+                stacklevel=2,
+            )
+        free = ~bounded
+        free[[] if self._encoding is None else self._encoding.references] = False
+        if free.sum() > _MOST_COEFFICIENTS:
+            raise InputError(
+                f"Standard errors need a dense matrix of features × features, and {free.sum():,} are too "
+                f"many (limit {_MOST_COEFFICIENTS:,}). The coefficients are in coef_, by feature_names_."
+            )
+        ridge = l2 * (np.ones(len(free)) if self._terms is None else self._terms[0])[free]
+        rows = (
+            X if free.all() else X[:, free],
+            y,
+            self._means(X, offsets),
+            np.ones(len(y)) if weights is None else weights,
         )
-
-        names = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])]))
-        coefficients = np.r_[self.intercept_, self.coef_] if self.fit_intercept else self.coef_
-        index = ["intercept", *names] if self.fit_intercept else names
-        if np.isnan(errors).any():
-            marked = [name for name, error in zip(index, errors, strict=True) if np.isnan(error)]
+        index, coefficients = names, self.coef_
+        if self.fit_intercept:
+            index, coefficients = np.r_[["intercept"], names], np.r_[self.intercept_, self.coef_]
+            free, ridge = np.r_[True, free], np.r_[0, ridge]
+        errors = np.full(len(free), np.nan)
+        if free.any():
+            errors[free] = self._standard_errors(*rows, ridge, robust)
+        if marked := index[free & np.isnan(errors)].tolist():
             warnings.warn(
                 f"These columns are collinear, and have no standard errors: {marked}.", stacklevel=2
             )
@@ -162,25 +215,31 @@ class STRMEGLM(LinearRegressor):
             "p_value": 2 * scipy.special.ndtr(-abs(z)),
         }
         return pd.DataFrame(
-            columns | {"ci_lower": coefficients - half, "ci_upper": coefficients + half}, index
+            columns | {"ci_lower": coefficients - half, "ci_upper": coefficients + half}, index.tolist()
         )
 
     def _standard_errors(
-        self, X: Any, y: Array, means: Array, weights: Array, l2: float, robust: bool
+        self, X: Any, y: Array, means: Array, weights: Array, l2: Array, robust: bool
     ) -> Array:
-        variances = means * (1 - means) if self.family == "binomial" else means ** self._variance_power()
+        power: Any
+        if self.family == "negative-binomial":
+            # The power of the mean that the variance is locally proportional to.
+            variances, power = means * (1 + self.theta_ * means), 2 - 1 / (1 + self.theta_ * means)
+        else:
+            power = self._variance_power()
+            variances = means * (1 - means) if self.family == "binomial" else means**power
         canonical = self.family in ("normal", "binomial", "poisson")
         # The derivative of the mean in the margin, over the variance.
         factors = weights if canonical else weights * means / variances
         expected = factors * (variances if canonical else means)
         scores = factors * (y - means)
-        observed = expected if canonical else expected + (self._variance_power() - 1) * scores
+        observed = expected if canonical else expected + (power - 1) * scores
         design = _Design(X, expected, bool(self.fit_intercept))
         information = design.gram(expected)
         undetermined, rank = design.undetermined(information)
         if robust:
             bread, meat = design.gram(observed), design.gram(scores**2)
-        elif self.family in ("binomial", "poisson"):
+        elif self.family in ("binomial", "poisson", "negative-binomial"):
             bread = meat = information
         elif (freedom := np.count_nonzero(weights) - rank) > 0:
             bread, meat = information, information * (weights @ ((y - means) ** 2 / variances) / freedom)
@@ -188,7 +247,7 @@ class STRMEGLM(LinearRegressor):
             raise InputError(
                 "There are no more rows than coefficients, so the dispersion cannot be estimated."
             )
-        ridge = np.diag(l2 * weights.sum() * design.penalised / design.unit**2)
+        ridge = np.diag(l2 * weights.sum() / design.unit**2)
         inverse = design.to_coefficients @ np.linalg.pinv(bread + ridge, _COLLINEAR, hermitian=True)
         return np.where(undetermined, np.nan, np.sqrt(np.abs(((inverse @ meat) * inverse).sum(1))))
 
@@ -207,13 +266,16 @@ class STRMEGLM(LinearRegressor):
                 f"{y[inside.argmin()]:g}."
             )
         power = self.power if self.family == "tweedie" else None
-        return Data(
-            X, y, checked_weights(sample_weight, len(y)), _FAMILIES[self.family][0], 1, offsets, power
-        )
+        theta = self.theta if self.family == "negative-binomial" else None
+        weights = checked_weights(sample_weight, len(y))
+        return Data(X, y, weights, _FAMILIES[self.family][0], 1, offsets, power, theta)
 
     def _finish(self, result: Any, data: Data) -> Self:
         used = result.summary.get("cv", result.settings)
         self._fitted_penalty = used["l1"], used["l2"]
+        self._fitted_with = _extras(data.weights, data.offsets)
+        if self.family == "negative-binomial":
+            self.theta_: float = result.summary.get("theta", result.settings["theta"])
         return super()._finish(result, data)
 
 
@@ -229,8 +291,16 @@ def as_classes(data: Data) -> Data:
     return Data(X, np.repeat([0, 1], len(data.y)), weights, data.loss, 1, offsets)
 
 
+def _extras(weights: Array | None, offsets: Array | None) -> dict[str, bool]:
+    """Whether each has any effect."""
+    return {
+        "sample_weight": weights is not None and bool((weights != 1).any()),
+        "offset": offsets is not None and bool(offsets.any()),
+    }
+
+
 def _checked_offsets(offset: Any, rows: int) -> Array:
-    offsets = np.asarray(offset, np.float64)
+    offsets = np.asarray(without_tensor(offset, "offset"), np.float64)
     offsets = np.full(rows, offsets) if offsets.ndim == 0 else offsets
     if offsets.shape != (rows,):
         raise InputError(f"X has {rows} rows, but offset has shape {offsets.shape}.")
@@ -257,7 +327,6 @@ class _Design:
             )
         lengths = np.sqrt(sum(weights[rows] @ block**2 for rows, block in self._blocks()))
         self.unit = np.where(lengths > 0, lengths, np.r_[[1.0] * intercept, np.abs(self._centre) + 1])
-        self.penalised = np.arange(len(self.unit)) >= intercept
         self.to_coefficients = np.diag(1 / self.unit)
         if intercept:
             self.to_coefficients[0, 1:] = -self._centre / self.unit[1:]
@@ -278,7 +347,7 @@ class _Design:
         return shares > 1e-6, len(gram) - null.shape[1]
 
     def _blocks(self) -> Iterator[tuple[slice, Array]]:
-        step = max(_BLOCK_VALUES // self._X.shape[1], 256)
+        step = max(_BLOCK_VALUES // len(self.unit), 256)
         for start in range(0, self._X.shape[0], step):
             block = self._X[start : start + step]
             block = (block.toarray() if scipy.sparse.issparse(block) else block) - self._centre

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import is_classifier
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 from sklearn.utils import Tags
 
+from dist_strme.data.memory import group_numbers, without_tensor
 from dist_strme.errors import InputError
 from dist_strme.estimators.base import (
     Array,
@@ -20,8 +21,8 @@ from dist_strme.estimators.base import (
 from dist_strme.estimators.classifier import STRMEClassifier
 from dist_strme.estimators.glm import STRMEGLM, as_classes
 from dist_strme.estimators.regressor import LinearRegressor
-from dist_strme.objectives.linear.rows import TRAIN, VALIDATE
 from dist_strme.optimize.newton.path import CrossValidation
+from dist_strme.optimize.requests import TRAIN, VALIDATE
 from dist_strme.result import Result
 from dist_strme.settings import PathPlan
 
@@ -40,7 +41,33 @@ class _CrossValidated(LinearEstimator):
     def intercept_path_(self) -> Array:
         return self._path.intercepts.reshape(-1, *np.shape(self.intercept_))  # type: ignore[attr-defined]
 
-    def _search(self, data: Data, rows: Data, l1_ratio: Any, **grid: Any) -> tuple[Result, Array, Array]:
+    def _splits(self, rows: Data, groups: Any) -> list[tuple[Array, Array]]:
+        """With groups, a number of folds stands for folds of whole groups."""
+        splitter = check_cv(self.cv, rows.y, classifier=is_classifier(self))
+        if groups is None:
+            return list(splitter.split(rows.X, rows.y))
+        codes = group_numbers(groups, len(rows.y))
+        if self.cv is None or isinstance(self.cv, numbers.Integral):
+            if splitter.n_splits > (count := codes.max() + 1):
+                raise InputError(
+                    f"cv is {splitter.n_splits}, but there are only {count} groups, and no group may be "
+                    "in two folds."
+                )
+            splitter = (StratifiedGroupKFold if is_classifier(self) else GroupKFold)(splitter.n_splits)
+        labels = np.asarray(without_tensor(groups, "groups"))
+        splits = list(splitter.split(rows.X, rows.y, labels))
+        for fold, (train, held) in enumerate(splits, 1):
+            if (shared := np.isin(codes[held], codes[train])).any():
+                raise InputError(
+                    f"Fold {fold} of cv has the group {labels[held][shared].tolist()[0]!r} in both its "
+                    "training and its held-out rows. Give a number of folds, or a splitter that reads "
+                    "groups, such as GroupKFold."
+                )
+        return splits
+
+    def _search(
+        self, data: Data, rows: Data, groups: Any, l1_ratio: Any, **grid: Any
+    ) -> tuple[Result, Array, Array]:
         """The best run, and every ratio's strengths and losses (strengths, folds).
 
         ``data`` may repeat ``rows``.
@@ -48,7 +75,7 @@ class _CrossValidated(LinearEstimator):
         ratios = [checked_ratio(ratio) for ratio in np.atleast_1d(l1_ratio).tolist()]
         if not ratios or (len(ratios) > 1 and self.out is not None):
             raise InputError("l1_ratio needs at least one value, and only one where out names a run folder.")
-        splits = list(check_cv(self.cv, rows.y, classifier=is_classifier(self)).split(rows.X, rows.y))
+        splits = self._splits(rows, groups)
         if not splits:
             raise InputError("cv gives no split of the rows.")
         roles = np.zeros((len(splits), len(rows.y)), np.int8)
@@ -72,7 +99,7 @@ class _CrossValidated(LinearEstimator):
         )
 
     def _search_alphas(
-        self, rows: Data, l1_ratio: Any, alphas: Any, count: Any, span: Any
+        self, rows: Data, groups: Any, l1_ratio: Any, alphas: Any, count: Any, span: Any
     ) -> tuple[Result, Array]:
         """The best run and the deviances. It sets ``alpha_`` and ``alphas_``."""
         count = alphas if isinstance(alphas, numbers.Integral) else count
@@ -86,7 +113,7 @@ class _CrossValidated(LinearEstimator):
             )
         given = None if alphas is None or isinstance(alphas, numbers.Integral) else _falling("alphas", alphas)
         result, self.alphas_, losses = self._search(
-            as_classes(rows), rows, l1_ratio, strengths=given, count=int(count), span=span
+            as_classes(rows), rows, groups, l1_ratio, strengths=given, count=int(count), span=span
         )
         self.alpha_ = float((self._path.l1 + self._path.l2)[self._path.best])
         return result, 2 * losses
@@ -124,6 +151,10 @@ class STRMEClassifierCV(_CrossValidated, STRMEClassifier):
         l1_ratios: Any = None,
         class_weight: Any = None,
         fit_intercept: bool = True,
+        penalty_factors: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        positive: bool = False,
         tol: float = 1e-7,
         max_iter: int = 1000,
         cv: Any = None,
@@ -136,16 +167,18 @@ class STRMEClassifierCV(_CrossValidated, STRMEClassifier):
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Each of the ``groups`` stays in one fold. Held-out rows are scored without ``class_weight``."""
         values = (
             np.logspace(-4, 4, max(int(self.Cs), 0)) if isinstance(self.Cs, numbers.Integral) else self.Cs
         )
         Cs = np.array(_falling("Cs", values)[::-1])
-        data, classes = self._data(X, y, sample_weight)
+        data, classes, shares = self._data(X, y, sample_weight)
         ratio = self.l1_ratio if self.l1_ratios is None else self.l1_ratios
         strengths = tuple((1 / (Cs * data.total_weight)).tolist())
         # C weights the sum over the rows, so a fold's mean is not scaled up to the whole.
-        result, _, losses = self._search(data, data, ratio, strengths=strengths, rescale=False)
+        plan = {"rescale": False, "class_weights": None if shares is None else tuple(shares.tolist())}
+        result, _, losses = self._search(data, data, groups, ratio, strengths=strengths, **plan)
         self.Cs_, self.C_, self.scores_ = Cs, float(Cs[self._path.best]), -losses.T
         self._finish(result, classes)
         return self
@@ -177,6 +210,10 @@ class STRMEElasticNetCV(_CrossValidated, LinearRegressor):
         alphas: Any = 100,
         eps: float = 1e-3,
         fit_intercept: bool = True,
+        penalty_factors: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        positive: bool = False,
         tol: float = 1e-7,
         max_iter: int = 1000,
         cv: Any = None,
@@ -194,10 +231,11 @@ class STRMEElasticNetCV(_CrossValidated, LinearRegressor):
         tags.target_tags.multi_output = False
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """The rows of one of ``groups`` stay in one fold."""
         X, y = self._validated(X, y, y_numeric=True)
         data = Data(X, y, checked_weights(sample_weight, len(y)), "squared")
-        result, self.mse_path_ = self._search_alphas(data, self.l1_ratio, self.alphas, 100, self.eps)
+        result, self.mse_path_ = self._search_alphas(data, groups, self.l1_ratio, self.alphas, 100, self.eps)
         return self._finish(result, data)
 
 
@@ -219,10 +257,16 @@ class STRMEGLMCV(_CrossValidated, STRMEGLM):
         power: float = 1.5,
         l1_ratio: Any = 0.0,
         *,
+        theta: float | None = None,
+        drop_first: bool = False,
         alphas: Any = None,
         n_alphas: int = 100,
         min_alpha_ratio: float | None = None,
         fit_intercept: bool = True,
+        penalty_factors: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        positive: bool = False,
         tol: float = 1e-7,
         max_iter: int = 1000,
         cv: Any = None,
@@ -235,8 +279,9 @@ class STRMEGLMCV(_CrossValidated, STRMEGLM):
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None) -> Self:
+        """The rows of one of ``groups`` stay in one fold."""
         data = self._glm_data(X, y, sample_weight, offset)
         grid = self.alphas, self.n_alphas, self.min_alpha_ratio
-        result, self.deviance_path_ = self._search_alphas(data, self.l1_ratio, *grid)
+        result, self.deviance_path_ = self._search_alphas(data, groups, self.l1_ratio, *grid)
         return self._finish(result, data)
