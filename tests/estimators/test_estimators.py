@@ -1,7 +1,10 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import torch
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
@@ -154,3 +157,22 @@ def test_a_run_folder_keeps_the_labels(tmp_path, labels):
     model = STRMEClassifier(out=tmp_path).fit(X, np.array(labels)[y])
     np.testing.assert_array_equal(dist_strme.load(tmp_path).predict(X), model.predict(X))
     assert model.score(X, np.array(labels)[y]) > 0.95
+
+
+def test_a_fit_leaves_the_thread_count_that_other_threads_start_with():
+    def in_a_new_thread(function):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function).result()
+
+    def note(record):
+        seen.add(in_a_new_thread(torch.get_num_threads))
+
+    data, seen, before = load_wine(return_X_y=True), set(), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(lambda l2: dist_strme.fit("linear", data, l2=l2, callbacks=note), [1, 2, 3] * 2))
+        STRMEClassifier().fit(*data)
+        assert seen | {torch.get_num_threads(), in_a_new_thread(torch.get_num_threads)} == {2}
+    finally:
+        torch.set_num_threads(before)

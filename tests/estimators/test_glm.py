@@ -143,3 +143,14 @@ def test_a_tables_offset_and_weight_columns_give_the_estimators_model(tmp_path):
     np.testing.assert_allclose(arrays.predict(X, offset=offsets), expected, rtol=1e-6)
     with pytest.raises(InputError, match="offset"):
         arrays.predict(X, offset=np.r_[offsets, 0])
+
+
+@pytest.mark.parametrize("name", ["offset", "sample_weight"])
+def test_standard_errors_need_the_offset_and_the_weights_of_the_fit(name):
+    X, y, values, _ = policies("poisson")
+    model = STRMEGLM("poisson").fit(X, y, **{name: values})
+    for wrong in (None, np.exp(values)):
+        with pytest.raises(InputError, match=f"The fit had its own {name}"):
+            model.coef_table(X, y, **{name: wrong})
+    with pytest.raises(InputError, match=f"The fit had no {name}"):
+        STRMEGLM("poisson").fit(X, y).coef_table(X, y, **{name: values})

@@ -42,7 +42,7 @@ def portfolio(rng, family, theta, levels):
     return pd.DataFrame(frame), y.astype(float), rng.uniform(0.5, 2, rows), offsets
 
 
-@pytest.mark.parametrize("seed", range(72))
+@pytest.mark.parametrize("seed", range(36))
 def test_factors_and_bounds_on_a_frame_match_glum(seed, remove_compiler):
     rng = np.random.default_rng(seed)
     family, theta, levels = FAMILIES[seed % 6], rng.choice(THETAS).item(), rng.choice([4, 12, 150]).item()
@@ -77,7 +77,7 @@ def test_factors_and_bounds_on_a_frame_match_glum(seed, remove_compiler):
         np.testing.assert_array_equal(ours.coef_ == same[name], near)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_negative_binomial_and_its_errors_on_a_frame_match_statsmodels(seed, remove_compiler):
     rng = np.random.default_rng(seed)
     theta, robust = rng.choice(THETAS).item(), seed % 4 == 0

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn.linear_model import ElasticNetCV, LogisticRegression, enet_path
+from sklearn.linear_model import ElasticNetCV, LogisticRegression, LogisticRegressionCV, enet_path
 from sklearn.metrics import mean_poisson_deviance
-from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, TimeSeriesSplit
 
 import dist_strme
 from dist_strme import STRMEGLM, STRMEGLMCV, InputError, STRMEClassifierCV, STRMEElasticNetCV
@@ -104,3 +104,37 @@ def test_the_report_names_the_coefficients_and_draws_the_path(tmp_path):
     assert "<b>$age" not in page and "Held-out loss" in [axes.get_title() for axes in result.plot().axes]
     write_report([str(tmp_path / "run")], str(tmp_path / "again.html"))
     assert (tmp_path / "again.html").read_text() == page
+
+
+def test_class_weights_are_scored_as_scikit_learn_scores_them():
+    X, y = rows("logistic", features=8)
+    same = {"Cs": 4, "class_weight": {0: 1, 1: 8}, "cv": 3}
+    theirs = LogisticRegressionCV(
+        **same, scoring="neg_log_loss", tol=1e-10, l1_ratios=(0,), use_legacy_attributes=False
+    )
+    weights = np.linspace(0.5, 2, len(y))
+    ours = STRMEClassifierCV(**same).fit(X, y, weights)
+    np.testing.assert_allclose(ours.scores_, theirs.fit(X, y, weights).scores_[:, 0], rtol=1e-4)
+
+
+def test_groups_stay_in_one_fold():
+    X, y = rows("squared", features=8)
+    groups = np.random.default_rng(0).choice(list("abcdefg"), len(y))
+    theirs = ElasticNetCV(alphas=5, cv=list(GroupKFold(3).split(X, y, groups)), tol=1e-10).fit(X, y)
+    for cv in (3, GroupKFold(3)):
+        ours = STRMEElasticNetCV(alphas=5, cv=cv).fit(X, y, groups=groups)
+        np.testing.assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("cv", "groups", "message"),
+    [
+        (3, np.zeros(150), "only 1 groups"),
+        ([(np.arange(100), np.arange(100, 150))], np.arange(150) % 5, "has the group 0 in both"),
+        (3, np.arange(5), "groups has shape"),
+        (3, np.r_[np.nan, np.arange(149)], "missing value"),
+    ],
+)
+def test_groups_that_cannot_be_kept_apart_are_refused(cv, groups, message):
+    with pytest.raises(InputError, match=message):
+        STRMEElasticNetCV(cv=cv).fit(*rows("squared"), groups=groups)

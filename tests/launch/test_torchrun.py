@@ -26,6 +26,12 @@ assert not dist.is_initialized()
 os.environ["GLOO_SOCKET_IFNAME"] = sys.argv[2]
 dist.init_process_group("gloo")
 fits.append(problem.fit())
+
+import dist_strme, pytest
+X, y = torch.eye(6), torch.arange(6.0).numpy()
+assert dist_strme.STRMERegressor(fit_intercept=False).fit(X, y).coef_ == pytest.approx(y / 2, abs=1e-6)
+with pytest.raises(dist_strme.InputError, match="different rows. An estimator"):
+    dist_strme.STRMERegressor().fit(X[int(rank) :: 2], y[int(rank) :: 2])
 dist.all_reduce(ranks := torch.ones(1))
 dist.destroy_process_group()
 

@@ -195,7 +195,7 @@ class LinearCurvature(Curvature):
     def retarget(self, x: Tensor, penalty: Penalty) -> None:
         """Go on from x, where the loop has stopped, with another penalty."""
         old, self.oracle.penalty = self.oracle.penalty, penalty
-        self.last_norm, self.verdicts, self.shortfall = math.inf, 0, 0.0
+        self.last_norm, self.verdicts, self.shortfall, self.anchor = math.inf, 0, 0.0, None
         self.objective += penalty.value(x) - old.value(x)
         if self.slope is not None:
             self.slope = replace(old, l2=penalty.l2 - old.l2).add_gradient(self.slope.clone(), x)
@@ -204,4 +204,7 @@ class LinearCurvature(Curvature):
         """Go on from x, where the loop has stopped, after the rows' curvatures have changed by this share."""
         self.slope = self.convergence.saturated = None
         self.upkeep.drift += change
+        # Margins that were running away still are.
+        anchor = self.anchor
         self.retarget(x, self.oracle.penalty)
+        self.anchor = anchor
