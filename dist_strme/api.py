@@ -74,7 +74,7 @@ def fit(
             There are also ``batch_loss``, a function(model, batch) that returns a batch's mean loss;
             ``collate``, which makes a batch from a list of rows; and ``metrics``, a dict of
             functions(outputs, targets) that are scored on the test data.
-            With ``(X, y)``, ``offset`` and ``weight`` may be arrays.
+            With ``(X, y)``, ``offset``, ``weight`` and ``groups`` may be arrays.
 
     Raises:
         InputError: For bad data or settings.
@@ -210,6 +210,8 @@ def continue_run(
     # The model gets the run's buffers and frozen weights before the last checks are made.
     with locked(folder.storage, wait=is_scheduled()), restored_on_error(job.model.module) as commit:
         newest, shards = starting_point(folder, manifest, observer.warn)
+        if newest is None and "groups" in manifest.asked and settings.groups is None:
+            raise InputError("The run's groups were in memory and it has no checkpoint. Pass groups again.")
         job = replace(job, checkpoint=newest, shards=shards, frozen=folder.read_frozen())
         if (manifest.summary or {}).get("test_rows") and job.test is None and not settings.holdout:
             observer.warn("The run's test data was in memory. Without test=... there are no test scores.")

@@ -248,14 +248,18 @@ class Source(ABC):
         test: The set's own test part.
         nbytes: Its rough size.
         own: Whether it is one rank's shard, of which the other ranks have their own.
+        why_whole: If it must not be such a shard, the reason.
     """
 
     location: str | None = None
     test: "Source | None" = None
     nbytes: int = 0
     own: bool = False
+    why_whole: str | None = None
 
     def as_own(self) -> "Source":
+        if self.why_whole:
+            raise InputError(f"The ranks were given different rows. {self.why_whole}")
         marked = copy.copy(self)
         marked.own = True
         return marked
