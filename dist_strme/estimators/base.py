@@ -16,7 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from dist_strme.api import fit
-from dist_strme.data.memory import without_tensor
+from dist_strme.data.memory import in_memory, without_tensor
 from dist_strme.errors import InputError
 from dist_strme.estimators.frames import FrameEncoding, categorical_columns
 from dist_strme.models.builtin import Linear
@@ -128,11 +128,14 @@ class LinearEstimator(BaseEstimator):
         model = Linear(data.X.shape[1], data.outputs, bool(self.fit_intercept), dtype=torch.float64)
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
             self._start_from_last(model)
+        source = in_memory(data.X, data.y, data.weights, data.offsets)
+        source.why_whole = (
+            "An estimator takes its penalty, classes and levels from X, so give every rank all the rows, "
+            "or train on shards with dist_strme.fit."
+        )
         result = fit(
             model,
-            (data.X, data.y),
-            sample_weight=data.weights,
-            offset=data.offsets,
+            source,
             loss=data.loss,
             power=data.power,
             theta=data.theta,

@@ -27,7 +27,8 @@ class _Coded(NamedTuple):
 
 @dataclass
 class _Column:
-    """
+    """One column of the frame, as the fit found it.
+
     Attributes:
         levels: Of each feature, with None for a missing value. None for a column of numbers.
         places: Of each level that training saw: its feature's index in ``levels``, or -1 if it sets none.
@@ -90,16 +91,15 @@ class FrameEncoding:
                 places = np.array([column.places.get(level, -2) for level in (*own.levels, None)], np.int32)
                 if (places == -2).any() and (count := int(np.count_nonzero((places == -2)[own.codes]))):
                     unseen[column.name] = count
-                parts += [((places >= 0).astype(float), start + places.clip(0), own.codes)] * (
-                    column.width > 0
-                )
+                if column.width:
+                    parts.append(((places >= 0).astype(float), start + places.clip(0), own.codes))
             else:
                 parts.append((own, np.int32(start), None))
             start += column.width
         if unseen:
             warnings.warn(
                 f"{sum(unseen.values()):,} values in {listed(unseen)} are of levels that training never saw; "
-                "they count as absent.",
+                "they set no feature, as if their coefficients were 0.",
                 stacklevel=5,
             )
         if not parts:

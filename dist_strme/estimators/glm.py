@@ -1,5 +1,6 @@
 """Generalised linear models, and their standard errors."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, Self
@@ -55,7 +56,8 @@ class STRMEGLM(LinearRegressor):
     alpha: float
     l1_ratio: float
     theta: float | None = None
-    _fitted_with: dict[str, bool]
+    # The number of rows of the fit, and their ``_extras``.
+    _fitted_with: tuple[int, dict[str, float]] = (0, {})
 
     def __init__(
         self,
@@ -169,10 +171,11 @@ class STRMEGLM(LinearRegressor):
         X, y = check_X_y(self._features(X), without_tensor(y, "y"), "csr", dtype=np.float64, y_numeric=True)
         weights = checked_weights(sample_weight, len(y))
         offsets = None if offset is None else _checked_offsets(offset, len(y))
-        for name, given in _extras(weights, offsets).items():
-            if given != getattr(self, "_fitted_with", {}).get(name, given):
+        (count, fitted), given = self._fitted_with, _extras(weights, offsets)
+        for name, size in fitted.items():
+            if bool(size) != bool(given[name]) or (count == len(y) and not math.isclose(size, given[name])):
                 raise InputError(
-                    f"The fit had {'no' if given else 'its own'} {name}, so these standard errors would "
+                    f"The fit had {'its own' if size else 'no'} {name}, so these standard errors would "
                     "be wrong. Give coef_table what fit was given."
                 )
         names, bounded = np.array(self.feature_names_, object), np.zeros(X.shape[1], bool)
@@ -273,7 +276,7 @@ class STRMEGLM(LinearRegressor):
     def _finish(self, result: Any, data: Data) -> Self:
         used = result.summary.get("cv", result.settings)
         self._fitted_penalty = used["l1"], used["l2"]
-        self._fitted_with = _extras(data.weights, data.offsets)
+        self._fitted_with = len(data.y), _extras(data.weights, data.offsets)
         if self.family == "negative-binomial":
             self.theta_: float = result.summary.get("theta", result.settings["theta"])
         return super()._finish(result, data)
@@ -291,11 +294,11 @@ def as_classes(data: Data) -> Data:
     return Data(X, np.repeat([0, 1], len(data.y)), weights, data.loss, 1, offsets)
 
 
-def _extras(weights: Array | None, offsets: Array | None) -> dict[str, bool]:
-    """Whether each has any effect."""
+def _extras(weights: Array | None, offsets: Array | None) -> dict[str, float]:
+    """The size of each one's effect, which does not depend on the order of the rows."""
     return {
-        "sample_weight": weights is not None and bool((weights != 1).any()),
-        "offset": offsets is not None and bool(offsets.any()),
+        "sample_weight": 0.0 if weights is None else float(np.abs(weights - 1).sum()),
+        "offset": 0.0 if offsets is None else float(np.abs(offsets).sum()),
     }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
+from dist_strme.data.memory import without_tensor
 from dist_strme.errors import unknown_name
 from dist_strme.estimators.base import (
     Array,
@@ -30,6 +31,10 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
 
     def predict(self, X: Any) -> Array:
         return self._margins(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², the share of the variance that the model explains."""
+        return super().score(X, without_tensor(y, "y"), without_tensor(sample_weight, "sample_weight"))
 
     def _data(self, X: Any, y: Any, sample_weight: Any, loss: str = "squared") -> Data:
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)

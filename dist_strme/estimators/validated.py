@@ -243,8 +243,8 @@ class STRMEGLMCV(_CrossValidated, STRMEGLM):
     """``STRMEGLM`` with the alpha of the lowest held-out deviance, as glum's CV estimator finds it.
 
     Without ``alphas`` the path has ``n_alphas`` of them, down to ``min_alpha_ratio`` times the first: by
-    default 1e-3, or 1e-7 without L1. The
-    attributes are those of ``STRMEElasticNetCV``, with ``deviance_path_`` for ``mse_path_``.
+    default 1e-3, or 1e-7 without L1. The attributes are those of ``STRMEElasticNetCV``, with
+    ``deviance_path_`` for ``mse_path_``.
     """
 
     alphas: Any
