@@ -22,7 +22,7 @@ TOTAL = re.compile(
     r"(\w+ |sub-?)?(tota(l[se]?|al)|sum(me)?|gesamt\w*|合[计計]|总计|итого)( \S+)?\W*", re.IGNORECASE
 )
 _PLAIN_NUMBER = re.compile(r"[-+]?\d*[.,]?\d+")
-_LIMB = 30
+_LIMB, _PIECE_ROWS = 30, 2**13
 # Features are stored as CSR if there are more than this many, and under an eighth of them can be non-zero.
 _WIDE = 512
 
@@ -104,17 +104,20 @@ def _fit_numbers(
 
     low = overall(np.fmin, lambda part: part, math.inf) + 0.0
     high = overall(np.fmax, lambda part: part, -math.inf) + 0.0
-    missing = overall(np.add, np.isnan, 0)
-    whole = overall(np.add, lambda part: np.floor(part) < part, 0) == 0
+    missing = overall(np.add, lambda part: gaps if (gaps := np.isnan(part)).any() else gaps[:0], 0)
+    whole = ~overall(np.logical_or, lambda part: np.floor(part) < part, False)
     present = np.maximum(rows - missing, 1)
     varies = low < high
 
     # In units of a power of two above each column's largest value, no square overflows.
     power = np.frexp(np.where(varies, np.maximum(-low, high), 1))[1]
-    mean = _exact_sums((np.ldexp(part, -power) * varies for part in parts), ranks) / present
+    pieces = [part[at : at + _PIECE_ROWS] for part in parts for at in range(0, len(part) or 1, _PIECE_ROWS)]
+    shrink, gaps = _scaler(-power, varies), bool(missing.any())
+    mean = _exact_sums(map(shrink, pieces), gaps, ranks) / present
     spread = np.frexp(np.where(varies, np.ldexp(high, -power) - np.ldexp(low, -power), 1))[1]
-    squares = (np.ldexp((np.ldexp(part, -power) - mean) * varies, -spread) ** 2 for part in parts)
-    scale = np.ldexp(np.sqrt(_exact_sums(squares, ranks) / present), power + spread)
+    stretch = _scaler(-spread, varies)
+    squares = (stretch(shrink(piece) - mean) ** 2 for piece in pieces)
+    scale = np.ldexp(np.sqrt(_exact_sums(squares, gaps, ranks) / present), power + spread)
     scale = np.where(varies & (scale > 0), scale, 1)
     mean = np.where(varies, np.ldexp(mean, power), np.where(missing < rows, low, 0))
 
@@ -134,15 +137,27 @@ def _fit_numbers(
     return fitted
 
 
-def _exact_sums(parts: Iterable[NDArray[np.float64]], ranks: Ranks) -> NDArray[np.float64]:
-    """Column sums of values within ±1, leaving out NaN. They are added as integers, so order is nothing."""
+def _scaler(powers: NDArray[Any], kept: NDArray[np.bool_]) -> Callable[[Any], NDArray[np.float64]]:
+    """Multiplies columns by 2**powers, or by 0. A product is far faster than ``ldexp``, and has its bits."""
+    if powers.max(initial=0) > 1023:
+        return lambda part: np.ldexp(part, powers) * kept
+    return np.ldexp(1.0 * kept, powers).__mul__
+
+
+def _exact_sums(parts: Iterable[NDArray[np.float64]], gaps: bool, ranks: Ranks) -> NDArray[np.float64]:
+    """Column sums of values within ±1, leaving out the NaN of ``gaps``. It overwrites the parts.
+
+    They are added as integers, so order is nothing. Those of ``_PIECE_ROWS`` rows are exact in float64.
+    """
     total: Any = 0
     for part in parts:
-        scaled = np.nan_to_num(part * 2.0**_LIMB, copy=False)
-        upper = np.rint(scaled)
-        lower = np.rint((scaled - upper) * 2.0**_LIMB)
-        limbs = [limb.sum(axis=0, dtype=np.int64).astype(object) for limb in (upper, lower)]
-        total = total + limbs[0] * 2**_LIMB + limbs[1]
+        if gaps:
+            part[np.isnan(part)] = 0
+        for shift in (2**_LIMB, 1):
+            part *= 2.0**_LIMB
+            limb = np.rint(part)
+            total = total + limb.sum(axis=0).astype(np.int64).astype(object) * shift
+            part -= limb
     return (sum(ranks.gather(total)) / 4**_LIMB).astype(np.float64)
 
 

@@ -135,7 +135,8 @@ class _Parser:
 
     def _numbers(self, chunk: Chunk, fields: list[tuple[Column, int, int]]) -> NDArray[np.float64]:
         rows, into = len(chunk), 0
-        numbers = np.empty((rows, sum(width for _, _, width in fields)))
+        # Column by column in memory, since they are written so and their statistics are taken so.
+        numbers = np.empty((rows, sum(width for _, _, width in fields)), order="F")
         typed: dict[int, tuple[Column, int]] = {}
         written: dict[int, tuple[Column, int]] = {}
         for column, at, width in fields:
