@@ -60,6 +60,7 @@ _FUNCTIONS = {
     "keep_columns": (None, (_ROWS, *[_POINTER] * 4)),
     "pick_columns": (None, (_ROWS, _LONG, _POINTER, _POINTER)),
     "minimise_each": (_INT, (_LONG, _LONG, _INT, *[_POINTER] * 10)),
+    "dual_epoch": (None, (_ROWS, _POINTER, _DOUBLE, _POINTER, _POINTER)),
     "column_curvatures": (None, (ctypes.POINTER(ColumnsStruct),)),
     "column_quadratic": (_DOUBLE, (ctypes.POINTER(ColumnsStruct), _INT, _LONG)),
     "descend_columns": (_DOUBLE, (ctypes.POINTER(ColumnsStruct),)),

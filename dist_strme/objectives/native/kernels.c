@@ -1,6 +1,7 @@
 /* A linear model's sums over rows, each in one pass. dist_strme/native.py declares these functions, and
    linear/kernels.py says what they compute. It computes in float64, and weights and offsets may be NULL. */
 #include "columns.h"
+#include "dual.h"
 #include "forms.h"
 #include "hessians.h"
 #include "permutation.h"

@@ -14,13 +14,13 @@ from dist_strme.buffers import empty
 from dist_strme.data import Encoding, Loaded
 from dist_strme.errors import InputError
 from dist_strme.group import Group
-from dist_strme.objectives.linear import LinearObjective, probe
+from dist_strme.objectives.linear import LinearObjective, dual, probe
 from dist_strme.objectives.linear.rows import Offsets
 from dist_strme.objectives.linear.terms import feature_terms
 from dist_strme.objectives.linear.views import fastest_form
 from dist_strme.optimize import methods
 from dist_strme.optimize.newton.costs import Costs
-from dist_strme.optimize.problem import LinearShape
+from dist_strme.optimize.problem import LinearShape, Problem
 from dist_strme.settings import PER_FEATURE
 from dist_strme.training.job import Job, train_and_test
 from dist_strme.training.rank.groups import grouped_folds
@@ -72,6 +72,8 @@ def linear_objective(
             start[-shape.outputs :] = torch.from_numpy(means)
     elif shape.loss == "cross-entropy" and shape.intercept and job.drawing is None:
         shape = replace(shape, unbounded=_empty_class(loaded, shape, group))
+    elif newton and dual.suits(shape, loaded.train):
+        _start_from_dual(start, job, shape, loaded, group)
 
     offsets = [
         None
@@ -120,6 +122,19 @@ def _start(module: nn.Linear, shape: LinearShape, dtype: torch.dtype, device: to
     if module.bias is not None:
         table[-1] = module.bias.detach()
     return table.view(-1)
+
+
+def _start_from_dual(start: torch.Tensor, job: Job, shape: LinearShape, loaded: Loaded, group: Group) -> None:
+    """Not where the user steers or counts the passes, or has given a start."""
+    given = job.settings
+    steered = given.code() or given.passes or given.max_batch or job.drawing is not None
+    if steered or given.l1 or given.cv or given.l2 == 0 or any(group.gather(bool(start.count_nonzero()))):
+        return
+    used = methods.complete(given, Problem(loaded.train.total, shape.features, len(start), shape))
+    assert used.l2 is not None and used.tol is not None
+    start[:] = torch.from_numpy(
+        dual.dual_start(shape, loaded.train, group.gather, used.l2, used.tol, used.seed)
+    )
 
 
 def _centre(job: Job, loaded: Loaded, features: int, group: Group, constants: bool) -> np.ndarray | None:

@@ -1,0 +1,69 @@
+"""A start for L2 logistic regression on small, wide, sparse data, by coordinate descent on its dual.
+
+A pass costs little more than a Hessian product, and where the penalty is strong beside a row it gains far more.
+The variables are those of Yu, Huang and Lin's method, which LIBLINEAR has as ``-s 7``.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from dist_strme.batches.matrices import HostSparse
+from dist_strme.data.shard import Gather, Shard
+from dist_strme.native import find, library
+from dist_strme.objectives.linear.views import View
+from dist_strme.optimize.problem import LinearShape
+
+# The passes run on one thread and on every rank, so beyond this many values Newton's method is faster.
+_MOST_VALUES = 1 << 21
+# Of a row's mean squared length over l2·rows. The passes that are needed grow with it.
+_STIFFEST = 200.0
+# The square of the intercept's feature, as a share of that length.
+_LEVER = 0.1
+_EPOCHS, _SLOW = 60, 0.85
+# Of the gap that the tolerance allows. A few more passes cost less than one step of Newton's method.
+_MARGIN = 0.01
+# The dual variables begin at 0, and this logit is as good as that.
+_LOWEST_LOGIT = -50.0
+
+
+def suits(shape: LinearShape, shard: Shard) -> bool:
+    """The same on all ranks."""
+    small = shard.total * shape.row_values <= _MOST_VALUES and shard.total <= 2 * shape.features
+    sparse = isinstance(shard.features, scipy.sparse.csr_array) and shard.features.dtype == np.float64
+    return shape.loss == "logistic" and shape.terms is None and small and sparse and find() is not None
+
+
+def dual_start(
+    shape: LinearShape, shard: Shard, gather: Gather, l2: float, tol: float, seed: int
+) -> NDArray[np.float64]:
+    """x near the minimum, or 0 where descent would be slow. It does not depend on the number of ranks.
+
+    The intercept has no penalty, so Σ weight·sign·chance must vanish. The method of multipliers sees to that:
+    within a pass the intercept is one more feature, and after each it moves by what is left of that sum.
+    """
+    weights = np.ones(len(shard)) if shard.weights is None else shard.weights
+    offsets = np.zeros(len(shard)) if shard.offsets is None else shard.offsets
+    reaches = np.where(shard.targets, weights, -weights) / (l2 * shard.total)
+    matrices, *others = zip(*gather((shard.features, reaches, offsets)), strict=True)
+    matrix = matrices[0] if len(matrices) == 1 else scipy.sparse.vstack(matrices, "csr")
+    x, length = np.zeros(shape.features + 1), float(np.einsum("i,i", matrix.data, matrix.data)) / shard.total
+    if not 0 < length <= _STIFFEST * l2 * shard.total:
+        return x[: shape.width]
+    # The fields of Dual in dual.h.
+    duals = np.tile([0, 0, math.nan, _LOWEST_LOGIT, 0], (shard.total, 1))
+    duals[:, 0], duals[:, 1] = map(np.concatenate, others)
+    whole, rng, sums = View(HostSparse(matrix)), np.random.default_rng(seed), np.zeros(2)
+    lever, last = _LEVER * length * shape.intercept, math.inf
+    for epoch in range(_EPOCHS):
+        rows = whole.take(rng.permutation(shard.total))
+        library().dual_epoch(rows.struct, duals.ctypes.data, lever, x.ctypes.data, sums.ctypes.data)
+        # Both are over l2. A row's chance is a little less than its loss.
+        objective, gap = sums[0] + 0.5 * np.einsum("i,i", x[:-1], x[:-1]), sums[1]
+        if epoch > 1 and (gap * gap / last <= _MARGIN * tol * tol * objective or not gap < _SLOW * last):
+            break
+        last = gap
+        x[-1] += lever * np.einsum("i,i", duals[:, 0], duals[:, 4])
+    return x[: shape.width] if np.isfinite(x).all() else np.zeros(shape.width)
