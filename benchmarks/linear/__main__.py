@@ -7,12 +7,13 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 
-from benchmarks.linear import problems
+from benchmarks.linear import claims, parquet, problems
 from benchmarks.linear.problems import Key
 from benchmarks.linear.race import Standings, race
 from benchmarks.linear.runner import Runner
-from benchmarks.linear.solvers import OURS, PATHS, RIDGE, SPARSE
+from benchmarks.linear.solvers import FRAMES, OURS, PATHS, RIDGE, SPARSE
 
 SETS = {
     "l2": (
@@ -29,13 +30,27 @@ SETS = {
     ),
     "tiny": ("heart_scale", "german.numer"),
     "l1": ("a9a", "ijcnn1", "mushrooms", "reuters", "rare", "lasso-wide", "lasso-tall"),
+    "text": ("sst2-counts", "sst2-tfidf"),
+    "weak-l1": ("reuters",),
+    "frames": tuple(claims.LEVELS),
+    "parquet": tuple(parquet.MODELS),
     "path": ("german.numer", "mushrooms", "lasso-wide", "lasso-tall"),
     "busy": ("a9a", "reuters", "letter.scale", "dense"),
     "collectives": ("a9a", "reuters"),
 }
 # Under L2 a set with few zeros is timed in both forms, and counts in the one that is worse for us.
 _DENSE_TOO = ("ijcnn1", "letter.scale", "german.numer", "heart_scale")
-_CONTESTANTS = {"l2": RIDGE, "tiny": RIDGE, "l1": SPARSE, "path": PATHS}
+_CONTESTANTS = {
+    "l2": RIDGE,
+    "tiny": RIDGE,
+    "text": RIDGE,
+    "l1": SPARSE,
+    "weak-l1": SPARSE,
+    "frames": FRAMES,
+    "path": PATHS,
+}
+_L1_SHARES = dict.fromkeys(("l1", "path", "collectives"), problems.L1_SHARE) | {"weak-l1": 0.001}
+_GENERATED = (*problems.GENERATED, *claims.LEVELS, *parquet.MODELS)
 
 
 def main() -> None:
@@ -44,6 +59,7 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", choices=SETS, default=list(SETS))
     parser.add_argument("--shrink", type=int, default=1, help="Divides the rows of the large sets.")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--device", default="cpu", help="Of dist-strme. The peers stay on the CPU.")
     parser.add_argument("--quick", action="store_true", help="--shrink 10 --rounds 1.")
     arguments = parser.parse_args()
     shrink, rounds = (10, 1) if arguments.quick else (arguments.shrink, arguments.rounds)
@@ -51,20 +67,17 @@ def main() -> None:
     names = {name for table in chosen.values() for name in table}
     if unknown := set(arguments.sets) - names:
         parser.error(f"unknown data set {min(unknown)}")
-    if names - set(problems.GENERATED) and "DIST_STRME_DATA" not in os.environ:
-        parser.error(
-            f"set DIST_STRME_DATA to the folder of the real data sets, or name only {problems.GENERATED}"
-        )
+    if names - set(_GENERATED) and "DIST_STRME_DATA" not in os.environ:
+        parser.error(f"set DIST_STRME_DATA to the folder of the real data sets, or name only {_GENERATED}")
     # These pin OpenBLAS to an old kernel, which would slow the peers.
     for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         os.environ.pop(variable, None)
 
     results: dict[Key, Standings] = {}
     for table, sets in chosen.items():
-        sparse = table in ("l1", "path", "collectives")
         forms = (False, True) if table in ("l2", "tiny") else (False,)
         keys = [
-            Key(name, form, sparse, shrink)
+            Key(name, form, _L1_SHARES.get(table, 0.0), shrink, arguments.device)
             for name in sets
             for form in forms
             if not form or name in _DENSE_TOO
@@ -74,17 +87,24 @@ def main() -> None:
         if keys and table in _CONTESTANTS:
             found = _times(table, keys, rounds)
             results |= {} if table == "path" else found
+        elif keys and table == "parquet":
+            _parquet(keys, rounds)
         elif keys:
             (_busy if table == "busy" else _collectives)(keys)
     if results:
         _memory(results)
 
 
+def _load(key: Key) -> problems.Problem:
+    problem = claims.generated(key.name, key.shrink) if key.name in claims.LEVELS else problems.load(key)
+    return replace(problem, device=key.device)
+
+
 def _times(table: str, keys: list[Key], rounds: int) -> dict[Key, Standings]:
     solvers, results = _CONTESTANTS[table], {}
     _heading(["Data", *solvers, "Best peer / ours"])
     for key in keys:
-        results[key] = found = race(key, solvers, rounds, table == "path")
+        results[key] = found = race(_load(key), solvers, rounds, table == "path")
         ratio = f"{found.ratio:.2f}" if found.ratio < math.inf else "–"
         _row(
             [
@@ -108,11 +128,19 @@ def _times(table: str, keys: list[Key], rounds: int) -> dict[Key, Standings]:
     return results
 
 
+def _parquet(keys: list[Key], rounds: int) -> None:
+    _heading(["Model", "dist-strme", "Spark MLlib", "Spark / ours", "Our peak MB", "Spark's peak MB"])
+    for name, ours, spark in parquet.race([key.name for key in keys], keys[0].shrink, rounds, keys[0].device):
+        times = [_milliseconds(found and found.seconds) for found in (ours, spark)]
+        peaks = [f"{found.peak_bytes / 1e6:,.0f}" if found else "–" for found in (ours, spark)]
+        _row([name, *times, f"{spark.seconds / ours.seconds:.2f}" if spark else "–", *peaks])
+
+
 def _busy(keys: list[Key]) -> None:
     """Ours at its default tolerance, alone and beside a spinning process for each core."""
     _heading(["Data", "ms alone", "ms on busy cores", "Slower by"])
     for key in keys:
-        runner, spinners, means = Runner(OURS, problems.load(key)), [], []
+        runner, spinners, means = Runner(OURS, _load(key)), [], []
         try:
             for count in (0, len(os.sched_getaffinity(0))):
                 spinners += [
@@ -135,9 +163,15 @@ def _collectives(keys: list[Key]) -> None:
 
     _heading(["Data", "Coefficients that are not 0", "Iterations", "Collectives", "MB through rank 0"])
     for key in keys:
-        problem = problems.load(key)
+        problem = _load(key)
         result = dist_strme.fit(
-            "linear", (problem.X, problem.y), l1=problem.l1, l2=0, intercept=False, workers=2
+            "linear",
+            (problem.X, problem.y),
+            l1=problem.l1,
+            l2=0,
+            intercept=False,
+            workers=2,
+            device=key.device,
         )
         counts = int(result.model.weight.count_nonzero()), result.iterations, result.collectives
         _row([key.name, *map(str, counts), f"{result.bytes / 1e6:.1f}"])
@@ -154,7 +188,7 @@ def _memory(results: dict[Key, Standings]) -> None:
         _row(
             [
                 _label(key),
-                "L1" if key.sparse_model else "L2",
+                "L1" if key.l1_share else "L2",
                 *sizes,
                 _milliseconds(found.default_seconds),
                 *peak,

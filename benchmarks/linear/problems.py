@@ -20,12 +20,13 @@ GENERATED = ("dense", "sparse", "zipf", "rare", "lasso-wide", "lasso-tall")
 
 
 class Key(NamedTuple):
-    """``shrink`` divides the rows of the large sets."""
+    """``l1_share`` is of the least l1 that leaves no coefficient. ``shrink`` divides the large sets' rows."""
 
     name: str
     as_array: bool
-    sparse_model: bool
+    l1_share: float
     shrink: int
+    device: str = "cpu"
 
 
 @dataclass
@@ -38,6 +39,7 @@ class Problem:
     X: Any
     y: np.ndarray
     l1: float = 0.0
+    device: str = "cpu"
 
     @property
     def classes(self) -> int:
@@ -55,6 +57,11 @@ class Problem:
     @property
     def path(self) -> np.ndarray:
         return self.l1 * np.geomspace(1 / L1_SHARE, 1, PENALTIES)
+
+    def miniature(self) -> "Problem":
+        """For a first fit, which keeps imports and compilation off the clock."""
+        rows = slice(None, None, max(len(self.y) // 500, 1))
+        return replace(self, X=self.X[rows, :50], y=self.y[rows])
 
     def score(self, coefficients: np.ndarray) -> tuple[float, float]:
         """The objective, and a bound on its distance from the minimum: the duality gap."""
@@ -87,10 +94,10 @@ class Problem:
 
 def load(key: Key) -> Problem:
     problem = _generated(key.name, key.shrink) if key.name in GENERATED else _real(key)
-    if not key.sparse_model:
+    if not key.l1_share:
         return problem
     zero = np.zeros((problem.X.shape[1], problem.classes if problem.classes > 2 else 1))
-    return replace(problem, l1=L1_SHARE * float(np.abs(problem.evaluate(zero)[2]).max()))
+    return replace(problem, l1=key.l1_share * float(np.abs(problem.evaluate(zero)[2]).max()))
 
 
 def _real(key: Key) -> Problem:
@@ -103,6 +110,14 @@ def _real(key: Key) -> Problem:
         rows = 60_000 // key.shrink
         X = np.frombuffer(images, np.uint8, offset=16).reshape(-1, 784)[:rows] / 255
         return Problem(X, np.frombuffer(labels, np.uint8, offset=8)[:rows].astype(np.int64))
+    if key.name.startswith("sst2"):
+        from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
+
+        lines = next(folder.glob("sst2/train*")).read_text(encoding="utf-8").splitlines()
+        texts, labels = zip(*(line.rsplit("\t", 1) for line in lines), strict=True)
+        kind = TfidfVectorizer if key.name == "sst2-tfidf" else CountVectorizer
+        X = kind(ngram_range=(1, 2), dtype=np.float64).fit_transform(texts).sorted_indices()
+        return Problem(X, np.array(labels, np.int64))
     from sklearn.datasets import load_svmlight_file
 
     X, y = load_svmlight_file(str(folder / FILES[key.name]))
@@ -128,7 +143,7 @@ def _generated(name: str, shrink: int) -> Problem:
     if name == "rare":
         # Click data: eight of 300 indicators in a row, the first of which is a constant.
         rows = 200_000 // min(shrink, 4)
-        columns = _zipf(rng, 300, (rows, 8))
+        columns = zipf(rng, 300, (rows, 8))
         columns[:, 0] = 0
         X = _csr(np.ones(columns.shape), columns, 300).sign()
         margins = X @ np.r_[-4.5, 0.5 * rng.standard_normal(299)]
@@ -147,15 +162,15 @@ def _generated(name: str, shrink: int) -> Problem:
 def _documents(rng: np.random.Generator, rows: int, words: int = 55_000, classes: int = 100) -> Problem:
     """Unit tf-idf rows of 80 words with Zipf frequencies, a fifth of them from the class's own vocabulary."""
     y = rng.permutation(rows) % classes
-    columns = _zipf(rng, words, (rows, 80))
-    columns[:, :16] = _zipf(rng, words, (classes, 300))[y[:, None], rng.integers(300, size=(rows, 16))]
+    columns = zipf(rng, words, (rows, 80))
+    columns[:, :16] = zipf(rng, words, (classes, 300))[y[:, None], rng.integers(300, size=(rows, 16))]
     X = _csr(np.ones(columns.shape), columns, words)
     X.data = np.log1p(X.data) * np.log(rows / np.bincount(X.indices)[X.indices] + 1)
     X.data /= np.repeat(np.sqrt(np.add.reduceat(X.data**2, X.indptr[:-1])), np.diff(X.indptr))
     return Problem(X, y)
 
 
-def _zipf(rng: np.random.Generator, count: int, shape: tuple[int, int]) -> np.ndarray:
+def zipf(rng: np.random.Generator, count: int, shape: tuple[int, int]) -> np.ndarray:
     """Numbers below ``count``, with chances in proportion to 1 / rank."""
     shares = np.cumsum(1 / np.arange(1, count + 1))
     return shares.searchsorted(rng.random(shape) * shares[-1]).astype(np.int32)

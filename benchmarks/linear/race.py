@@ -37,9 +37,8 @@ class Standings:
         return self.best_peer / self.seconds[OURS]
 
 
-def race(key: problems.Key, solvers: tuple[str, ...], rounds: int, path: bool) -> Standings:
+def race(problem: problems.Problem, solvers: tuple[str, ...], rounds: int, path: bool) -> Standings:
     """With ``path``, each solver cross-validates at the tolerance that it needs for the weakest penalty."""
-    problem = problems.load(key)
     runners = {name: Runner(name, problem) for name in solvers if serves(name, problem)}
     standings = Standings(problem.X.shape, problem.nbytes)
     try:
@@ -53,7 +52,7 @@ def race(key: problems.Key, solvers: tuple[str, ...], rounds: int, path: bool) -
                 standings.failed.add(name)
                 continue
             standings.seconds[name] = math.inf if found is None else found[1]
-            print(f"{key[0]}: {name}: (tolerance, seconds) = {found}", file=sys.stderr)
+            print(f"{name}: (tolerance, seconds) = {found}", file=sys.stderr)
             if found is not None:
                 tolerances[name] = found[0]
         if path:

@@ -59,9 +59,7 @@ class Runner:
 def _serve(pipe: Connection, name: str, problem: problems.Problem) -> None:
     warnings.simplefilter("ignore")
     solver = SOLVERS[name]
-    # Imports and compilation stay off the clock.
-    rows = slice(None, None, max(len(problem.y) // 500, 1))
-    solver(problems.Problem(problem.X[rows, :50], problem.y[rows], problem.l1), 0.1)
+    solver(problem.miniature(), 0.1)
     # Otherwise each collection below would spend half a second on the imported modules.
     gc.freeze()
     pipe.send(None)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import KFold
 
+from benchmarks.linear.claims import POWER, Claims
 from benchmarks.linear.problems import FOLDS, L2, Problem
 
 OURS = "dist-strme"
@@ -25,13 +26,16 @@ def _ours(problem: Problem, tol: float, path: bool = False) -> np.ndarray:
     import dist_strme
 
     family = "binomial" if problem.classes else "normal"
+    options = {"tol": tol, "device": problem.device}
+    if isinstance(problem, Claims):
+        return problem.fitted(dist_strme.STRMEGLM("tweedie", POWER, L2, **options))
     if path:
-        return _fitted(
-            dist_strme.STRMEGLMCV(family, l1_ratio=1, alphas=problem.path, cv=KFold(FOLDS), tol=tol), problem
-        )
-    if not problem.classes:
-        return _fitted(dist_strme.STRMEElasticNet(problem.l1, 1, tol=tol), problem)
-    return _fitted(dist_strme.STRMEClassifier(problem.C, float(problem.l1 > 0), tol=tol), problem)
+        model = dist_strme.STRMEGLMCV(family, l1_ratio=1, alphas=problem.path, cv=KFold(FOLDS), **options)
+    elif problem.classes:
+        model = dist_strme.STRMEClassifier(problem.C, float(problem.l1 > 0), **options)
+    else:
+        model = dist_strme.STRMEElasticNet(problem.l1, 1, **options)
+    return _fitted(model, problem)
 
 
 def _liblinear(dual: bool, problem: Problem, tol: float) -> np.ndarray:
@@ -78,6 +82,13 @@ def _glum(problem: Problem, tol: float, path: bool = False) -> np.ndarray:
     return _fitted(model.set_params(gradient_tol=tol), problem)
 
 
+def _glum_on_a_frame(settings: dict[str, Any], problem: Claims, tol: float) -> np.ndarray:
+    from glum import GeneralizedLinearRegressor, TweedieDistribution
+
+    options = {"family": TweedieDistribution(POWER), "alpha": L2, "l1_ratio": 0, "max_iter": _ITERATIONS}
+    return problem.fitted(GeneralizedLinearRegressor(gradient_tol=tol, **options, **settings))
+
+
 def _skglm(problem: Problem, tol: float) -> np.ndarray:
     import skglm
 
@@ -119,6 +130,9 @@ SOLVERS: dict[str, Solver] = {
     "celer": _celer,
     "skglm": _skglm,
     "glum": _glum,
+    "glum IRLS": partial(_glum_on_a_frame, {}),
+    "glum, approximate Hessian": partial(_glum_on_a_frame, {"hessian_approx": 0.1}),
+    "glum L-BFGS": partial(_glum_on_a_frame, {"solver": "lbfgs"}),
 }
 RIDGE = (
     OURS,
@@ -133,11 +147,12 @@ RIDGE = (
 )
 SPARSE = (OURS, "LIBLINEAR", "liblinear", "Lasso", "celer", "skglm", "saga", "glum")
 PATHS = (OURS, "liblinear", "Lasso", "celer", "glum")
+FRAMES = (OURS, "glum IRLS", "glum, approximate Hessian", "glum L-BFGS")
 
 
 def serves(solver: str, problem: Problem) -> bool:
     """Few have softmax, some only one loss, and two form a d × d matrix."""
-    if solver == OURS:
+    if solver in FRAMES:
         return True
     if not problem.classes:
         return solver in ("Lasso", "celer", "skglm", "glum")
