@@ -78,7 +78,7 @@ def _chunks(file: File, start: int, stop: int, reading: Reading) -> Iterator[Chu
             row, end = end, end + group.num_rows
             if end <= start or row >= stop or row == end:
                 continue
-            size = rows_at_once(_values(group, lists) // group.num_rows)
+            size = rows_at_once(_values(group, lists) // group.num_rows, stop - start)
             for batch in table.iter_batches(size, [at], use_threads=False):
                 yield from typed_chunks(file, heading, places, batch, row, (start, stop))
                 row += len(batch)

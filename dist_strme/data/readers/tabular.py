@@ -121,14 +121,17 @@ def typed_chunks(
 ) -> Iterator[Chunk]:
     """The rows of a batch, which begins at row ``first`` of its file, that are in this rank's share."""
     start, stop = max(share[0], first), min(share[1], first + len(batch))
-    step = rows_at_once(max(len(places), batch.get_total_buffer_size() // (8 * len(batch) or 1)))
+    values = max(len(places), batch.get_total_buffer_size() // (8 * len(batch) or 1))
+    step = rows_at_once(values, share[1] - share[0])
     for row in range(start, stop, step):
         rows = batch[row - first : min(row + step, stop) - first]
         yield Chunk(heading, [decoded_column(rows.column(at)) for at in places], _rows(file, row))
 
 
-def rows_at_once(values_in_a_row: int) -> int:
-    return max(2**17 // max(values_in_a_row, 1), 256)
+def rows_at_once(values_in_a_row: int, rows: int = 0) -> int:
+    """More for many ``rows``, since NumPy puts large blocks into huge pages, which fill far faster."""
+    values = min(max(rows * values_in_a_row // 32, 2**17), 2**21)
+    return max(values // max(values_in_a_row, 1), 256)
 
 
 def row_shares(

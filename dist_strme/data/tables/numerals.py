@@ -80,11 +80,16 @@ def parse_numbers(cells: pa.Array, decimal: str) -> NDArray[np.float64]:
 
 def as_floats(values: pa.Array) -> NDArray[np.float64]:
     """With NaN for null. It goes by the buffers because Arrow's own conversion imports pandas."""
-    values = values.cast(pa.float64(), safe=False)
+    size = 4 if values.type == pa.float32() else 8
+    values = (
+        values if pa.types.is_float64(values.type) or size == 4 else values.cast(pa.float64(), safe=False)
+    )
     if not len(values):
         return np.empty(0)
     valid, data = values.buffers()
-    numbers = np.frombuffer(data, np.float64, len(values), values.offset * 8)
+    numbers = np.frombuffer(data, f"f{size}", len(values), values.offset * size).astype(
+        np.float64, copy=False
+    )
     if not values.null_count:
         return numbers
     bits = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")
