@@ -28,7 +28,9 @@ def solve(factor: Tensor, scale: Tensor, vector: Tensor) -> Tensor:
     """S·(factor·factorᵀ)⁻¹·S times each column of the float64 table that ``vector`` is, in its shape."""
     order = len(scale)
     if (library := _library(scale)) is None:
-        return torch.cholesky_solve(vector.view(order, -1) * scale, factor).mul_(scale).reshape(vector.shape)
+        # torch.cholesky_solve would copy the factor, which takes longer than the two solves.
+        half = torch.linalg.solve_triangular(factor, vector.view(order, -1) * scale, upper=False)
+        return torch.linalg.solve_triangular(factor.T, half, upper=True).mul_(scale).reshape(vector.shape)
     upper = factor if factor.stride() == (1, order) else factor.T.contiguous()
     result, vector = vector.new_empty(vector.shape), vector.contiguous()
     addresses = upper.data_ptr(), scale.data_ptr(), vector.data_ptr(), result.data_ptr()

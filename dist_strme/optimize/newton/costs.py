@@ -63,6 +63,12 @@ class Costs:
     def gram_rows(self) -> float:
         return _GRAM_ROWS_PER_FEATURE * self.shape.width
 
+    @property
+    def first_rows(self) -> int:
+        """Each sample costs a factorisation, so one that is far quicker to read saves nothing."""
+        share = min(_ENTRY * self.parameters**3 / self.sweep, 1.0) if self.best_metric() == HESSIAN else 0.0
+        return int(self.rows * share / 4)
+
     def metric(self, kind: str) -> float:
         """Of forming and factoring it."""
         if kind == DIAGONAL:

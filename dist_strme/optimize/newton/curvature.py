@@ -28,6 +28,8 @@ _CHEAP_ROWS = 6e5
 _OUTSIDE_NOISE = 1e-4
 _PAIRS = 8
 _DAMPING_ROWS = 1.0
+# Times the curvature of a single row that would explain a feature's whole gradient.
+_MISSED = 100.0
 # CG can overlook a flat direction. Unless the penalty alone bounds the decrement by this many times the
 # tolerance, convergence is confirmed by a solve to the second figure.
 _BOUND_SLACK, _CONFIRMING = 100.0, 1e-5
@@ -200,6 +202,10 @@ class Newton(LinearCurvature):
             squares, fourths = sums.magnitudes.split(1, dim=1)
             weight = 1.0 if self.shape.classifies else upkeep.trace / self.shape.outputs
             self._damping = (fourths / squares).nan_to_num_(0, 0, 0).mul_(_DAMPING_ROWS * weight / size)
+            if not squares.all():
+                # The Hessian's rows have missed a feature, so only l2 would hold its step back.
+                slopes = estimate.gradient.view(len(squares), -1).double().square().mean(1, keepdim=True)
+                self._damping += slopes.mul_(squares == 0).mul_(_MISSED * size / (weight or 1.0))
             dispersion = float(sums.squared_residuals) / max(upkeep.trace * size, 1e-300)
             self.noise = dispersion * len(estimate.point) / size
         if kind is None or kind == "products":

@@ -39,7 +39,7 @@ def defaults(problem: Problem, settings: Settings) -> dict[str, Any]:
     return {
         "tol": 1e-4 if settings.dtype == "float32" else 1e-7,
         "curvature_dtype": "float64" if settings.dtype == "float64" else "float32",
-        "b0": max(1000, 4 * problem.structure.width),
+        "b0": max(1000, 4 * problem.structure.width, Costs(problem.structure, problem.rows or 1).first_rows),
         "growth_factor": 4.0,
         "mu0": 1e8,
         "mu_max": 1e8,

@@ -215,3 +215,13 @@ def test_the_first_logistic_step_does_better_than_newtons(signal, l1):
     plain = np.logaddexp(0, (1 - 2 * y) * (X @ newton)).mean() + l1 * np.abs(newton).sum()
     result = dist_strme.fit("linear", (X, y), intercept=False, l2=0, l1=l1, max_iterations=1)
     assert result.objective < plain * (0.98 if signal > 0.1 else 1)
+
+
+def test_rare_levels_that_the_hessians_rows_miss_do_not_run_away_on_a_sample():
+    rng, rows, levels = np.random.default_rng(0), 210_000, 1500
+    chances = 1 / np.arange(1, levels + 1)
+    codes = rng.choice(levels, rows, p=chances / chances.sum())
+    X = scipy.sparse.csr_array((np.ones(rows), codes, np.arange(rows + 1)))
+    y = rng.gamma(rng.poisson(0.1, rows), 1e5)
+    result = dist_strme.fit("linear", (X, y), loss="tweedie", power=1.5, b0=60_000, max_iterations=3)
+    assert result.history[0].accepted and result.history[1].loss < 1.5 * result.history[0].loss
