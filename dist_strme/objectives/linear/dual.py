@@ -1,7 +1,7 @@
 """A start for L2 logistic regression on small, wide, sparse data, by coordinate descent on its dual.
 
-A pass costs little more than a Hessian product, and where the penalty is strong beside a row it gains far more.
-The variables are those of Yu, Huang and Lin's method, which LIBLINEAR has as ``-s 7``.
+A pass costs little more than a Hessian product, and where the penalty is strong beside a row it gains far
+more. The variables are those of Yu, Huang and Lin's method, which LIBLINEAR has as ``-s 7``.
 """
 
 import math

@@ -29,17 +29,19 @@ FOR_EACH_PROCESSOR static void dual_epoch_all(const Rows *rows, Dual *duals, dou
     for (int64_t i = 0; i < rows->count; i++) {
         Row row = row_at(rows, i);
         Dual *own = duals + rows->picks[i];
-        if (i + 8 < rows->count) __builtin_prefetch(rows->starts + rows->picks[i + 8]), __builtin_prefetch(duals + rows->picks[i + 8]);
-        prefetch_row(rows, i + 2);
+        if (i + 8 < rows->count) {
+            Row soon = row_at(rows, i + 4);
+            __builtin_prefetch(rows->starts + rows->picks[i + 8]), __builtin_prefetch(duals + rows->picks[i + 8]);
+            for (int k = 0; k < 6; k++) __builtin_prefetch(soon.values + 8 * k);
+            for (int k = 0; k < 3; k++) __builtin_prefetch(soon.columns + 16 * k);
+        }
         if (own->reach == 0) continue;
         if (isnan(own->stiffness)) own->stiffness = fabs(own->reach) * (dot((Row){row.values, NULL, row.length}, row.values) + lever);
-        int overruns = can_overrun(rows, row);
-        double margin = copysign(1, own->reach) * ((overruns ? dot_overrunning(row, x) : dot(row, x)) + intercept + own->offset);
+        double margin = copysign(1, own->reach) * (dot(row, x) + intercept + own->offset);
         double before = own->chance, residual = own->logit + margin;
         settle_row(own, margin);
         double move = own->reach * (own->chance - before);
-        if (overruns) add_overrunning(row, move, x);
-        else add_scaled(row, move, x);
+        add_scaled(row, move, x);
         intercept += lever * move;
         chances += fabs(own->reach) * own->chance;
         gap += fabs(own->reach) * 0.5 * residual * residual * own->chance * (1 - own->chance);
