@@ -43,6 +43,8 @@ MODELS = {
 }
 _FEATURES = [f"x{j}" for j in range(20)]
 _ROW_GROUP = 250_000
+# Spark's least squares iterate on a small matrix, so there they cost nothing.
+_ITERATIONS = 100
 _SPARK = {
     "spark.master": "local[2]",
     "spark.driver.host": "127.0.0.1",
@@ -57,9 +59,7 @@ _SPARK = {
 def race(names: list[str], shrink: int, rounds: int, device: str) -> Iterator[tuple[str, Standing, Any]]:
     """Each model's name, our standing and Spark's, which is None without pyspark."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        path, small = f"{folder}/rows.parquet", f"{folder}/warm-up.parquet"
-        write(path, 10_000_000 // shrink)
-        write(small, 500_000 // shrink)
+        write(path := f"{folder}/rows.parquet", 10_000_000 // shrink)
         ours, spark = (stack.enter_context(contextlib.closing(_Process())) for _ in range(2))
         has_spark = importlib.util.find_spec("pyspark") is not None
         for name in names:
@@ -67,12 +67,9 @@ def race(names: list[str], shrink: int, rounds: int, device: str) -> Iterator[tu
             score = _Scorer(path, model)
             fits = [partial(ours.run, _ours, path, model, device)]
             if has_spark:
-                spark.run(_spark, small, model, score.spread, 10)
-                iterations = 100
-                if model.target == "label":
-                    # It gets just the iterations that its own history shows it to need.
-                    history = np.array(spark.run(_spark, path, model, score.spread, iterations)[0][2])
-                    iterations = int(np.argmax(history <= score.least * (1 + GAP))) or iterations
+                # A first fit warms the JVM, and its history shows how few iterations reach the gap.
+                history = np.array(spark.run(_spark, path, model, score.spread, _ITERATIONS)[0][2])
+                iterations = int(np.argmax(history <= score.least * (1 + GAP))) or _ITERATIONS
                 fits.append(partial(spark.run, _spark, path, model, score.spread, iterations))
             found = [[_checked(fit, score) for fit in fits] for _ in range(rounds)]
             standings = [
@@ -153,7 +150,7 @@ def _checked(fit: Callable[[], Any], score: _Scorer) -> Standing:
 
 
 class _Process:
-    """A contestant's own process. Its memory includes its descendants', with shared libraries counted once."""
+    """A contestant's own process. Its memory includes its descendants', and shared libraries only once."""
 
     def __init__(self) -> None:
         self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
@@ -212,7 +209,7 @@ def _spark(path: str, model: Model, spread: float, iterations: int) -> tuple[flo
     return (
         time.perf_counter() - started,
         coefficients,
-        fitted.summary.objectiveHistory if classifies else None,
+        fitted.summary.objectiveHistory if classifies else [np.inf],
     )
 
 
