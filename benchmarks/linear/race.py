@@ -13,7 +13,7 @@ from benchmarks.linear.solvers import OURS, serves
 GAP = 1e-6
 DEFAULT_TOL = 1e-7
 # Tolerances are 10^(-step / 3).
-_STEPS = range(-2, 40)
+_STEPS = range(-9, 40)
 _FIRST_STEP = 9
 
 
