@@ -44,6 +44,7 @@ def dual_start(
     The intercept has no penalty, so Σ weight·sign·chance must vanish. The method of multipliers sees to that:
     within a pass the intercept is one more feature, and after each it moves by what is left of that sum.
     """
+    assert shard.targets is not None
     weights = np.ones(len(shard)) if shard.weights is None else shard.weights
     offsets = np.zeros(len(shard)) if shard.offsets is None else shard.offsets
     reaches = np.where(shard.targets, weights, -weights) / (l2 * shard.total)
