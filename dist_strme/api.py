@@ -36,8 +36,9 @@ from dist_strme.training.driver.archive import (
     stored_settings,
 )
 from dist_strme.training.driver.callbacks import Callback
-from dist_strme.training.driver.observers import Observer, ProgressDisplay, require_tensorboard
+from dist_strme.training.driver.observers import Observer, ProgressDisplay
 from dist_strme.training.driver.run import conduct, rehearse, resources
+from dist_strme.training.driver.trackers import require_trackers
 from dist_strme.training.frozen import base_of
 from dist_strme.training.job import Job, build_module, data_options, dtype_name, with_precision
 from dist_strme.training.memory import shortage_explained
@@ -239,8 +240,7 @@ def _job(model: Blueprint, data: Any, test: Any, settings: Settings, out: Path |
         raise InputError("precision and compile are for networks. A linear model takes dtype.")
     if settings.precision != "float32" and dtype_name(model, settings) == "float64":
         raise InputError(f'precision {settings.precision} has no effect in float64. Pass dtype="float32".')
-    if settings.tensorboard:
-        require_tensorboard(out)
+    require_trackers(settings, out)
     options = data_options(model, settings)
     data, test = _in_batches(model, data, test, settings)
     draws = callable(data) and not hasattr(data, "__getitem__")

@@ -1,13 +1,16 @@
 """A ``transformers.Trainer`` that trains with STRME."""
 
 import contextlib
+import functools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dist_strme.errors import InputError
+from dist_strme.frameworks import is_from
 from dist_strme.objectives.network.closure import Closure
 from dist_strme.optim import STRME
 
@@ -16,7 +19,10 @@ try:
 except ImportError as error:
     raise ImportError("STRMETrainer needs: pip install transformers accelerate") from error
 
-__all__ = ["STRMETrainer"]
+__all__ = ["STRMETrainer", "with_strme"]
+
+# A dict that is larger than this holds data rather than counters.
+_MOST_COUNTERS = 1000
 
 
 class STRMETrainer(Trainer):
@@ -47,7 +53,7 @@ class STRMETrainer(Trainer):
 
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
         if self.optimizer is None:
-            self.optimizer = self._strme = _SteppedEarlier(self.model, **self._settings)
+            self.optimizer = self._strme = _SteppedEarlier(self._trained(), **self._settings)
         self._batches = []
         return self.optimizer
 
@@ -58,7 +64,16 @@ class STRMETrainer(Trainer):
             return torch.zeros((), device=self.args.device)
         (batches, self._batches), backward = (self._batches, []), super().training_step
 
+        calls = 0
+
         def closure() -> Tensor:
+            nonlocal calls
+            calls += 1
+            # A subclass may count tokens and metrics as it computes its loss. A trial's must not count.
+            with _changes_undone(vars(self)) if calls > 1 else contextlib.nullcontext():
+                return total_loss()
+
+        def total_loss() -> Tensor:
             losses = []
             for batch in batches:
                 with contextlib.nullcontext() if batch is inputs else self.accelerator.no_sync(model):
@@ -74,6 +89,72 @@ class STRMETrainer(Trainer):
         if logs.pop("learning_rate", None) is not None and self._strme and (last := self._strme.last):
             logs |= {"grad_norm": last.gradient_norm, "mu": last.mu or 0.0}
         super().log(logs, *args, **kwargs)
+
+    def _trained(self) -> nn.Module:
+        """The model, with its losses if they have parameters of their own, as in sentence-transformers."""
+        given = getattr(self, "loss", None)
+        losses = [*(given.values() if isinstance(given, dict) else [given]), self.compute_loss_func]
+        modules = [loss for loss in losses if isinstance(loss, nn.Module)]
+        known = set(map(id, self.model.parameters()))
+        own = [
+            f"{type(loss).__name__}.{name}"
+            for loss in modules
+            for name, parameter in loss.named_parameters()
+            if parameter.requires_grad and id(parameter) not in known
+        ]
+        if own and self.args.world_size > 1:
+            warnings.warn(
+                f"These parameters are not trained, since DDP averages only the model's gradients: "
+                f"{', '.join(own)}. Make them a part of the model, or train in one process.",
+                stacklevel=2,
+            )
+            return self.model
+        return nn.ModuleList([self.model, *modules]) if own else self.model
+
+
+@functools.cache
+def with_strme(trainer: type) -> type[STRMETrainer]:
+    """A subclass of this ``Trainer`` that trains with STRME, as in ``with_strme(SFTTrainer)(model, ...)``.
+
+    It takes the arguments of ``trainer``, and ``strme`` as ``STRMETrainer`` does.
+    """
+    if not (isinstance(trainer, type) and issubclass(trainer, Trainer)):
+        raise InputError(f"with_strme takes a subclass of transformers.Trainer, not {trainer!r}.")
+    if issubclass(trainer, STRMETrainer):
+        return trainer
+    if trainer is Trainer:
+        return STRMETrainer
+    return type(f"STRME{trainer.__name__}", (STRMETrainer, trainer), {"__module__": __name__})
+
+
+@contextlib.contextmanager
+def _changes_undone(attributes: dict[str, Any]) -> Iterator[None]:
+    """Undoes assignments, appends to lists and sums in place, also in nested dicts and in torchmetrics."""
+    seen: set[int] = set()
+
+    def restore(place: dict[Any, Any], contents: dict[Any, Any]) -> None:
+        for key in place.keys() - contents.keys():
+            del place[key]
+        dict.update(place, contents)
+
+    def watch(value: Any) -> None:
+        if id(value) in seen:
+            return
+        seen.add(id(value))
+        if isinstance(value, dict) and len(value) <= _MOST_COUNTERS:
+            undo.callback(restore, value, dict(value))
+            for item in value.values():
+                watch(item)
+        elif isinstance(value, list):
+            undo.callback(value.__delitem__, slice(len(value), None))
+        elif type(value) is Tensor and value.numel() <= _MOST_COUNTERS and not value.requires_grad:
+            undo.callback(setattr, value, "data", value.clone())
+        elif is_from(value, "torchmetrics", "Metric"):
+            watch(vars(value))
+
+    with contextlib.ExitStack() as undo:
+        watch(attributes)
+        yield
 
 
 class _SteppedEarlier(STRME):

@@ -162,6 +162,9 @@ class Settings:
         "Passes between evaluations on all rows; 0 for none. Default: as often as adds 10% to the time.",
         least=0)
     tensorboard: bool = _setting(False, OUTPUT, bool, "Write event files into the run folder.")
+    track: tuple[str, ...] = _setting(
+        (), OUTPUT, str, "Trackers that get every record.", choices=("wandb", "mlflow", "tensorboard"),
+        many=True)
 
     mu0: float | None = _setting(None, METHOD, float, "First μ; STORM's δ0.", above=0)
     mu_max: float | None = _setting(None, METHOD, float, "Largest μ; STORM's δmax.", above=0)

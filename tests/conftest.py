@@ -11,6 +11,14 @@ from dist_strme import native
 
 pytest_plugins = ["tests.ray_fixtures", "tests.stores"]
 
+# Tests talk only to loopback.
+os.environ.update(
+    HF_HUB_DISABLE_TELEMETRY="1",
+    MLFLOW_DISABLE_TELEMETRY="true",
+    WANDB_ERROR_REPORTING="false",
+    WANDB_MODE="offline",
+)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

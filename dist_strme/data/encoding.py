@@ -7,12 +7,14 @@ from typing import Any, Literal, TypeAlias
 
 from dist_strme.errors import InputError
 
-VERSION = 1
+# Version 2 adds prose. An encoding without any is written as version 1, which earlier releases read.
+VERSION = 2
+HASHES = 2**22
 TASKS = ("classification", "regression", "counts", "raw")
-ROLES = ("number", "category", "target", "weight", "offset", "dropped")
+ROLES = ("number", "category", "text", "target", "weight", "offset", "dropped")
 KINDS = ("plain", "date", "image", "classes")
 
-Role: TypeAlias = Literal["number", "category", "target", "weight", "offset", "dropped"]
+Role: TypeAlias = Literal["number", "category", "text", "target", "weight", "offset", "dropped"]
 Label: TypeAlias = bool | int | float | str
 
 
@@ -23,11 +25,13 @@ class Column:
     Attributes:
         mean: A number becomes (x - mean) / scale, and a missing one 0.
         categories: One feature each, in this order. The empty string stands for a missing value.
-        verbatim: Letter case tells values apart, and only an empty cell is missing.
+        verbatim: Letter case tells values apart, and only an empty cell is missing. For a ``text`` it
+            means that ``--text`` named the column.
         kind: A ``date`` is a number of seconds since 1970. An ``image`` is a model's whole input. A target is
             of ``classes`` if its container calls it categorical.
         order: Of day, month and year in dates such as 01/02/2024: ``dmy``, ``mdy`` or ``ymd``.
         within: The name of the column of lists, if this is one position in them.
+        hashes: Of the words and word pairs of a ``text``, in rising order. Each is one feature.
     """
 
     name: str
@@ -39,16 +43,17 @@ class Column:
     kind: str = "plain"
     order: str | None = None
     within: str | None = None
+    hashes: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
         """The number of features that it becomes."""
-        return 1 if self.role == "number" else len(self.categories)
+        return 1 if self.role == "number" else len(self.categories or self.hashes)
 
 
 @dataclass(frozen=True)
 class Schema:
-    """All columns of the training table, in its order, which is also the order of the features.
+    """All columns of the training table, in its order.
 
     Attributes:
         named: Whether the names come from a header. Otherwise they are the columns' numbers, from 1.
@@ -62,6 +67,10 @@ class Schema:
     def having(self, *roles: Role) -> list[Column]:
         return [column for column in self.columns if column.role in roles]
 
+    def features(self) -> list[Column]:
+        """The columns that the model sees, in the order of its features. Prose comes last."""
+        return self.having("number", "category") + self.having("text")
+
     def fields(self) -> list[list[Column]]:
         """The columns, grouped as a file stores them: the positions in a list are one field."""
         return [list(group) for _, group in itertools.groupby(self.columns, lambda c: c.within or c.name)]
@@ -69,7 +78,8 @@ class Schema:
     def to_json(self) -> dict[str, Any]:
         columns = [vars(column) | {"categories": list(column.categories)} for column in self.columns]
         for column in columns:
-            for key, default in (("kind", "plain"), ("order", None), ("within", None)):
+            column["hashes"] = list(column["hashes"])
+            for key, default in (("kind", "plain"), ("order", None), ("within", None), ("hashes", [])):
                 if column[key] == default:
                     del column[key]
         return {"columns": columns, "named": self.named, "decimal": self.decimal}
@@ -109,12 +119,13 @@ class Encoding:
 
     @property
     def feature_names(self) -> list[str] | None:
-        """One name a feature; a category's is ``column=value``."""
+        """One name a feature; a category's is ``column=value``, and a word's ``column#hash``."""
         if self.layout is None:
             return None if self.names is None else list(self.names)
         names = []
-        for column in self.layout.having("number", "category"):
+        for column in self.layout.features():
             values = [f"{column.name}={category}" for category in column.categories]
+            values += [f"{column.name}#{number}" for number in column.hashes]
             names += [column.name] if column.role == "number" else values
         return names
 
@@ -122,7 +133,7 @@ class Encoding:
         optional = {"legacy": False} if not self.legacy else {}
         images = {} if self.image_table is None else {"image_table": self.image_table.to_json()}
         return {
-            "version": VERSION,
+            "version": VERSION if self.layout is not None and self.layout.having("text") else 1,
             "task": self.task,
             "classes": None if self.classes is None else list(self.classes),
             "input_shape": list(self.input_shape),
@@ -196,6 +207,7 @@ def _column(stored: dict[str, Any]) -> Column:
         kind=_field(stored, "kind", str, optional=True) or "plain",
         order=_field(stored, "order", str, optional=True),
         within=_field(stored, "within", str, optional=True),
+        hashes=tuple(_items(stored, "hashes", int, optional=True) or ()),
     )
     _require(column.kind in KINDS, "kind")
     _require(column.order in (None, "dmy", "mdy", "ymd"), "order")
@@ -203,6 +215,8 @@ def _column(stored: dict[str, Any]) -> Column:
     _require(math.isfinite(column.mean), "mean")
     _require(0 < column.scale < math.inf, "scale")
     _require(bool(column.categories) == (column.role == "category"), "categories")
+    _require(bool(column.hashes) == (column.role == "text"), "hashes")
+    _require(all(low < high for low, high in itertools.pairwise((-1, *column.hashes, HASHES))), "hashes")
     return column
 
 

@@ -50,7 +50,8 @@ class MemorySource(Source):
         options = reading.options
         if options.target is not None and self.labels is not None:
             raise InputError("target names a column of labels, but the labels are given apart, as y.")
-        by_column = options.drop or options.categorical or (options.weight, options.offset) != (None, None)
+        single = options.weight, options.offset, options.text
+        by_column = options.drop or options.categorical or single != (None, None, None)
         tabular = reading.encoding.layout if reading.encoding else by_column
         if tabular or not isinstance(self.inputs, np.ndarray | scipy.sparse.csr_array):
             from dist_strme.data.tables.parsing import frame_blocks
@@ -125,6 +126,8 @@ def _inputs(features: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
             matrix.has_canonical_format = features.has_canonical_format
         return matrix, None
     array = _array(features, "X")
+    if array.ndim == 1 and array.dtype.kind in "OUT" and any(map(_has_letters, array[:100])):
+        features = array = array.reshape(-1, 1)
     if array.ndim < 2:
         raise InputError(
             f"X must have one row an example, but its shape is {array.shape}. Reshape it with "
@@ -138,6 +141,10 @@ def _inputs(features: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
 
             return as_table(np.array(features, dtype=object)), None
     return _numbers(array, "X"), None
+
+
+def _has_letters(cell: object) -> bool:
+    return isinstance(cell, str) and any(map(str.isalpha, cell))
 
 
 def _frame(frame: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:

@@ -44,6 +44,7 @@ def stream(data: Any, encoding: Encoding, options: DataOptions) -> Iterator[Enco
     """One row for each row of ``data``, in order. It is anything that ``open_source`` takes."""
     # The encoding knows the columns, whichever flags chose them.
     options = replace(options, target=None, drop=(), categorical=(), weight=None, offset=None, holdout=0.0)
+    options = replace(options, text=None)
     source = open_source(data, options)
     reading = Reading(options, encoding=encoding, predicting=True)
     blocks = (block for block in source.blocks(reading) if len(block))

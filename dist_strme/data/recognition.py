@@ -1,6 +1,6 @@
 """Tells loaders, streams and other data that comes in batches from the rest, and describes them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def open_batches(
     if is_from(data, "datasets", "DatasetDict") or is_from(data, "datasets", "IterableDatasetDict"):
         raise InputError(f"The data has the splits {', '.join(map(str, data))}. Pass one of them.")
     if _is_stream(data):
-        return Stream(data, collate, prepare=prepare)
+        return Stream(_RayRows(data) if _is_ray_data(data) else data, collate, prepare=prepare)
     if is_batched(data) and not hasattr(data, "__getitem__"):
         return _of_loader(data, collate)
     dataset = _rows_of(data, always or collate is not None or is_batched(data))
@@ -58,7 +58,30 @@ def open_batches(
 
 def _is_stream(data: Any) -> bool:
     streams = torch_data.IterableDataset | Iterator
-    return isinstance(data, streams) or is_from(data, "datasets", "IterableDataset")
+    if isinstance(data, streams) or is_from(data, "datasets", "IterableDataset") or _is_ray_data(data):
+        return True
+    indexed = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    # These mark a loader, an array, a sparse matrix and a function that draws rows.
+    other = any(hasattr(data, name) for name in ("dataset", "__array__", "nnz", "__call__"))
+    return isinstance(data, Iterable) and not indexed and not other
+
+
+def _is_ray_data(data: Any) -> bool:
+    return is_from(data, "ray", "Dataset") or is_from(data, "ray", "DataIterator")
+
+
+class _RayRows:
+    """Of a Ray Data set or one of its iterators."""
+
+    def __init__(self, data: Any) -> None:
+        if is_from(data, "ray", "Dataset"):
+            # Every rank and a resumed run must see one order, and by default blocks come as they are ready.
+            data = type(data).copy(data, _deep_copy=True)
+            data.context.execution_options.preserve_order = True
+        self._data = data
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._data.iter_rows())
 
 
 def _of_loader(loader: Any, collate: Collate | None) -> Batched:

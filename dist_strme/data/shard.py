@@ -29,6 +29,8 @@ class DataOptions:
             ``keep_integer_features`` is set, for embeddings.
         weight: The table's column of row weights, by name or number from 1. It is no feature.
         offset: Likewise its column of offsets, which prediction reads too.
+        text: A column that is prose, whether or not it looks so.
+        most_words: The features that a column of prose may become.
     """
 
     task: Task = "auto"
@@ -51,6 +53,8 @@ class DataOptions:
     offset: str | int | None = None
     sheet: str | int | None = None
     date_order: str | None = None
+    text: str | int | None = None
+    most_words: int = 2**18
 
 
 @runtime_checkable

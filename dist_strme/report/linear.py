@@ -19,7 +19,7 @@ def coefficients(
     if table.ndim != 2 or table.shape[1] != encoding.features:
         return None
     names, classes, outputs = encoding.feature_names, encoding.classes or [], len(table)
-    columns = [] if encoding.layout is None else encoding.layout.having("number", "category")
+    columns = [] if encoding.layout is None else encoding.layout.features()
     scales = [column.scale for column in columns for _ in range(column.width)]
 
     def label(name: str, output: int) -> str:

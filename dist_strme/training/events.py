@@ -24,6 +24,7 @@ class Started:
     Attributes:
         settings: As used. They hold no code.
         iteration: Already made, by the checkpoint that the run goes on from.
+        labels: The mean number that count in a row, such as a language model's tokens.
     """
 
     settings: Settings
@@ -40,6 +41,7 @@ class Started:
     micro_batch: int | None
     notes: list[str]
     warnings: list[str]
+    labels: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,8 @@ _TASKS = {
     "gamma": "regression",
     "tweedie": "regression",
 }
+# A network takes its batches dense, and its first layer has a row of weights for each word.
+_WORDS_OF_A_NETWORK = 2**12
 
 
 @dataclass(frozen=True)
@@ -143,8 +145,9 @@ def data_options(model: Blueprint, settings: Settings) -> DataOptions:
     return DataOptions(
         **{
             name: getattr(settings, name)
-            for name in (*READING, "target", "drop", "categorical", "weight", "offset")
+            for name in (*READING, "target", "drop", "categorical", "text", "weight", "offset")
         },
+        most_words=DataOptions.most_words if model.is_linear(settings) else _WORDS_OF_A_NETWORK,
         task=task,
         holdout=settings.holdout,
         seed=settings.seed,

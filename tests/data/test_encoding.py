@@ -69,6 +69,6 @@ def test_a_damaged_column_is_refused(change):
 
 def test_other_versions_and_types():
     with pytest.raises(InputError, match="Upgrade"):
-        Encoding.from_json({"version": 2})
+        Encoding.from_json({"version": 3})
     with pytest.raises(InputError, match="damaged"):
         Encoding.from_json([])

@@ -78,10 +78,11 @@ class JsonSource(TableSource):
     def _first_names(self, reading: Reading) -> list[str]:
         """The keys of the first rows, and of as many more as it takes to find those that are asked for."""
         options, layout = reading.options, expected_schema(reading)
-        flagged = [options.target, options.weight, options.offset, *options.drop, *options.categorical]
+        flagged = [options.target, options.weight, options.offset, options.text]
+        flagged += [*options.drop, *options.categorical]
         wanted = {name for name in flagged if isinstance(name, str) and not name.lstrip("-").isdecimal()}
         if layout is not None and layout.named:
-            wanted = {c.within or c.name for c in layout.having("number", "category", "offset")}
+            wanted = {c.within or c.name for c in layout.having("number", "category", "text", "offset")}
         wanted = {folded(name) for name in wanted if f"/{name}=" not in self.files[0].path}
         names: list[str] = []
         parser, rows = _Parser(), 0

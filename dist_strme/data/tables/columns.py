@@ -1,4 +1,4 @@
-"""A table's columns as features: numbers standardised and filled, text one-hot encoded."""
+"""A table's columns as features: numbers standardised, categories one-hot encoded, prose hashed."""
 
 import math
 import re
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from dist_strme.data import limits
 from dist_strme.data.encoding import Column, Schema
 from dist_strme.data.source import Block, Cells, Ranks, Reading, Texts
+from dist_strme.data.tables.prose import encode_prose, fit_prose, repeats_like_categories
 from dist_strme.data.tables.spelling import folded, indices_among, merged_spellings
 from dist_strme.errors import InputError
 
@@ -34,10 +35,10 @@ def fit_layout(blocks: list[Block], reading: Reading) -> Schema:
     _, rows = reading.ranks.place(sum(map(len, parts)))
     numbers = iter(_fit_numbers(layout.having("number"), [part.numbers for part in parts], rows, reading))
     categories = (
-        _fit_categories(column, [part.texts[at] for part in parts], blocks, rows, reading)
-        for at, column in enumerate(layout.having("category"))
+        _fit_strings(column, [part.texts[at] for part in parts], blocks, rows, reading)
+        for at, column in enumerate(layout.having("category", "text"))
     )
-    fitted = {"number": numbers, "category": categories}
+    fitted = {"number": numbers, "category": categories, "text": categories}
     layout = replace(
         layout, columns=tuple(next(fitted[c.role]) if c.role in fitted else c for c in layout.columns)
     )
@@ -60,6 +61,22 @@ def encode_cells(
     """
     if layout is None:
         return cells.numbers, 0
+    if not layout.having("text"):
+        return _encode_plain(cells, layout, dtype, legacy)
+    strings = list(zip(layout.having("category", "text"), cells.texts, strict=True))
+    parts: list[Any] = [encode_prose(column, texts, dtype) for column, texts in strings if column.hashes]
+    unseen = 0
+    if layout.having("number", "category"):
+        others = replace(cells, texts=[texts for column, texts in strings if column.categories])
+        plain, unseen = _encode_plain(others, layout, dtype, legacy)
+        parts.insert(0, scipy.sparse.csr_array(plain))
+    return scipy.sparse.hstack(parts, "csr"), unseen
+
+
+def _encode_plain(
+    cells: Cells, layout: Schema, dtype: str, legacy: bool
+) -> tuple[NDArray[Any] | scipy.sparse.csr_array, int]:
+    """The numbers and categories."""
     columns, numeric = layout.having("number", "category"), layout.having("number")
     is_number = np.array([column.role == "number" for column in columns])
     widths = np.array([column.width for column in columns], np.int32)
@@ -146,6 +163,14 @@ def _exact_sums(parts: Iterable[NDArray[np.float64]], ranks: Ranks) -> NDArray[n
     return (sum(ranks.gather(total)) / 4**_LIMB).astype(np.float64)
 
 
+def _fit_strings(
+    column: Column, parts: list[Texts], blocks: list[Block], rows: int, reading: Reading
+) -> Column:
+    if column.role == "text" and (column.verbatim or not repeats_like_categories(parts, reading)):
+        return fit_prose(column, parts, reading)
+    return _fit_categories(replace(column, role="category"), parts, blocks, rows, reading)
+
+
 def _fit_categories(
     column: Column, parts: list[Texts], blocks: list[Block], rows: int, reading: Reading
 ) -> Column:
@@ -166,7 +191,7 @@ def _fit_categories(
             f"read as categories, though it has {numbers:,} different numbers. Correct or empty such cells."
         )
     elif len(values) >= 20 and len(values) > 0.9 * counts.total():
-        _warn_of_identifier(column, reading)
+        _warn_of_identifier(column, reading, phrases=2 * sum(" " in value for value in values) > len(values))
     if not column.verbatim:
         warn_of_totals(counts, parts, blocks, reading)
     if counts.total() < rows:
@@ -202,10 +227,11 @@ def first_place(value: str, parts: list[Texts], blocks: list[Block], reading: Re
     return next(filter(None, reading.ranks.gather(place)))
 
 
-def _warn_of_identifier(column: Column, reading: Reading) -> None:
+def _warn_of_identifier(column: Column, reading: Reading, phrases: bool = False) -> None:
     reading.warn(
         f"Column {column.name!r} looks like an identifier, from which a model learns nothing that lasts. "
         f"Leave it out with --drop {column.name!r}."
+        + (f" To learn from its words, pass --text {column.name!r}." if phrases else "")
     )
 
 

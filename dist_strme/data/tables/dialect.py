@@ -84,6 +84,8 @@ def sniff(text: TextFile, reading: Reading, expected: Schema | None) -> Dialect:
     sample = "\n" + sample[announced.end() :] if announced else sample
     comment = MARKED if not reading.legacy and any(records(sample, ",", MARKED)) else NEVER
     delimiter = _given(options) or (announced[1] if announced else _delimiter(sample, comment))
+    if reading.predicting and not (_given(options) or announced) and _is_prose(sample, delimiter, expected):
+        delimiter, comment = "\t", NEVER
     found = list(records(sample, delimiter, comment))
     if not found:
         raise InputError(f"{path} is empty, or its first {SAMPLE_LINES} lines are.")
@@ -202,6 +204,20 @@ def _delimiter(sample: str, comment: str) -> str:
     return best
 
 
+def _is_prose(sample: str, delimiter: str, expected: Schema | None) -> bool:
+    """Whether each line is one text for a model that takes nothing else. Its commas then divide nothing."""
+    if expected is None or [column.role for column in expected.features()] != ["text"] or "\t" in sample:
+        return False
+    rows = [row for _, _, row in records(sample, delimiter, MARKED)]
+    if not rows or delimiter == " ":
+        return bool(rows)
+    if expected.named and any(folded(expected.features()[0].name) in map(folded, row) for row in rows[:5]):
+        return [folded(cell) for cell in rows[0]] == [folded(expected.features()[0].name)]
+    # In prose a space follows the mark.
+    divided = re.search(rf"{re.escape(delimiter)}(?!\s|\d\d\d)", re.sub(r'"[^"]*"', "x", sample))
+    return not divided and (len(rows) < 5 or len({len(row) for row in rows}) > 1 or len(rows[0]) == 1)
+
+
 def _usual(widths: list[int]) -> int:
     """The commonest; in a tie the later one, since titles come first."""
     return Counter(reversed(widths)).most_common(1)[0][0]
@@ -244,7 +260,7 @@ def _is_header(
 ) -> bool:
     """``numbered`` says whether the first row's numbers look like names."""
     words = {folded(cell) for cell in first if not is_number(cell)}
-    flagged = [options.target, *options.drop, *options.categorical]
+    flagged = [options.target, options.text, *options.drop, *options.categorical]
     if any(isinstance(name, str) and folded(name) in words for name in flagged):
         return True
     if expected is not None:
@@ -285,7 +301,7 @@ def _is_header(
     if for_header or for_data:
         return bool(for_header)
     dated = numbered is not None and any(map(readings, first)) and any(map(readings, body[0] if body else ()))
-    return not familiar and not dated and (expected is None or not expected.having("category"))
+    return not familiar and not dated and (expected is None or not expected.having("category", "text"))
 
 
 def _without_rare_copies(first: Row, body: list[Row]) -> list[Row]:

@@ -88,6 +88,7 @@ class _Parser:
         self._holds_labels = holds_labels
         self._heading: Heading | None = None
         # For each role: a field's first column, its place in the chunk, and its number of columns.
+        # Prose is among the categories, since both are parsed as strings.
         self._places: dict[Role, list[tuple[Column, int, int]]] = {}
         # While fitting, all blocks stay in memory: they share one copy of each string.
         self._known: dict[str, dict[str, str]] = {}
@@ -114,7 +115,8 @@ class _Parser:
                 self._layout.fields(), heading.match(self._layout, self._reading), strict=True
             ):
                 if at is not None:
-                    self._places[field[0].role].append((field[0], at, len(field)))
+                    role: Role = "category" if field[0].role == "text" else field[0].role
+                    self._places[role].append((field[0], at, len(field)))
 
     def _labels(self, chunk: Chunk, padded: bool) -> Labels | None:
         """``padded`` keeps stray spaces while the classes are being found, so that they are pointed out."""
@@ -193,7 +195,7 @@ class _Parser:
             name = cell if padded else cell.strip()
             absent = cell.strip().lower() in missing
             codes.append(-1 if absent else index.setdefault(known.setdefault(name, name), len(index)))
-        if len(known) > limits.CATEGORIES:
+        if len(known) > limits.CATEGORIES and column.role != "text":
             raise too_many_categories(column)
         places = np.nan_to_num(as_floats(encoded.indices), nan=-1).astype(np.intp)
         return Texts(np.array([*codes, -1], np.int32)[places], list(index))

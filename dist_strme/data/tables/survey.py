@@ -11,8 +11,8 @@ import pyarrow as pa
 from dist_strme.data import limits
 from dist_strme.data.encoding import Column, Role, Schema
 from dist_strme.data.source import Reading
-from dist_strme.data.tables import dates, lists
-from dist_strme.data.tables.columns import listed
+from dist_strme.data.tables import dates, lists, prose
+from dist_strme.data.tables.columns import IDENTIFIER, listed
 from dist_strme.data.tables.heading import Chunks, Heading
 from dist_strme.data.tables.numerals import (
     as_floats,
@@ -25,10 +25,12 @@ from dist_strme.data.tables.numerals import (
 from dist_strme.errors import InputError
 
 Content: TypeAlias = str | int
-"""What cells hold: "number", "text", "date", "doubtful date", "image", or the length of their lists."""
+"""What cells hold: "number", "text", "prose", "date", "doubtful date", "image", or their lists' length."""
 
 # A column holds what most of its first values are. A later number, date or list that is not one is an error.
 _SURVEYED = 100
+# Prose needs this many different sentences among them, and at least a third of them.
+_FEWEST_SENTENCES = 10
 _NAME_OF_A_DATE = re.compile(r"(?i)date|datum|day|(^|_)dt($|_)")
 _IMAGE = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8|RIFF....WEBP|II\*\0|MM\0\*|BM....\0\0", re.DOTALL)
 
@@ -38,6 +40,9 @@ def decide(heading: Heading, chunks: Chunks, reading: Reading, holds_labels: boo
     options, everything = reading.options, range(len(heading.names))
     verbatim = {heading.find(column, "--categorical") for column in options.categorical}
     roles = _flagged_roles(heading, reading, holds_labels)
+    written = [at for at, role in roles.items() if role == "text"]
+    if verbatim.intersection(written):
+        raise InputError(f"--categorical names {heading.describe(written[0])}, which --text names.")
     if index := [at for at in heading.index if at not in roles and at not in verbatim]:
         roles |= dict.fromkeys(index, "dropped")
         reading.note(f"A stored index is no feature: {', '.join(map(heading.describe, index))}.")
@@ -45,7 +50,7 @@ def decide(heading: Heading, chunks: Chunks, reading: Reading, holds_labels: boo
     contents = survey(heading, chunks, asked, reading) | dict.fromkeys(verbatim, "text")
 
     target = _target(heading, roles, contents, reading) if holds_labels else None
-    features = [at for at in everything if at not in roles and at != target]
+    features = [at for at in everything if roles.get(at, "text") == "text" and at != target]
     if not features:
         raise InputError(
             f"{heading.subject} has no column left for features. Check --delimiter, --format and --drop."
@@ -57,6 +62,8 @@ def decide(heading: Heading, chunks: Chunks, reading: Reading, holds_labels: boo
         if at == target:
             kind = "classes" if declared and at not in verbatim else "plain"
             columns.append(Column(name, "target", verbatim=at in verbatim, kind=kind))
+        elif at in used and at in written:
+            columns.append(Column(name, "text", verbatim=True))
         elif at in used and at in contents:
             columns += _feature(name, "text" if declared else contents[at], at in verbatim, heading)
         else:
@@ -99,6 +106,7 @@ def _flagged_roles(heading: Heading, reading: Reading, holds_labels: bool) -> di
     options = reading.options
     roles: dict[int, Role] = {heading.find(column, "--drop"): "dropped" for column in options.drop}
     flags: dict[Role, str | int | None] = {"weight": options.weight, "offset": options.offset}
+    flags["text"] = options.text
     flags["target"] = options.target if holds_labels else None
     for role, column in flags.items():
         if column is not None and roles.setdefault(at := heading.find(column, f"--{role}"), role) != role:
@@ -110,10 +118,15 @@ def _flagged_roles(heading: Heading, reading: Reading, holds_labels: bool) -> di
 def _target(
     heading: Heading, roles: dict[int, Role], contents: dict[int, Content], reading: Reading
 ) -> int | None:
-    """The column that was named, else the last one in the files that holds single values."""
+    """The column that was named, else the last one in the files that holds single values.
+
+    Of just two columns, one of which is prose, it is the other.
+    """
     bulky = {at for at, content in contents.items() if content == "image" or isinstance(content, int)}
     free = [at for at in range(len(heading.names)) if at not in roles and at not in bulky]
     free = [at for at in free if at < len(heading.names) - heading.partitions] or free
+    if len(free) == 2 and contents.get(free[1]) == "prose" != contents.get(free[0]):
+        free.pop()
     target = next((at for at, role in roles.items() if role == "target"), free[-1] if free else None)
     if target in bulky or (target is None and bulky):
         raise InputError(
@@ -145,7 +158,9 @@ def _feature(name: str, content: Content, verbatim: bool, heading: Heading) -> l
         if content > limits.COLUMNS:
             raise _too_wide(heading)
         return [Column(f"{name}[{at}]", "number", within=name) for at in range(content)]
-    if content == "text":
+    if content == "prose" and not IDENTIFIER.fullmatch(name):
+        return [Column(name, "text")]
+    if content in ("text", "prose"):
         return [Column(name, "category", verbatim=verbatim)]
     return [Column(name, "number", kind={"number": "plain", "image": "image"}.get(content, "date"))]
 
@@ -190,6 +205,8 @@ def _vote(cell: str, dated: bool) -> Content | None:
         return "date" if "" in found else "doubtful date"
     if (length := lists.written_length(cell.strip())) > 2:  # Two numbers in brackets are an interval.
         return f"list of {length}"
+    if prose.is_sentence(cell):
+        return f"sentence {prose.checksum(cell)}"
     return None if cell == "NaT" else "text"
 
 
@@ -201,7 +218,10 @@ def _verdict(votes: Counter[Content]) -> Content:
         return int(commonest.split()[-1])
     if votes["compact date"] == total or 2 * (votes["date"] + votes["doubtful date"]) > total:
         return "doubtful date" if votes["doubtful date"] else "date"
-    return "number" if 2 * (votes["number"] + votes["compact date"]) > total else "text"
+    if 2 * (votes["number"] + votes["compact date"]) > total:
+        return "number"
+    sentences = sum(str(vote).startswith("sentence") for vote in votes)
+    return "prose" if sentences >= max(total / 3, _FEWEST_SENTENCES) else "text"
 
 
 def _holds_images(values: pa.Array) -> bool:

@@ -1,15 +1,14 @@
-"""Those who follow a run as it goes: the terminal and TensorBoard."""
+"""Those who follow a run as it goes: what they hear of it, and the one in the terminal."""
 
-import importlib.util
 import time
 import warnings
-from typing import Any
+from datetime import timedelta
 
 from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from dist_strme.errors import InputError
+from dist_strme.optimize.methods import AUTO_LINEAR
 from dist_strme.record import Record
 from dist_strme.training.events import Started
 
@@ -26,6 +25,9 @@ class Observer:
     def warn(self, message: str) -> None:
         warnings.warn(message, stacklevel=2)
 
+    def finished(self) -> None:
+        """The run has ended without an error."""
+
     def close(self) -> None:
         """The run has ended, well or not."""
 
@@ -33,6 +35,41 @@ class Observer:
 _LIVE_SECONDS = 0.1
 _PLAIN_SECONDS = 2.0
 _HEADER = "iteration   passes  seconds     sample  sample loss   |gradient|     radius    objective  accuracy"
+
+
+class Pace:
+    """How fast a run has gone since it last started. ``before`` is the last record from before that."""
+
+    def __init__(self, started: Started, before: Record | None) -> None:
+        self._started, self._before = started, before
+        self._first: tuple[Record, float] | None = None
+
+    def see(self, record: Record, now: float) -> None:
+        self._first = self._first or (record, now)
+
+    def seconds_left(self, record: Record, now: float) -> float | None:
+        """By the clock, until the nearest budget. Newton's method converges long before its own."""
+        settings = self._started.settings
+        if self._first is None or settings.method == AUTO_LINEAR:
+            return None
+        first, began = self._first
+        pass_rows = record.gradient_rows / record.passes if record.passes else None
+        rows = settings.passes * pass_rows if settings.passes and pass_rows else None
+        budgets = (
+            (rows, first.gradient_rows, record.gradient_rows),
+            (settings.max_rows, first.gradient_rows, record.gradient_rows),
+            (settings.max_iterations, first.iteration, record.iteration),
+            (settings.max_time, first.seconds, record.seconds),
+        )
+        shares = [max(end - at, 0) / (at - start) for end, start, at in budgets if end and at > start]
+        return min(shares) * (now - began) if shares else None
+
+    def tokens_per_second(self, record: Record) -> float | None:
+        """Of training, counting the labels. None where a row has only one."""
+        rows, seconds = (self._before.gradient_rows, self._before.seconds) if self._before else (0, 0.0)
+        if self._started.labels <= 1 or record.seconds <= seconds:
+            return None
+        return self._started.labels * (record.gradient_rows - rows) / (record.seconds - seconds)
 
 
 class _Console(Console):
@@ -60,7 +97,8 @@ class ProgressDisplay(Observer):
             f"{started.settings.method} on {started.workers} × {started.device}"
             + (f", from iteration {started.iteration}." if started.iteration else ".")
         )
-        self._console.print(_HEADER)
+        self._pace = Pace(started, history[-1] if history else None)
+        self._console.print(_HEADER + "      left" + "  tokens/s" * (started.labels > 1))
         self._announced = True
         if self._console.is_terminal and self._live is None:
             self._live = Live(
@@ -70,6 +108,8 @@ class ProgressDisplay(Observer):
 
     def recorded(self, record: Record) -> None:
         now, self._waiting = time.monotonic(), record
+        self._recorded_at = now
+        self._pace.see(record, now)
         if record.objective is not None or record.objective_estimate is not None:
             self._monitored = record
         if now - self._printed_at >= _PLAIN_SECONDS:
@@ -93,6 +133,7 @@ class ProgressDisplay(Observer):
         scores = self._monitored or record
         accuracy = scores.train_accuracy if scores.test_accuracy is None else scores.test_accuracy
         estimate = None if scores.objective_estimate is None else f"~{scores.objective_estimate:.4g}"
+        left = self._pace.seconds_left(record, self._recorded_at)
         cells = (
             (record.iteration, 9, "d"),
             (record.passes, 8, ".2f"),
@@ -103,38 +144,9 @@ class ProgressDisplay(Observer):
             (record.radius, 10, ".3g"),
             (scores.objective, 12, ".6g") if estimate is None else (estimate, 12, ""),
             (accuracy, 9, ".2%"),
+            (None if left is None else str(timedelta(seconds=round(left))), 9, ""),
+            (self._pace.tokens_per_second(record), 9, ",.0f"),
         )
         return " ".join(
             ("" if value is None else format(value, form)).rjust(width) for value, width, form in cells
-        )
-
-
-def require_tensorboard(out: object) -> None:
-    if out is None:
-        raise InputError("tensorboard writes into the run folder, so it needs out.")
-    if importlib.util.find_spec("tensorboard") is None:
-        raise InputError("tensorboard needs its package: pip install 'dist-strme[tensorboard]'.")
-
-
-class TensorBoard(Observer):
-    def __init__(self, folder: str) -> None:
-        self._folder = folder
-        self._writer: Any = None
-
-    def started(self, started: Started, history: list[Record]) -> None:
-        from torch.utils.tensorboard import SummaryWriter
-
-        self.close()
-        # Hides the iterations after the checkpoint, which are about to be made again.
-        self._writer = SummaryWriter(self._folder, purge_step=started.iteration + 1)
-
-    def recorded(self, record: Record) -> None:
-        scalars = record.to_json()
-        scalars |= {f"metrics/{name}": value for name, value in scalars.pop("metrics", {}).items()}
-        for name, value in scalars.items():
-            if value is not None and name != "iteration":
-                self._writer.add_scalar(name, float(value), record.iteration)
-
-    def close(self) -> None:
-        if self._writer is not None:
-            self._writer.close()
+        ).rstrip()

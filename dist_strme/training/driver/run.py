@@ -24,7 +24,8 @@ from dist_strme.runs.folder import FROZEN, REPORT
 from dist_strme.settings import CUSTOM, Settings
 from dist_strme.training.driver.archive import Archive
 from dist_strme.training.driver.callbacks import Callback, Callbacks
-from dist_strme.training.driver.observers import Observer, TensorBoard
+from dist_strme.training.driver.observers import Observer
+from dist_strme.training.driver.trackers import trackers
 from dist_strme.training.events import (
     CALLBACK,
     ERROR,
@@ -215,10 +216,12 @@ def conduct(
     readers = callbacks, out, job.settings.patience, job.settings.metrics, type(observer) is not Observer
     module = job.model.module
     whole = module is not None and not any(map(torch.nn.parameter.is_lazy, module.parameters()))
-    job = replace(job, watched=any(readers), driver_has_weights=whole)
+    job = replace(job, watched=any(readers) or bool(job.settings.track), driver_has_weights=whole)
     observers = [observer if is_driver(resources(job.settings)) else Observer()]
-    if archive is not None and job.settings.tensorboard:
-        observers.append(TensorBoard(archive.folder.storage.path("tensorboard")))
+    if is_driver(resources(job.settings)):
+        observers += trackers(
+            job.settings, None if archive is None else archive.folder.storage, observer.warn
+        )
     driver = RunDriver(job, archive, observers, callbacks, history)
     with contextlib.ExitStack() as stack:
         for each in observers:
@@ -235,6 +238,8 @@ def conduct(
             stack.callback(module.to, next((parameter.device for parameter in module.parameters()), None))
         stack.enter_context(types_kept(module))
         started, finished = driver.run()
+        for each in () if driver.failure or driver.callbacks.failure else observers:
+            each.finished()
 
     asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
     model = build_module(job.model, started.settings, started.encoding, started.outputs, asked)

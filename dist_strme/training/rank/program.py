@@ -137,4 +137,5 @@ def _started(prepared: Prepared, group: Group, iteration: int, seconds: float) -
         micro_batch=getattr(prepared.objective, "micro_batch", None),
         notes=prepared.notes,
         warnings=prepared.warnings,
+        labels=prepared.problem.labels,
     )
