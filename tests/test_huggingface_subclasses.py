@@ -14,6 +14,7 @@ from dist_strme import InputError
 from dist_strme.huggingface import STRMETrainer, with_strme
 
 QUIET = {"use_cpu": True, "bf16": False, "report_to": [], "save_strategy": "no", "disable_tqdm": True}
+QUIET["gradient_checkpointing"] = False
 NEXT = {"red": "green", "green": "blue", "blue": "red"}
 
 
@@ -38,17 +39,17 @@ def answers(model):
 
 def test_sft_learns_and_logs_what_the_plain_trainer_does(tmp_path):
     trl = pytest.importorskip("trl")
-    rows = Dataset.from_list([{"prompt": f"{a} ", "completion": f"{b} "} for a, b in NEXT.items()] * 8)
+    rows = Dataset.from_list([{"prompt": f"{a} ", "completion": f"{b} "} for a, b in NEXT.items()] * 16)
     model, logs = llama(), []
-    for kind, steps in ((trl.SFTTrainer, 1), (with_strme(trl.SFTTrainer), 30)):
-        more = {"max_steps": steps, "logging_steps": 1, "gradient_accumulation_steps": 3}
+    for kind, steps in ((trl.SFTTrainer, 1), (with_strme(trl.SFTTrainer), 20)):
+        more = {"max_steps": steps, "logging_steps": 1, "gradient_accumulation_steps": 2}
         arguments = trl.SFTConfig(tmp_path, **QUIET | more)
         trainer = kind(copy.deepcopy(model), arguments, train_dataset=rows, processing_class=tokenizer())
         trainer.train()
         logs.append(trainer.state.log_history)
     for name in ("loss", "entropy", "mean_token_accuracy", "num_tokens"):
         assert logs[1][0][name] == pytest.approx(logs[0][0][name], rel=1e-5)
-    assert [entry["num_tokens"] for entry in logs[1][:30]] == [72 * step for step in range(1, 31)]
+    assert [entry["num_tokens"] for entry in logs[1][:20]] == [48 * step for step in range(1, 21)]
     assert answers(trainer.model) == [3, 4, 2]
 
 

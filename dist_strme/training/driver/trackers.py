@@ -83,7 +83,7 @@ class _Service(Observer):
         if self._opened:
             return
         storage, file = self._storage, f"{self.name}.id"
-        known = storage.read(file).decode().strip() if storage and file in storage.names() else None
+        known = (storage.read(file) or b"").decode().strip() if storage else ""
         title = storage and without_secrets(storage.location).rstrip("/").rpartition("/")[2]
         settings = {
             name: without_secrets(value) if isinstance(value, str) else value
@@ -91,7 +91,7 @@ class _Service(Observer):
             if value not in (None, [])
         }
         try:
-            identifier = self._open(known, title or None, settings)
+            identifier = self._open(known or None, title or None, settings)
         except Exception as error:
             raise InputError(f"Cannot start a run in {self.name}: {_described(error)}") from None
         self._opened = True

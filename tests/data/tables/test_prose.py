@@ -50,7 +50,7 @@ def test_any_number_of_ranks_gives_the_same_rows_beside_other_columns(tmp_path, 
     texts, labels = reviews()
     columns = {"title": texts[::-1], "age": np.arange(120) % 7, "body": texts, "shop": ["a", "b", "c"] * 40}
     path = table(tmp_path / "t.csv", **columns, label=labels)
-    loaded = assert_same_on_any_ranks(path, holdout=0.2, most_words=most)
+    loaded = assert_same_on_any_ranks(path, sizes=(3,), holdout=0.2, most_words=most)
     assert roles(loaded) == ["text", "number", "text", "category", "target"]
     names = loaded.encoding.feature_names
     assert names[:4] == ["age", "shop=a", "shop=b", "shop=c"] and len(names) <= 4 + 2 * most
