@@ -213,8 +213,9 @@ def _is_prose(sample: str, delimiter: str, expected: Schema | None) -> bool:
         return bool(rows)
     if expected.named and any(folded(expected.features()[0].name) in map(folded, row) for row in rows[:5]):
         return [folded(cell) for cell in rows[0]] == [folded(expected.features()[0].name)]
-    # In prose a space follows the mark.
-    divided = re.search(rf"{re.escape(delimiter)}(?!\s|\d\d\d)", re.sub(r'"[^"]*"', "x", sample))
+    # In prose a space follows the mark, unless it sets off thousands.
+    bare = re.sub(r'"[^"\n]*"|\d,\d\d\d\b', "x", sample)
+    divided = 2 * len(re.findall(rf"{re.escape(delimiter)}\S", bare)) >= len(rows)
     return not divided and (len(rows) < 5 or len({len(row) for row in rows}) > 1 or len(rows[0]) == 1)
 
 

@@ -83,7 +83,7 @@ class ProgressDisplay(Observer):
         self._console = _Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._live: Live | None = None
         self._announced = False
-        self._shown_at = self._printed_at = float("-inf")
+        self._shown_at = self._printed_at = self._recorded_at = float("-inf")
         self._waiting: Record | None = None
         self._monitored: Record | None = None
 

@@ -65,7 +65,7 @@ def test_a_stored_run_predicts_from_a_table_from_lines_and_from_strings(tmp_path
     path = table(tmp_path / "t.csv", label=labels, review=texts)
     dist_strme.fit(model, path, out=tmp_path / "run", passes=20)
     result = dist_strme.load(tmp_path / "run")
-    new = ["Unheard of: GOOD, not bad.", "well, well, it was bad, not good", "good not bad"]
+    new = ["Unheard of: GOOD, not bad.", "well, well, it was bad, not good", "1,000 times good,not bad"]
     (tmp_path / "lines.txt").write_text("\n".join(new))
     (tmp_path / "named.txt").write_text("\n".join(["review", *new]))
     for data in (new, table(tmp_path / "new.csv", review=new), *tmp_path.glob("*.txt")):
