@@ -21,6 +21,7 @@ from dist_strme.data.tables.comments import MARKED, NEVER, comment_pattern
 from dist_strme.data.tables.dates import readings
 from dist_strme.data.tables.heading import Heading
 from dist_strme.data.tables.numerals import decimal_votes, is_missing, is_number
+from dist_strme.data.tables.prose import is_sentence
 from dist_strme.data.tables.spelling import folded
 from dist_strme.errors import InputError
 
@@ -279,7 +280,7 @@ def _is_header(
     if numbered is not None:
         body = _without_rare_copies(first, body)
 
-    for_header = for_data = strangers = familiar = 0
+    for_header = for_data = strangers = familiar = sentences = 0
     for at, (cell, *below) in enumerate(
         zip(first, *body[: max(_SAMPLE_CELLS // len(first), 10)], strict=False)
     ):
@@ -292,9 +293,12 @@ def _is_header(
             for_header += not is_number(cell)
         elif folded(cell) in (counts := Counter(map(folded, values))):
             familiar += 1
+        elif expected is None and _reads_as_prose(cell, values):
+            sentences += 1
         else:
             strangers += len(values) >= 30 and min(counts.values()) >= 10
-    if numbered == "maybe" or (for_data and (for_header or (strangers and not familiar))):
+    doubtful = for_data and (for_header or (strangers and not familiar))
+    if numbered == "maybe" or doubtful or sentences == for_header == len(first) - 1 == 1:
         raise InputError(
             f"{where} ({', '.join(first)[:80]}) could be a header or a row of data with a bad value. "
             "Pass --header or --no-header."
@@ -303,6 +307,12 @@ def _is_header(
         return bool(for_header)
     dated = numbered is not None and any(map(readings, first)) and any(map(readings, body[0] if body else ()))
     return not familiar and not dated and (expected is None or not expected.having("category", "text"))
+
+
+def _reads_as_prose(cell: str, below: list[str]) -> bool:
+    """A questionnaire has sentences in its header too, but they ask for something."""
+    long = len(cell.split()) >= 7 and not re.search(r"[?:]|^(please|describe|tell)\b", cell, re.IGNORECASE)
+    return long and 2 * sum(map(is_sentence, below)) > len(below) >= 10
 
 
 def _without_rare_copies(first: Row, body: list[Row]) -> list[Row]:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 import zlib
 from dataclasses import replace
 
@@ -89,5 +90,5 @@ def _hashed(texts: Texts) -> scipy.sparse.csr_array:
 
 def _terms(cell: str) -> list[str]:
     """Stored models depend on exactly these."""
-    words = _WORD.findall(folded(cell))
+    words = _WORD.findall(folded(unicodedata.normalize("NFKC", cell)))
     return words + [f"{first} {second}" for first, second in itertools.pairwise(words)]

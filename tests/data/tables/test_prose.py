@@ -119,6 +119,16 @@ def test_the_flags_settle_it(tmp_path):
         read(table(tmp_path / "t.csv", x=WORDS, label=[0, 1] * 10), text="x")
 
 
+def test_a_bad_first_label_does_not_make_a_header_of_a_sentence(tmp_path):
+    lines = [f"{text}\t{at % 2}" for at, text in enumerate(reviews()[0])]
+    path = tmp_path / "t.tsv"
+    path.write_text("\n".join(["it was a long and very dull film\t#DIV/0!", *lines]))
+    with pytest.raises(InputError, match=r"line 1 .* could be a header or a row of data"):
+        read(path)
+    path.write_text("\n".join(["What did you think of the whole film?\tliked", *lines]))
+    assert read(path).encoding.layout.named
+
+
 def test_there_may_be_more_texts_than_categories(tmp_path, monkeypatch):
     monkeypatch.setattr("dist_strme.data.limits.CATEGORIES", 50)
     texts, labels = reviews()
@@ -141,7 +151,7 @@ def test_a_stored_encoding_stays_as_it_is(tmp_path):
 
 def test_the_hashes_are_those_that_stored_runs_have():
     """MurmurHash3 of "foo" is -156908512."""
-    loaded = read((["Foo", "foo"], [0, 1]), text=1)
+    loaded = read((["Ｆoo", "foo"], [0, 1]), text=1)
     assert loaded.encoding.layout.columns[0].hashes == (156908512 % 2**22,)
 
 
