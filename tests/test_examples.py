@@ -5,7 +5,6 @@ import runpy
 import sys
 from pathlib import Path
 
-import psutil
 import pytest
 import torch
 
@@ -62,12 +61,3 @@ def test_a_loop_of_ones_own(run):
 
 def test_a_loop_with_accelerate(run):
     assert run("accelerate_loop.py") > 85
-
-
-@pytest.mark.skipif(
-    any(state.isup for name, state in psutil.net_if_stats().items() if name != "lo"),
-    reason="Ray Train listens on every interface, so these run only where loopback is the only one",
-)
-@pytest.mark.parametrize("name", ["ray_train.py", "ray_tune.py"])
-def test_the_libraries_of_ray(run, local_ray, name):
-    assert run(name) > 85

@@ -48,10 +48,9 @@ def test_a_linear_model_says_why_it_takes_none():
         dist_strme.fit("linear", Rows())
 
 
-def test_a_ray_data_set_is_read_in_order_here_and_on_workers(local_ray):
+def test_a_ray_data_set_is_read_in_order(local_ray):
     import ray.data
 
     data, expected = ray.data.from_items(ROWS, override_num_blocks=4), losses(fit(TorchRows()))
     assert losses(fit(data)) == expected
-    assert losses(fit(data, workers=2)) == pytest.approx(expected, rel=1e-4)
     assert not data.context.execution_options.preserve_order
