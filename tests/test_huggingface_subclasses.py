@@ -14,7 +14,7 @@ from dist_strme import InputError
 from dist_strme.huggingface import STRMETrainer, with_strme
 
 QUIET = {"use_cpu": True, "bf16": False, "report_to": [], "save_strategy": "no", "disable_tqdm": True}
-QUIET["gradient_checkpointing"] = False
+QUIET["activation_checkpointing"] = False
 NEXT = {"red": "green", "green": "blue", "blue": "red"}
 
 
