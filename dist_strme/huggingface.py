@@ -70,7 +70,7 @@ class STRMETrainer(Trainer):
             nonlocal calls
             calls += 1
             # A subclass may count tokens and metrics as it computes its loss. A trial's must not count.
-            with _changes_undone(vars(self)) if calls > 1 else contextlib.nullcontext():
+            with _changes_undone(self) if calls > 1 else contextlib.nullcontext():
                 return total_loss()
 
         def total_loss() -> Tensor:
@@ -128,7 +128,7 @@ def with_strme(trainer: type) -> type[STRMETrainer]:
 
 
 @contextlib.contextmanager
-def _changes_undone(attributes: dict[str, Any]) -> Iterator[None]:
+def _changes_undone(owner: object) -> Iterator[None]:
     """Undoes assignments, appends to lists and sums in place, also in nested dicts and in torchmetrics."""
     seen: set[int] = set()
 
@@ -153,7 +153,7 @@ def _changes_undone(attributes: dict[str, Any]) -> Iterator[None]:
             watch(vars(value))
 
     with contextlib.ExitStack() as undo:
-        watch(attributes)
+        watch(vars(owner))
         yield
 
 
