@@ -49,7 +49,7 @@ def open_batches(
     if is_from(data, "datasets", "DatasetDict") or is_from(data, "datasets", "IterableDatasetDict"):
         raise InputError(f"The data has the splits {', '.join(map(str, data))}. Pass one of them.")
     if _is_stream(data):
-        return Stream(_RayRows(data) if _is_ray_data(data) else data, collate, prepare=prepare)
+        return Stream(RayRows(data) if _is_ray_data(data) else data, collate, prepare=prepare)
     if is_batched(data) and not hasattr(data, "__getitem__"):
         return _of_loader(data, collate)
     dataset = _rows_of(data, always or collate is not None or is_batched(data))
@@ -70,7 +70,7 @@ def _is_ray_data(data: Any) -> bool:
     return is_from(data, "ray", "Dataset") or is_from(data, "ray", "DataIterator")
 
 
-class _RayRows:
+class RayRows:
     """Of a Ray Data set or one of its iterators."""
 
     def __init__(self, data: Any) -> None:

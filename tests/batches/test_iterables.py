@@ -53,4 +53,6 @@ def test_a_ray_data_set_is_read_in_order(local_ray):
 
     data, expected = ray.data.from_items(ROWS, override_num_blocks=4), losses(fit(TorchRows()))
     assert losses(fit(data)) == expected
+    with pytest.raises(dist_strme.InputError, match="Workers cannot read a Ray Data set"):
+        fit(data, workers=2)
     assert not data.context.execution_options.preserve_order

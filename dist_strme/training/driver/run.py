@@ -11,7 +11,8 @@ from typing import Any
 import torch
 
 from dist_strme.data.loaders import Batched
-from dist_strme.errors import RunError
+from dist_strme.data.recognition import RayRows
+from dist_strme.errors import InputError, RunError
 from dist_strme.group import Group
 from dist_strme.launch.contract import Resources
 from dist_strme.launch.launcher import is_driver, launch, may_use_gpus, require_ray, uses_ray, world_size
@@ -57,6 +58,11 @@ def rehearse(job: Job) -> None:
     Large data and models are left to the workers, and so is any network that may train on a GPU.
     """
     require_ray()
+    if any(isinstance(getattr(source, "dataset", None), RayRows) for source in (job.source, job.test)):
+        # Ray Data's iterator stalls inside a worker.
+        raise InputError(
+            "Workers cannot read a Ray Data set. Leave out workers, or pass its rows from take_all()."
+        )
     weights = [] if job.model.module is None else list(job.model.module.parameters())
     nbytes = job.source.nbytes + sum(p.nbytes for p in weights if not torch.nn.parameter.is_lazy(p))
     for_gpus = not job.model.is_linear(job.settings) and may_use_gpus(resources(job.settings))
