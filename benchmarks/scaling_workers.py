@@ -3,7 +3,7 @@
 import os
 import statistics
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, islice, pairwise, repeat
@@ -21,6 +21,7 @@ from benchmarks.actors import on_workers
 from benchmarks.devices import now
 from benchmarks.networks import tasks
 from dist_strme.group import Group
+from dist_strme.launch import torchrun
 from dist_strme.training.events import Scores
 from dist_strme.training.rank.monitor import Monitor
 
@@ -80,14 +81,13 @@ CASES = {
 
 
 def table(quick: bool, device: str, only: str = "") -> Table:
-    """In rounds, since a shared machine's speed drifts. Every run has new processes, and so cold caches."""
+    """In rounds, since a shared machine's speed drifts. Each has new processes, and so cold caches."""
     body: list[list[object]] = []
     for title, case in ((title, case) for title, case in CASES.items() if title.endswith(only)):
-        steps, ours, ddp = 3 if quick else case.iterations, [], []
-        for _ in range(1 if quick else 3):
-            (one, batches), (two, _) = (on_workers(n, partial(_ours, case, steps), device) for n in (1, 2))
-            ours.append((one, two))
-            ddp.append(tuple(on_workers(n, partial(_ddp, case, batches), device) for n in (1, 2)))
+        work = partial(_round, case, 3 if quick else case.iterations)
+        (batches, *_), ours, ddp = zip(
+            *(on_workers(2, work, device) for _ in range(1 if quick else 3)), strict=True
+        )
         body.append(
             [
                 title,
@@ -103,15 +103,34 @@ def table(quick: bool, device: str, only: str = "") -> Table:
     return caption, [["Task", "Steps × rows", "Ours, s", "Our gain", "DDP, s", "Its gain"], *body]
 
 
-def _cells(rounds: list[tuple[float, ...]]) -> list[str]:
+def _round(
+    case: Case, steps: int, group: Group
+) -> tuple[list[int], tuple[float, float], tuple[float, float]]:
+    """Rank 0 trains alone while rank 1 sleeps, and then both train together."""
+    data, single = case.data(), Group(device=group.device)
+    # Both ranks import the model's code now, and not while the other is timed.
+    case.model()
+
+    def alone(train: Callable[[Group], Any]) -> Any:
+        group.gather(None)
+        with torchrun.alone():
+            return group.gather(train(single) if group.rank == 0 else None)[0]
+
+    ours = partial(_ours, case, data, steps)
+    (one, batches), (two, _) = alone(ours), ours(group)
+    ddp = partial(_ddp, case, data, batches)
+    return batches, (one, two), (alone(ddp), ddp(group))
+
+
+def _cells(rounds: Sequence[tuple[float, ...]]) -> list[str]:
     gains = [one / two for one, two in rounds]
     one, two = (statistics.median(seconds) for seconds in zip(*rounds, strict=True))
     return [f"{one:.1f}; {two:.1f}", f"{statistics.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})"]
 
 
-def _ours(case: Case, steps: int, group: Group) -> tuple[float, list[int]]:
+def _ours(case: Case, data: Any, steps: int, group: Group) -> tuple[float, list[int]]:
     """The seconds and DDP's batches: those of any warm-up, and then the mean sample for each iteration."""
-    data, settings = case.data(), case.settings | {"threads": 1, "device": group.device.type}
+    settings = case.settings | {"threads": 1, "device": group.device.type}
     # The first run loads the code.
     for budget in ({"max_iterations": 2, "warmup": 0}, {"max_iterations": steps}):
         torch.manual_seed(0)
@@ -123,8 +142,7 @@ def _ours(case: Case, steps: int, group: Group) -> tuple[float, list[int]]:
     return result.train_seconds, warm_up + [2 * round(sampled / steps / 2)] * steps
 
 
-def _ddp(case: Case, sizes: list[int], group: Group) -> float:
-    data = case.data()
+def _ddp(case: Case, data: Any, sizes: list[int], group: Group) -> float:
     for shares in ([size // group.size for size in each] for each in (sizes[:2], sizes)):
         torch.manual_seed(0)
         model = case.model().to(group.device)

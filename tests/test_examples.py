@@ -57,3 +57,7 @@ def test_lora(run, reviews, tmp_path):
 
 def test_a_loop_of_ones_own(run):
     assert run("own_loop.py") > 88
+
+
+def test_a_loop_with_accelerate(run):
+    assert run("accelerate_loop.py") > 85

@@ -49,7 +49,9 @@ def network(kind: str, precision: str, compile: bool, device: str) -> Figures:
     task = tasks.small(kind)
     fit = partial(_fit, task, device=device, precision=precision, compile=compile)
     # The ratio would be far from 1 if the step's test saw other dropout masks than its gradient.
-    ratio = fit(task.start(0), mu0=1e-3, max_iterations=1).history[0].ratio
+    # A GPU tests a step with dropout in bfloat16 however short it is, which a longer step has to allow for.
+    mu = 3e-2 if precision == "bf16" and "dropout" in kind else 1e-3
+    ratio = fit(task.start(0), mu0=mu, max_iterations=1).history[0].ratio
     require(ratio is not None and abs(ratio - 1) < 0.1, f"A short step has the ratio {ratio}, not about 1.")
     result = fit(model := task.start(0))
     plain = replace(task, test=task.train).score(model)

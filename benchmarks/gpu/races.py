@@ -39,7 +39,8 @@ class Profile:
         events = self._profiler.key_averages()
         read = "cudaStreamSynchronize" if self._on_gpu else "aten::_local_scalar_dense"
         if self._on_gpu:
-            times = {e.key: e.self_device_time_total for e in events if e.device_type == DeviceType.CUDA}
+            kernels = (e for e in events if e.device_type == DeviceType.CUDA and not e.is_user_annotation)
+            times = {e.key: e.self_device_time_total for e in kernels}
         else:
             times = {e.key: e.self_cpu_time_total for e in events}
         costliest = sorted(times, key=times.__getitem__, reverse=True)[:_KERNELS]
@@ -87,9 +88,9 @@ def race(name: str, quick: bool, device: str) -> Iterator[dict[str, Any]]:
         found[title]["settings"] += "; tuned"
         yield _with_leads(found)
 
-    # This keeps the first use of each kernel off every contestant's clock.
+    # This keeps the first use of each kernel off every contestant's clock, and all run after a profile.
     brief = replace(task, train=tuple(part[: 2 * batch] for part in task.train))
-    run_peer(brief, Peer(MUON, middle, batch), 0, torch_muon=True)
+    run_peer(brief, Peer(MUON, middle, batch), 0, then=Profile(device), torch_muon=True)
     yield from peer(ADAMW, middle)
     ours = partial(run_ours, b0=batch, max_batch=batch)
     ours(brief, 0, 1)

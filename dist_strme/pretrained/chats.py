@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dist_strme.data.records import Row
 from dist_strme.errors import InputError
 
@@ -37,7 +39,9 @@ def rendered(tokenizer: Any, row: Row, messages: Messages, asking: bool = False)
             "Choose an instruction-tuned model, or write the rows as 'prompt' and 'completion' texts."
         )
     try:
-        tools = row.values.get("tools") or None
+        # A data frame has an array of them, or NaN for none.
+        given = row.values.get("tools")
+        tools = list(given) or None if isinstance(given, list | np.ndarray) else None
         text = tokenizer.apply_chat_template(messages, tools, add_generation_prompt=asking, tokenize=False)
         return str(text.encode().decode())
     except UnicodeError:

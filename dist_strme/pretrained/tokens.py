@@ -105,5 +105,7 @@ def token_file(path: str, length: int, vocabulary: int) -> TokenRows:
             f"{path} must hold whole numbers in one or two dimensions, "
             f"not {values.dtype} of shape {values.shape}."
         )
+    if values.ndim == 2 and values.shape[1] > length:
+        raise InputError(f"The rows of {path} have {values.shape[1]:,} tokens, and max_length is {length:,}.")
     length = values.shape[1] if values.ndim == 2 else length
     return TokenRows(Sequences.packed(values.reshape(-1), length), None, vocabulary)

@@ -32,6 +32,8 @@ _TASKS = {
     "tweedie": "regression",
     "negative-binomial": "regression",
 }
+# A network takes its batches dense, and its first layer has a row of weights for each word.
+_WORDS_OF_A_NETWORK = 2**12
 
 
 @dataclass(frozen=True)
@@ -142,8 +144,12 @@ def data_options(model: Blueprint, settings: Settings) -> DataOptions:
     binary = loss == "logistic" or (isinstance(module, nn.Linear) and module.out_features == 1)
     own_network = model.is_users and model.name != "linear"
     return DataOptions(
-        **{name: getattr(settings, name) for name in (*READING, "target", "categorical", "weight", "offset")},
+        **{
+            name: getattr(settings, name)
+            for name in (*READING, "target", "categorical", "text", "weight", "offset")
+        },
         drop=settings.drop if settings.group_column is None else (*settings.drop, settings.group_column),
+        most_words=DataOptions.most_words if model.is_linear(settings) else _WORDS_OF_A_NETWORK,
         task=task,
         holdout=settings.holdout,
         seed=settings.seed,

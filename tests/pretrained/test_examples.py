@@ -5,6 +5,7 @@ import json
 import shutil
 
 import numpy as np
+import pandas
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
@@ -95,6 +96,8 @@ def test_every_form_of_a_chat_file_gives_the_same_rows(bases, tmp_path):
     expected = shown(ready(bases["llama"], rows).data)
     for file in tmp_path.iterdir():
         assert shown(ready(bases["llama"], file).data) == expected, file.name
+    frame = pandas.DataFrame([rows[0] | {"tools": np.array([{"name": "a"}, {"name": "b"}])}, rows[1]])
+    assert shown(ready(bases["llama"], frame).data) == expected
     assert shown(ready(bases["llama"], f"{tmp_path}/*.jsonl").data) == 2 * expected
 
 
@@ -145,6 +148,7 @@ def test_a_model_that_does_not_suit_the_data_says_why(bases, with_template, tmp_
         (bases["t5"], [chat("a", "b")], {}, "needs 'prompt' and 'completion'"),
         (bases["llama"], ["a b"], {"max_length": 33}, "at most 32 tokens"),
         (bases["llama"], tmp_path / "tokens.npy", {}, "the token 99"),
+        (bases["llama"], tmp_path / "tokens.npy", {"max_length": 3}, "have 4 tokens"),
         (bases["llama"], [{"question": "a b b", "answer": str(i)} for i in range(9)], {}, "holds no classes"),
         (f"hf:{tmp_path}/nothing", ["a"], {}, "does not exist"),
         ("mlp", "digits", {"lora": 4}, "lora is for hf: models"),

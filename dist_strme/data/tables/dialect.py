@@ -21,6 +21,7 @@ from dist_strme.data.tables.comments import MARKED, NEVER, comment_pattern
 from dist_strme.data.tables.dates import readings
 from dist_strme.data.tables.heading import Heading
 from dist_strme.data.tables.numerals import decimal_votes, is_missing, is_number
+from dist_strme.data.tables.prose import is_sentence
 from dist_strme.data.tables.spelling import folded
 from dist_strme.errors import InputError
 
@@ -84,6 +85,8 @@ def sniff(text: TextFile, reading: Reading, expected: Schema | None) -> Dialect:
     sample = "\n" + sample[announced.end() :] if announced else sample
     comment = MARKED if not reading.legacy and any(records(sample, ",", MARKED)) else NEVER
     delimiter = _given(options) or (announced[1] if announced else _delimiter(sample, comment))
+    if reading.predicting and not (_given(options) or announced) and _is_prose(sample, delimiter, expected):
+        delimiter, comment = "\t", NEVER
     found = list(records(sample, delimiter, comment))
     if not found:
         raise InputError(f"{path} is empty, or its first {SAMPLE_LINES} lines are.")
@@ -202,6 +205,21 @@ def _delimiter(sample: str, comment: str) -> str:
     return best
 
 
+def _is_prose(sample: str, delimiter: str, expected: Schema | None) -> bool:
+    """Whether each line is one text for a model that takes nothing else. Its commas then divide nothing."""
+    if expected is None or [column.role for column in expected.features()] != ["text"] or "\t" in sample:
+        return False
+    rows = [row for _, _, row in records(sample, delimiter, MARKED)]
+    if not rows or delimiter == " ":
+        return bool(rows)
+    if expected.named and any(folded(expected.features()[0].name) in map(folded, row) for row in rows[:5]):
+        return [folded(cell) for cell in rows[0]] == [folded(expected.features()[0].name)]
+    # In prose a space follows the mark, unless it sets off thousands.
+    bare = re.sub(r'"[^"\n]*"|\d,\d\d\d\b', "x", sample)
+    divided = 2 * len(re.findall(rf"{re.escape(delimiter)}\S", bare)) >= len(rows)
+    return not divided and (len(rows) < 5 or len({len(row) for row in rows}) > 1 or len(rows[0]) == 1)
+
+
 def _usual(widths: list[int]) -> int:
     """The commonest; in a tie the later one, since titles come first."""
     return Counter(reversed(widths)).most_common(1)[0][0]
@@ -244,7 +262,7 @@ def _is_header(
 ) -> bool:
     """``numbered`` says whether the first row's numbers look like names."""
     words = {folded(cell) for cell in first if not is_number(cell)}
-    flagged = [options.target, *options.drop, *options.categorical]
+    flagged = [options.target, options.text, *options.drop, *options.categorical]
     if any(isinstance(name, str) and folded(name) in words for name in flagged):
         return True
     if expected is not None:
@@ -262,7 +280,7 @@ def _is_header(
     if numbered is not None:
         body = _without_rare_copies(first, body)
 
-    for_header = for_data = strangers = familiar = 0
+    for_header = for_data = strangers = familiar = sentences = 0
     for at, (cell, *below) in enumerate(
         zip(first, *body[: max(_SAMPLE_CELLS // len(first), 10)], strict=False)
     ):
@@ -275,9 +293,12 @@ def _is_header(
             for_header += not is_number(cell)
         elif folded(cell) in (counts := Counter(map(folded, values))):
             familiar += 1
+        elif expected is None and _reads_as_prose(cell, values):
+            sentences += 1
         else:
             strangers += len(values) >= 30 and min(counts.values()) >= 10
-    if numbered == "maybe" or (for_data and (for_header or (strangers and not familiar))):
+    doubtful = for_data and (for_header or (strangers and not familiar))
+    if numbered == "maybe" or doubtful or sentences == for_header == len(first) - 1 == 1:
         raise InputError(
             f"{where} ({', '.join(first)[:80]}) could be a header or a row of data with a bad value. "
             "Pass --header or --no-header."
@@ -285,7 +306,13 @@ def _is_header(
     if for_header or for_data:
         return bool(for_header)
     dated = numbered is not None and any(map(readings, first)) and any(map(readings, body[0] if body else ()))
-    return not familiar and not dated and (expected is None or not expected.having("category"))
+    return not familiar and not dated and (expected is None or not expected.having("category", "text"))
+
+
+def _reads_as_prose(cell: str, below: list[str]) -> bool:
+    """A questionnaire has sentences in its header too, but they ask for something."""
+    long = len(cell.split()) >= 7 and not re.search(r"[?:]|^(please|describe|tell)\b", cell, re.IGNORECASE)
+    return long and 2 * sum(map(is_sentence, below)) > len(below) >= 10
 
 
 def _without_rare_copies(first: Row, body: list[Row]) -> list[Row]:

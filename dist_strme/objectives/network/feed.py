@@ -23,11 +23,17 @@ class Feed:
         self.micro_batch, self.abandoned = micro_batch, False
         self._train, self._halving, self._normalises = train, halving, normalises
         self._gather: Gather | None = None
+        self._within_step = False
 
     def keep_in_step(self, gather: Gather) -> None:
         """From now on refuse a sample of which the ranks have different numbers of batches."""
         self._gather = gather
         self._halving.obstacle = "SyncBatchNorm needs the same number of batches on every rank"
+
+    def abandon(self) -> bool:
+        """Yield no more rows, unless the other ranks may be waiting for this one inside SyncBatchNorm."""
+        self.abandoned = not self._within_step
+        return self.abandoned
 
     def training(self, sample: Sample | None) -> Iterator[Batch]:
         """The batches of a sample, or of all rows, for a network in training mode."""
@@ -37,7 +43,9 @@ class Feed:
         if self._normalises and not isinstance(self._train, WholeBatches):
             batches = batch_norm.without_stragglers(batches, self.micro_batch)
         if self._gather is not None:
+            self._within_step = False
             batches = batch_norm.in_step(batches, self._gather)
+            self._within_step = True
         return self.in_pieces(batches)
 
     def scoring(self, rows: Rows, sample: Sample | None) -> Iterator[Batch]:

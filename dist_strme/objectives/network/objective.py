@@ -307,7 +307,8 @@ class NetworkObjective(Objective):
         return self._halving.until_it_fits(evaluate)
 
     def abandon_rows(self) -> bool:
-        self._feed.abandoned = True
+        if not self._feed.abandon():
+            return False
         self._before = self._joined([])
         if self._base is not None:
             self._base = replace(self._base, losses=self._joined([]))
