@@ -31,7 +31,8 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
         l1_ratio: The share of L1, which sets coefficients to exactly 0.
         penalty_factors: Multiply the penalty of each feature; 0 leaves it unpenalised. One number, one for
             each feature or for each column of a frame, or a dict of some by name.
-        lower_bounds, upper_bounds: Of the coefficients, in the same forms.
+        lower_bounds: Of the coefficients, in the same forms.
+        upper_bounds: Likewise.
         positive: Keep the coefficients at 0 or above.
         tol: Of the relative Newton decrement. The objective's relative gap ends at about tol².
         class_weight: None, ``balanced``, or a weight for each label.
