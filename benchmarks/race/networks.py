@@ -1,4 +1,6 @@
-"""The networks of the race."""
+"""The networks of the tasks on which the defaults were chosen."""
+
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
@@ -126,6 +128,71 @@ class TextClassifier(nn.Module):
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.model(tokens, attention_mask=tokens != 0).logits
+
+
+class MessagePassing(nn.Module):
+    """Takes an adjacency matrix with the nodes' values as a last column, and gives a number for each node."""
+
+    def __init__(self, width: int = 48, rounds: int = 4) -> None:
+        super().__init__()
+        self.embed_value = nn.Linear(1, width)
+        self.rounds = nn.ModuleList(perceptron(2 * width, width, width) for _ in range(rounds))
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(rounds))
+        self.head = nn.Linear(width, 1)
+
+    def forward(self, graphs: Tensor) -> Tensor:
+        edges, values = graphs.split(graphs.shape[1], 2)
+        states = self.embed_value(values)
+        for update, norm in zip(self.rounds, self.norms, strict=True):
+            states = states + norm(update(torch.cat([states, edges @ states], 2)))
+        return self.head(states)[..., 0]
+
+
+class Denoiser(nn.Module):
+    """A U-Net of two levels, whose last layer starts at zero."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        wide = 2 * width
+        self.embed_image = nn.Conv2d(1, width, 3, padding=1)
+        self.embed_angle = perceptron(16, 32, wide, activation=nn.SiLU)
+        self.down = _after_norm(width, wide, 2)
+        self.bottom = nn.Sequential(_after_norm(wide, wide, 1), _after_norm(wide, wide, 1))
+        self.up = nn.ConvTranspose2d(wide, width, 2, 2)
+        self.head = _after_norm(wide, 1, 1)
+        for parameter in self.head[-1].parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        phases = rows[:, 1, 0, 0, None] * torch.arange(8, device=rows.device).exp2()
+        fine = self.embed_image(rows[:, :1])
+        coarse = self.down(fine) + self.embed_angle(torch.cat([phases.sin(), phases.cos()], 1))[..., None, None]
+        return self.head(torch.cat([self.up(coarse + self.bottom(coarse)), fine], 1)).flatten(1)
+
+
+class Clicks(nn.Module):
+    """A table for each of four identifiers, and a perceptron on the vectors and their inner products."""
+
+    def __init__(self, identifiers: int, width: int = 16) -> None:
+        super().__init__()
+        self.embed_fields = nn.ModuleList(nn.Embedding(identifiers, width) for _ in range(4))
+        self.top, self.head = perceptron(4 * width + 16, 128, 64), nn.Linear(64, 2)
+        for table in self.embed_fields:
+            nn.init.normal_(table.weight, std=0.05)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        vectors = torch.stack([table(ids) for table, ids in zip(self.embed_fields, rows.T, strict=True)], 1)
+        return self.head(self.top(torch.cat([vectors, vectors @ vectors.mT], 2).flatten(1)).relu())
+
+
+def perceptron(*widths: int, activation: type[nn.Module] = nn.ReLU) -> nn.Sequential:
+    """With no activation after its last layer."""
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*layers[:-1])
+
+
+def _after_norm(before: int, after: int, stride: int) -> nn.Sequential:
+    return nn.Sequential(nn.GroupNorm(4, before), nn.SiLU(), nn.Conv2d(before, after, 3, stride, padding=1))
 
 
 def _convolution(before: int, after: int, stride: int) -> nn.Module:
