@@ -201,7 +201,8 @@ class Settings:
     eta1: float | None = _setting(None, METHOD, float, "Least ratio that accepts a step.", above=0, below=1)
     eta2: float | None = _setting(None, METHOD, float, "A step also needs ‖g‖ ≥ eta2·δ.", least=0)
     target_ratio: float | None = _setting(
-        None, METHOD, float, "strme-kron steers μ to this ratio; higher is more cautious.", above=0, below=1)
+        None, METHOD, float, "Has strme-kron steer μ to this ratio; higher is more cautious.",
+        above=0, below=1)
     cooling: float | None = _setting(
         None, METHOD, float, "strme-kron's iterations until 1 − target_ratio has fallen by √2.", above=0)
     shrinkage: float | None = _setting(
@@ -211,8 +212,10 @@ class Settings:
     r2: float | None = _setting(None, METHOD, float, "See r1.", least=0)
     b0: int | None = _setting(None, METHOD, int, "First sample size; the baselines' batch.", least=1)
     growth: str | None = _setting(
-        None, METHOD, str, "t0·k + b0; that rounded to a few multiples of b0; or b0·growth_factor^k.",
-        choices=("linear", "stepwise", "exponential"))
+        None, METHOD, str,
+        "t0·k + b0; that rounded to a few multiples of b0; the same with k counting only noisy steps; or "
+        "b0·growth_factor^k.",
+        choices=("linear", "stepwise", "measured", "exponential"))
     t0: float | None = _setting(None, METHOD, float, "Rows added an iteration.", least=0)
     growth_factor: float | None = _setting(None, METHOD, float, "Of exponential growth.", least=1)
     radius_floor: bool | None = _setting(None, METHOD, bool, "Whether a sample has at least 1/δ² rows.")

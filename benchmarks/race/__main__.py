@@ -13,7 +13,8 @@ from benchmarks import devices
 from benchmarks.race import ablation, results, tuning
 from benchmarks.race.ours import run_ours
 from benchmarks.race.peers import PEERS, run_peer
-from benchmarks.race.tasks import TASKS, Task
+from benchmarks.race.task import Task
+from benchmarks.race.tasks import TASKS
 
 KEPT = Path(__file__).parents[2] / "runs" / "benchmark" / "race"
 _QUICK_ROWS = 32

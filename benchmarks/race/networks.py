@@ -166,7 +166,9 @@ class Denoiser(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         phases = rows[:, 1, 0, 0, None] * torch.arange(8, device=rows.device).exp2()
         fine = self.embed_image(rows[:, :1])
-        coarse = self.down(fine) + self.embed_angle(torch.cat([phases.sin(), phases.cos()], 1))[..., None, None]
+        coarse = (
+            self.down(fine) + self.embed_angle(torch.cat([phases.sin(), phases.cos()], 1))[..., None, None]
+        )
         return self.head(torch.cat([self.up(coarse + self.bottom(coarse)), fine], 1)).flatten(1)
 
 

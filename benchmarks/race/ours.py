@@ -10,7 +10,7 @@ import torch
 import dist_strme
 from benchmarks.devices import now
 from benchmarks.race.peers import Point
-from benchmarks.race.tasks import Task
+from benchmarks.race.task import Task
 from dist_strme.training.events import Scores
 from dist_strme.training.rank.monitor import Monitor
 
@@ -59,7 +59,7 @@ def run_ours(
     settings |= {"threads": torch.get_num_threads(), "device": task.device, "precision": task.precision}
     with mock.patch.object(Monitor, "scores", score):
         started = now()
-        dist_strme.fit(model, task.train, loss="cross-entropy", seed=seed, callbacks=[is_done], **settings)
+        dist_strme.fit(model, task.train, loss=task.fit_loss, seed=seed, callbacks=[is_done], **settings)
     if not lingering and abs(task.score(model) - curve[-1].loss) > 1e-4:
         raise RuntimeError("fit returned other weights than were scored last.")
     return curve

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from benchmarks.devices import now
-from benchmarks.race.tasks import Task
+from benchmarks.race.task import Task
 
 PEERS = ("AdamW", "Muon", "SOAP", "Schedule-Free", "Prodigy")
 ADAMW, MUON, SOAP, SCHEDULE_FREE, PRODIGY = PEERS

@@ -33,6 +33,11 @@ class Task:
     precision: str = "float32"
     criterion: Callable[[Tensor, Tensor], Tensor] = cross_entropy
 
+    @property
+    def fit_loss(self) -> str | Callable[[Tensor, Tensor], Tensor]:
+        """The criterion as a user would give it to ``fit``."""
+        return {cross_entropy: "cross-entropy", squared: "squared"}.get(self.criterion, self.criterion)
+
     def start(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
         return self.network().to(self.device)

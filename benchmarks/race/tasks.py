@@ -28,7 +28,9 @@ def _next_token_rows(tokens: Tensor, length: int) -> tuple[Rows, Rows]:
 
 
 def _characters(network: Callable[[int], nn.Module], passes: float) -> Task:
-    alphabet, tokens = torch.tensor(list(data_file("shakespeare.txt").read_bytes())).unique(return_inverse=True)
+    alphabet, tokens = torch.tensor(list(data_file("shakespeare.txt").read_bytes())).unique(
+        return_inverse=True
+    )
     return Task(partial(network, len(alphabet)), *_next_token_rows(tokens, 64), passes)
 
 
@@ -103,7 +105,9 @@ def _diffusion() -> Task:
 def _clicks() -> Task:
     """A row is four words in a row. In half of the rows the third is replaced, and the label says which."""
     random = torch.Generator().manual_seed(0)
-    names, words = np.unique(re.findall(r"\w+|\S", data_file("shakespeare.txt").read_text()), return_inverse=True)
+    names, words = np.unique(
+        re.findall(r"\w+|\S", data_file("shakespeare.txt").read_text()), return_inverse=True
+    )
     rows = torch.from_numpy(words).unfold(0, 4, 1)[torch.randperm(len(words) - 3, generator=random)]
     replaced = torch.rand(len(rows), generator=random) < 0.5
     rows[replaced, 2] = rows[:, 2].roll(1)[replaced]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.race.peers import ADAMW, MUON, PRODIGY, SCHEDULE_FREE, SOAP, Peer, run_peer
-from benchmarks.race.tasks import Task
+from benchmarks.race.task import Task
 
 TRIALS = Path(__file__).with_name("trials.json")
 """For each task and peer, every setting that was tried on seed 0: step, batch, decay and test loss."""

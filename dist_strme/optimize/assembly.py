@@ -47,16 +47,21 @@ class Parts:
     def sampler(self, nested: bool = False) -> Sampler:
         rows, most = self.problem.rows, self.settings.max_batch
         limit = (most or ONLINE_SAMPLE_LIMIT) if rows is None else min(rows, most or rows)
-        batches = self.problem.batch, self.settings.growth == "stepwise"
+        batches = self.problem.batch, self.settings.growth in ("stepwise", "measured")
         return Sampler(rows, limit, self.settings.sharing or "all", nested and rows is not None, *batches)
 
 
-def growth_rule(parts: Parts) -> SizeRule:
+def growth_rule(parts: Parts, clock: Callable[[], float] | None = None) -> SizeRule:
+    """``clock`` is the k of measured growth, if the method measures it."""
     rule: SizeRule
     if parts.get("growth") == "exponential":
         rule = ExponentialGrowth(parts.get("b0"), parts.get("growth_factor"))
     elif parts.get("growth") == "stepwise":
         rule = StepwiseGrowth(parts.get("b0"), parts.get("t0"))
+    elif parts.get("growth") == "measured":
+        if clock is None:
+            raise InputError("Only strme-kron, with its own curvature, measures the growth. Use stepwise.")
+        rule = StepwiseGrowth(parts.get("b0"), parts.get("t0"), clock)
     else:
         rule = LinearGrowth(parts.get("b0"), parts.get("t0"))
     return RadiusFloor(rule) if parts.get("radius_floor") else rule

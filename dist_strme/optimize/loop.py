@@ -11,7 +11,7 @@ from dist_strme.errors import InputError
 from dist_strme.optimize.curvature import Curvature, Outcome, Step
 from dist_strme.optimize.optimizer import Iteration, Optimizer, Stateful, Stop
 from dist_strme.optimize.oracle import Estimate, Oracle, TrialEstimate
-from dist_strme.optimize.radius import Control, RadiusRule
+from dist_strme.optimize.radius import Control, RadiusRule, checked_radius
 from dist_strme.optimize.requests import Sample
 from dist_strme.optimize.sampling import Progress, Sampler, SizeRule
 
@@ -73,7 +73,7 @@ class TrustRegion(Optimizer):
             return stop
 
         mu = self.control.mu
-        radius = self._radius(mu, norm)
+        radius = checked_radius(self.radius_rule, mu, norm)
         step = _checked(self.curvature.solve(estimate.gradient, radius), estimate.gradient)
         accepted, ratio = self._take(estimate, norm, radius, step)
         self.k, self.radius, self.size = self.k + 1, radius, estimate.sample.size
@@ -133,12 +133,6 @@ class TrustRegion(Optimizer):
         if norm == 0:
             return Stop("stalled", f"the gradient is 0 on the largest sample, {estimate.sample.size} rows")
         return None
-
-    def _radius(self, mu: float, norm: float) -> float:
-        radius = self.radius_rule(mu, norm)
-        if radius is None or not 0 <= radius < math.inf:
-            raise InputError(f"The radius rule gave {radius} for μ = {mu:g} and ‖g‖ = {norm:g}.")
-        return float(radius)
 
 
 def _checked(step: object, gradient: Tensor) -> Step:

@@ -162,12 +162,16 @@ def complete(settings: Settings, problem: Problem) -> Settings:
         raise InputError(f"The method {name} cannot serve this model: {reason}. Use {usual} or strme-lsr1.")
     _check_linear_settings(settings, problem, name)
     defaults: Defaults = {"l2": _DEFAULT_L2} | METHODS[name].defaults(problem, settings)
+    return with_defaults(settings, defaults).changed(method=name)
+
+
+def with_defaults(settings: Settings, defaults: Defaults) -> Settings:
     missing = {key: value for key, value in defaults.items() if getattr(settings, key) is None}
     if "mu0" in missing and settings.mu_max is not None:
         missing["mu0"] = min(missing["mu0"], settings.mu_max)
     if "mu_max" in missing and settings.mu0 is not None:
         missing["mu_max"] = max(missing["mu_max"], settings.mu0)
-    return settings.changed(method=name, **missing)
+    return settings.changed(**missing)
 
 
 def _check_linear_settings(settings: Settings, problem: Problem, method: str) -> None:

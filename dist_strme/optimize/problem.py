@@ -29,12 +29,6 @@ class Penalty:
     factors: Tensor | None = None
     bounds: Tensor | None = None
 
-    def within(self, share: slice) -> "Penalty":
-        """The same penalty for ``x[share]``."""
-        ends = ((part.start or 0, share.stop if part.stop is None else part.stop) for part in self.covered)
-        cut = ((max(start, share.start), min(stop, share.stop)) for start, stop in ends)
-        return replace(self, covered=tuple(slice(a - share.start, b - share.start) for a, b in cut if a < b))
-
     def value(self, x: Tensor) -> float:
         if self.factors is not None:
             return self.decrease(x, torch.zeros_like(x))

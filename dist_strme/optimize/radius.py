@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
+from dist_strme.errors import InputError
 from dist_strme.optimize.curvature import Outcome
 from dist_strme.optimize.optimizer import Stateful
 
@@ -24,6 +25,13 @@ class PowerRadius:
             return mu**self.r1 * gradient_norm**self.r2
         except OverflowError:
             return math.inf
+
+
+def checked_radius(rule: RadiusRule, mu: float, norm: float) -> float:
+    radius = rule(mu, norm)
+    if radius is None or not 0 <= radius < math.inf:
+        raise InputError(f"The radius rule gave {radius} for μ = {mu:g} and ‖g‖ = {norm:g}.")
+    return float(radius)
 
 
 @dataclass

@@ -61,7 +61,7 @@ def _slots(holder: dict[Any, Any]) -> Iterator[tuple[dict[Any, Tensor], Any]]:
 
 
 Answer = TypeVar("Answer", bound=Sums, covariant=True)
-CurvatureKind: TypeAlias = Literal["hessian", "gram", "moments", "rows", "products", "factors"]
+CurvatureKind: TypeAlias = Literal["hessian", "gram", "moments", "rows", "products"]
 Precision: TypeAlias = Literal["float32", "float64"]
 Statistic: TypeAlias = Literal["magnitudes", "squared_residuals", "errors", "saturated_loss"]
 
@@ -80,23 +80,6 @@ class Ask(Protocol):
     """Answers a request for the whole data set. The caller owns the answer."""
 
     def __call__(self, request: Request[Answer], vector: Tensor, /) -> Answer: ...
-
-
-@dataclass
-class Factors(Sums):
-    """A network's Kronecker factors.
-
-    Attributes:
-        inputs, outputs: For layer i, the second moments of its inputs and of the gradients at its outputs.
-        positions: For each layer, the vectors that these are summed over.
-        output_squares, output_curvature: The loss's squared gradient and Hessian trace at the last outputs.
-    """
-
-    inputs: dict[int, Tensor]
-    outputs: dict[int, Tensor]
-    positions: Tensor
-    output_squares: Tensor
-    output_curvature: Tensor
 
 
 @dataclass
@@ -137,7 +120,6 @@ class GradientSums(Sums):
     moments: Tensor | None = None
     sketch: Sketch | None = None
     curvature_rows: Tensor | None = None
-    factors: Factors | None = None
     trace: Tensor | None = None
     magnitudes: Tensor | None = None
     squared_residuals: Tensor | None = None
@@ -150,7 +132,7 @@ class Gradient(Request[GradientSums]):
     """The loss and its gradient at x, which becomes the base point.
 
     Attributes:
-        curvature: Any model has a ``hessian``, and a network ``factors``. A linear model has ``gram``, the
+        curvature: Any model has a ``hessian``. A linear model has ``gram``, the
             mean of the Hessian's diagonal blocks, ``moments``, that block's intercept row and diagonal, and
             ``rows``, a ``Sketch``. These three, and ``products``, which sends nothing, also draw the rows for
             ``Product``.

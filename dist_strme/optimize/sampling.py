@@ -49,13 +49,17 @@ class StepwiseGrowth:
 
     Ranks that share b0 equally then share every sample equally. The model also sees few distinct shapes,
     each of which may cost a compilation or a search for the fastest kernel.
+
+    Attributes:
+        clock: Gives k, in place of the number of the iteration.
     """
 
     b0: int
     t0: float
+    clock: Callable[[], float] | None = None
 
     def __call__(self, progress: Progress) -> float:
-        multiple = 1 + self.t0 * progress.iteration / self.b0
+        multiple = 1 + self.t0 * (self.clock() if self.clock else progress.iteration) / self.b0
         spacing = 1 << max(int(multiple).bit_length() - 3, 0)
         return self.b0 * spacing * math.floor(multiple / spacing + 0.5)
 

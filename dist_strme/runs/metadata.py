@@ -12,7 +12,7 @@ from dist_strme.runs.storage import Storage
 from dist_strme.version import __version__
 
 MANIFEST = "run.json"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HISTORY = "history.jsonl"
 WEIGHTS = "model.safetensors"
 

@@ -11,11 +11,10 @@ from dist_strme.group import Group
 from dist_strme.objectives.base import scalar
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.optimize.kron.orders import Order
-from dist_strme.optimize.kron.owner import Owner
+from dist_strme.optimize.kron.owner import Owner, divide
 from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import (
     Answer,
-    Factors,
     Gradient,
     GradientSums,
     Request,
@@ -117,10 +116,7 @@ class Owners(Shards):
         with self._buckets.filling():
             sums = self._guarded(attempt)
         if self.group.joined:
-            own = None if sums.factors is None else self._reduce_moments(sums.factors)
             all_reduce(sums, self.group)
-            if own is not None and sums.factors is not None:
-                sums.factors.inputs, sums.factors.outputs = own
         return sums
 
     def trial(self, request: Trial, move: Callable[[], None]) -> TrialSums:
@@ -140,8 +136,8 @@ class Owners(Shards):
     def spread(self) -> None:
         self.group.broadcast(self.point)
 
-    def read(self, own: list[Tensor], common: list[Tensor]) -> list[float]:
-        values = torch.stack([value.double() for value in (*own, *common)])
+    def read(self, own: Tensor, common: list[Tensor]) -> list[float]:
+        values = self._joined(own, common)
         if not self.group.joined:
             return values.tolist()
         values = torch.cat([scalar(self.failure is not None, values.device)[None], values])
@@ -151,6 +147,9 @@ class Owners(Shards):
         failures, *totals = values.tolist()
         self._raise_if(failures)
         return totals
+
+    def _joined(self, own: Tensor, common: list[Tensor]) -> Tensor:
+        return torch.cat([own.double(), *(value.double()[None] for value in common)])
 
     def _answer(self, request: Request[Answer], vector: Tensor) -> Answer:
         sums = super()._answer(request, vector)
@@ -178,7 +177,7 @@ class Owners(Shards):
                 messages.send(self.group, unsent, self._sent_along())
 
     def _divided(self) -> list[slice]:
-        return self.objective.structure.divide(self.group.size)
+        return divide(self.objective.structure, self.group.size)
 
     def _sent_along(self) -> Tensor:
         """The vector that travels with every message."""
@@ -189,18 +188,3 @@ class Owners(Shards):
         if vector is not None:
             self.point.copy_(vector)
         self.spread()
-
-    def _reduce_moments(self, factors: Factors) -> tuple[dict[int, Tensor], dict[int, Tensor]]:
-        """Take the moments out of ``factors``. Returns the sums over the ranks of this owner's."""
-        own: tuple[dict[int, Tensor], dict[int, Tensor]] = ({}, {})
-        for rank, share in enumerate(self._shares):
-            if not (layers := [i for i in self.objective.structure.layers_in(share) if i in factors.inputs]):
-                continue
-            moments = [side.pop(i) for side in (factors.inputs, factors.outputs) for i in layers]
-            buffer = torch.cat([moment.view(-1) for moment in moments])
-            self.group.start_reduce(buffer, rank)()
-            if rank == self.group.rank:
-                parts = buffer.split([moment.numel() for moment in moments])
-                sums = iter(part.view(moment.shape) for part, moment in zip(parts, moments, strict=True))
-                own = {i: next(sums) for i in layers}, {i: next(sums) for i in layers}
-        return own

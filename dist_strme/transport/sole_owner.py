@@ -6,7 +6,6 @@ the paper's methods: a broadcast of the request with x, and a reduction of the s
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from dist_strme.optimize.kron.orders import Order, T
@@ -57,8 +56,8 @@ class SoleOwner(Owners):
     def spread(self) -> None:
         """The next request does it."""
 
-    def read(self, own: list[Tensor], common: list[Tensor]) -> list[float]:
-        return torch.stack([value.double() for value in (*own, *common)]).tolist()
+    def read(self, own: Tensor, common: list[Tensor]) -> list[float]:
+        return self._joined(own, common).tolist()
 
     def _divided(self) -> list[slice]:
         end = len(self.point)

@@ -16,7 +16,6 @@ from dist_strme.errors import InputError
 from dist_strme.objectives.network.batch_norm import at_least_two
 from dist_strme.objectives.network.carried import CarriedState
 from dist_strme.objectives.network.forward import call, modes_kept, set_evaluation_mode
-from dist_strme.objectives.network.layers import hidden_ties
 from dist_strme.objectives.network.losses import Loss, LossSpec, make_loss
 from dist_strme.objectives.network.micro_batches import is_out_of_memory
 from dist_strme.objectives.network.own_loss import OwnLoss
@@ -155,11 +154,6 @@ def _state_doubts(carried: CarriedState, first: Any, evaluate: Callable[[], Any]
 
 
 def _doubts(module: nn.Module, loss: LossSpec, outputs: Any, targets: Any, terms: Tensor) -> Iterator[str]:
-    for name in hidden_ties(module, terms):
-        yield (
-            f"The model multiplies by the weight of the embedding {name!r}. strme-kron trains that far "
-            "better as a layer: use an nn.Linear, and set its weight to the embedding's."
-        )
     if isinstance(loss, nn.Module):
         own = set(module.parameters())
         if names := [name for name, p in loss.named_parameters() if p.requires_grad and p not in own]:

@@ -13,7 +13,8 @@ from dist_strme import nested
 from dist_strme.batches.rows import Batch
 from dist_strme.data.seeding import generators_of, saved_generators, seed_generators
 from dist_strme.frameworks import argument_names
-from dist_strme.objectives.network.precision import Arithmetic, Call, tf32
+from dist_strme.objectives.network.precision import Arithmetic, Call
+from dist_strme.optimize.products import tf32
 from dist_strme.permutation import mix
 
 

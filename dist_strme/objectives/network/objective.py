@@ -21,16 +21,15 @@ from dist_strme.frameworks import IGNORED
 from dist_strme.objectives.base import Objective, scalar
 from dist_strme.objectives.network import batch_norm
 from dist_strme.objectives.network.checks import check_float32, check_model, check_own_loss, first_rows
-from dist_strme.objectives.network.factors import FactorSums, seen_layers
 from dist_strme.objectives.network.feed import Feed
 from dist_strme.objectives.network.forward import Forward, call
-from dist_strme.objectives.network.layers import network_shape
 from dist_strme.objectives.network.losses import LossSpec, make_loss
 from dist_strme.objectives.network.micro_batches import Halving, memory_of, micro_batch_size
-from dist_strme.objectives.network.own_loss import Evaluated, OwnLoss
+from dist_strme.objectives.network.own_loss import OwnLoss
 from dist_strme.objectives.network.parameters import FlatParameters
 from dist_strme.objectives.network.precision import Arithmetic, Call, bfloat16_tensors
 from dist_strme.objectives.network.scoring import score
+from dist_strme.optimize.kron.roles import find_roles
 from dist_strme.optimize.requests import (
     Ask,
     Evaluate,
@@ -48,7 +47,6 @@ from dist_strme.optimize.requests import (
     TrialSums,
     Value,
 )
-from dist_strme.permutation import mix
 
 # BatchNorm is measured on this share of the rows, within limits. The fewest give a mean to 4% of its
 # deviation, as torch's running average over batches of 32 does, and the most to 1%.
@@ -99,7 +97,7 @@ class NetworkObjective(Objective):
 
     Attributes:
         warnings: About the model and the loss.
-        writes_parameters: Whether ``forward`` does so, as far as ``find_layers`` can tell.
+        writes_parameters: Whether ``forward`` does so, as far as ``agree_on_roles`` can tell.
     """
 
     def __init__(
@@ -147,8 +145,7 @@ class NetworkObjective(Objective):
         self._trained = [(name, p, p.requires_grad) for name, p in module.named_parameters()]
         self._last_point: Tensor | None = None
         self.start = self.parameters.flat.clone()
-        self.structure = network_shape(module, self.parameters)
-        self._seed = seed
+        self.structure = find_roles(module, self.parameters.parameters)
         self._sized_for = None if micro_batch else memory_of(train.device)[1]
         rows = micro_batch or self.within_memory(
             lambda: micro_batch_size(self._forward, self._piece_of(first), train.device)
@@ -183,25 +180,23 @@ class NetworkObjective(Objective):
         if len(answers) > 1 and batch_norm.synchronises(self._forward, self._train.device):
             self._feed.keep_in_step(gather)
 
-    def find_layers(self, gather: Gather) -> None:
-        """On all ranks: take rank 0's layers, and see which of them the first rows of the data show."""
-        seen, writes = None, any(getattr(part, "max_norm", None) for part in self._forward.module.modules())
+    def agree_on_roles(self, gather: Gather) -> None:
+        """On all ranks: take rank 0's roles, and see whether a forward pass writes into the parameters."""
+        writes = any(getattr(part, "max_norm", None) for part in self._forward.module.modules())
         if (head := self._train.head()) is not None:
 
-            def layers() -> set[int]:
+            def forward() -> None:
                 batch = next(self._feed.in_pieces([head]))
-                with torch.enable_grad(), self._forward.arithmetic.products():
-                    loss = self._measure(batch, Sample(0, len(batch)))[0].sum()
-                return seen_layers(self.structure, self.parameters, loss)
+                with torch.no_grad(), self._forward.arithmetic.products():
+                    self._measure(batch, Sample(0, len(batch)))
 
             # Somewhat larger weights show a clamp that the present ones already obey.
             size = self.parameters.flat.mul_(_PROBED_SCALE).norm()
-            seen = self.within_memory(layers)
+            self.within_memory(forward)
             writes = writes or bool(self.parameters.flat.norm() != size)
         self.parameters.load(self.start)
-        structures, seens, writers = zip(*gather((self.structure, seen, writes)), strict=True)
-        self.structure = structures[0].with_seen(next(each for each in seens if each is not None))
-        self.writes_parameters = any(writers)
+        structures, writers = zip(*gather((self.structure, writes)), strict=True)
+        self.structure, self.writes_parameters = structures[0], any(writers)
 
     def train_in_place(self) -> Tensor:
         """The tensor that the module's parameters are views of, for a method that changes it itself.
@@ -224,17 +219,12 @@ class NetworkObjective(Objective):
         sample, buffers = request.sample, self._forward.buffers
         if buffers.pending and self._last_point is not None and not torch.equal(x, self._last_point):
             self.advance()
-        factors = None
-        if request.curvature == "factors":
-            factors = FactorSums(self.structure, self.parameters, mix(self._seed, sample.start))
-        arithmetic = self._arithmetic if factors is None else self._arithmetic.for_factors()
-        losses, gradient = self._differentiate(x, sample, arithmetic, factors, backward)
+        arithmetic = self._arithmetic
+        losses, gradient = self._differentiate(x, sample, arithmetic, backward)
         buffers.pending = self._forward.changed
         self._base = _Base(x, sample, losses, arithmetic, arithmetic.drew_own_masks(), self._halving.most)
         self._last_point = None if x is self.parameters.flat else x
         sums = losses.summed(gradient)
-        if factors:
-            sums.factors, sums.curvature_rows = factors.sums, scalar(factors.rows, x.device)
         if request.curvature == "hessian":
             sums.curvature = self._hessian(sample)
             sums.curvature_rows = scalar(self._feed.held(sample), x.device)
@@ -381,7 +371,6 @@ class NetworkObjective(Objective):
         x: Tensor,
         sample: Sample,
         arithmetic: Arithmetic,
-        factors: FactorSums | None = None,
         backward: Backward | None = None,
     ) -> tuple[_Losses, Tensor | None]:
         self.parameters.load(x)
@@ -392,8 +381,6 @@ class NetworkObjective(Objective):
                 outputs = self._forward(batch, sample.start, arithmetic.call)
                 terms, count = self._loss.measure(outputs, batch)
                 loss = terms.sum()
-                if factors is not None:
-                    factors.watch(loss, outputs.outputs if isinstance(outputs, Evaluated) else outputs, batch)
                 if backward is not None:
                     backward(loss, following is None)
                 else:

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from itertools import accumulate, zip_longest
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dist_strme.errors import InputError
-from dist_strme.objectives.network import graph
 from dist_strme.objectives.network.found import FoundTensors
 
 _JACOBIAN_ROWS = 32
@@ -105,7 +105,7 @@ class FlatParameters:
     def is_reentrant(self, value: Tensor) -> bool:
         """Whether the model has re-entrant checkpoints, which hide their layers from ``autograd.grad``."""
         if self._reentrant is None and value.grad_fn is not None:
-            self._reentrant = any("CheckpointFunction" in node.name() for node in graph.nodes(value.grad_fn))
+            self._reentrant = any("CheckpointFunction" in node.name() for node in _nodes(value.grad_fn))
         return bool(self._reentrant)
 
     def backward(self, value: Tensor) -> None:
@@ -152,10 +152,18 @@ class FlatParameters:
             parameter.data = home
 
 
-def penalised_ranges(
-    module: nn.Module, no_decay: Sequence[str], warn: Callable[[str], None]
-) -> tuple[slice, ...]:
-    """The ranges of x that the penalty covers. A pattern is a part of a name, or a glob for all of it."""
+def _nodes(root: Any) -> Iterator[Any]:
+    """Of autograd's graph."""
+    seen, waiting = {root}, [root]
+    while waiting:
+        yield (node := waiting.pop())
+        sources = {source for source, _ in node.next_functions if source is not None} - seen
+        seen |= sources
+        waiting += sources
+
+
+def penalised(module: nn.Module, no_decay: Sequence[str], warn: Callable[[str], None]) -> list[bool]:
+    """For each trainable parameter. A pattern is a part of a name, or a glob for all of it."""
     named = list(module.named_parameters(remove_duplicate=False))
     spared: set[int] = set()
     for pattern in no_decay:
@@ -163,10 +171,17 @@ def penalised_ranges(
         if not found:
             warn(f"no_decay {pattern!r} matches no parameter. Their names are like {named[-1][0]!r}.")
         spared |= found
+    return [id(parameter) not in spared for parameter in trainable(module)]
+
+
+def penalised_ranges(
+    module: nn.Module, no_decay: Sequence[str], warn: Callable[[str], None]
+) -> tuple[slice, ...]:
+    """The ranges of x that the penalty covers."""
     ranges: list[slice] = []
     start = 0
-    for parameter in trainable(module):
-        if id(parameter) not in spared:
+    for parameter, is_covered in zip(trainable(module), penalised(module, no_decay, warn), strict=True):
+        if is_covered:
             first = ranges.pop().start if ranges and ranges[-1].stop == start else start
             ranges.append(slice(first, start + parameter.numel()))
         start += parameter.numel()

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from dist_strme import nested
 from dist_strme.data.seeding import generators_of
+from dist_strme.optimize.products import tf32
 
 Call: TypeAlias = Callable[[nn.Module, Any], Any]
 # TF32 keeps three bits more than bfloat16.
@@ -31,7 +32,6 @@ class Arithmetic:
     Args:
         call: Of the module on a batch.
         precision: ``float32``, ``tf32`` or ``bf16``.
-        allows_tf32: Whether either of the last two also turns TF32 on.
 
     Attributes:
         call: The given one, in this arithmetic.
@@ -45,10 +45,9 @@ class Arithmetic:
         device: torch.device,
         precision: str = "float32",
         compile: bool = False,
-        allows_tf32: bool = True,
     ) -> None:
         self._module, self._given, self._device, self._bf16 = module, call, device, precision == "bf16"
-        self._tf32 = allows_tf32 and precision != "float32" and device.type == "cuda"
+        self._tf32 = precision != "float32" and device.type == "cuda"
         self.rounding = 1.0 if self._bf16 else _TF32_ROUNDING if self._tf32 else 0.0
         self._finer: dict[str, Arithmetic] = {}
         self._widens = not self._bf16 and bool(bfloat16_tensors(module))
@@ -59,11 +58,6 @@ class Arithmetic:
         }
         # With torch's own random numbers, a dropout mask is that of the uncompiled call in the trial.
         self.call = self.applied(torch.compile(call, options={"fallback_random": True}) if compile else call)
-
-    def for_factors(self) -> "Arithmetic":
-        """They are read from the uncompiled graph, and TF32 would round the products of their sketches."""
-        precision = "bf16" if self._bf16 else "float32"
-        return Arithmetic(self._module, self._given, self._device, precision, allows_tf32=False)
 
     def for_test(self, margin: float) -> "Arithmetic":
         """This or a finer one, for a decrease of ``margin`` times the least that bfloat16 can measure."""
@@ -144,28 +138,4 @@ def _onednn_where_it_has_bf16() -> Iterator[None]:
         if onednn.is_available() and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
             undo.callback(setattr, onednn, "enabled", onednn.enabled)
             onednn.enabled = False
-        yield
-
-
-@contextmanager
-def tf32(device: torch.device | None, allowed: bool) -> Iterator[None]:
-    """Turn TF32 on or off for a CUDA device.
-
-    Torch has two sets of switches. Once the newer set is used, reading the older raises an error, also in
-    the user's model. So the newer is used only if the user has done so already.
-    """
-    with ExitStack() as undo:
-        if device is not None and device.type == "cuda":
-            backends: Any = torch.backends
-            try:
-                matmul, cudnn = torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32
-            except RuntimeError:
-                for part in (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn):
-                    undo.callback(setattr, part, "fp32_precision", part.fp32_precision)
-                    part.fp32_precision = "tf32" if allowed else "ieee"
-            else:
-                undo.callback(torch.set_float32_matmul_precision, matmul)
-                undo.callback(setattr, backends.cudnn, "allow_tf32", cudnn)
-                torch.set_float32_matmul_precision("high" if allowed else "highest")
-                backends.cudnn.allow_tf32 = allowed
         yield

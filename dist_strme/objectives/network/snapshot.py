@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from dist_strme.data.seeding import generators_of, generators_restored
-from dist_strme.objectives.network.precision import tf32
+from dist_strme.optimize.products import tf32
 
 
 class Snapshot:

@@ -1,112 +1,65 @@
-"""A Kronecker factor: the second moment of a layer's inputs, or of the gradients at its outputs.
+"""One side of the Kronecker metric for several equal matrices, in diagonal blocks."""
 
-A narrow factor is kept whole. A wide one is kept as its product with a fixed random matrix and its diagonal.
-These give its leading directions (Nyström's approximation) and the diagonal of what those leave, at a cost
-linear in the width. Tensors have one entry along their first dimension for each of several equal layers.
-"""
+import math
 
-from functools import lru_cache
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from dist_strme.permutation import uniform
-
-# Above float32's rounding, so that the sketch of a singular factor can be factored.
-_JITTER = 1e-6
-
-
-def moment(rows: Tensor, columns: int) -> Tensor:
-    """So many columns of rowsᵀ·rows. It is linear, so the moments of shards and iterations can be added."""
-    width = rows.shape[-1]
-    if columns == width:
-        return rows.mT @ rows
-    sketch = rows.mT @ (rows @ _probes(width, columns - 1, rows.dtype, rows.device))
-    return torch.cat([sketch, rows.square().sum(-2).unsqueeze(-1)], -1)
-
-
-@lru_cache(maxsize=256)
-def _probes(width: int, rank: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    values = torch.from_numpy(uniform(np.arange(width * rank), width) - 0.5)
-    return values.view(width, rank).float().to(device, dtype)
+from dist_strme.optimize.products import exact_products
 
 
 class Factor:
-    """A moving average of moments, and a power of its damped inverse.
+    """A moving average of X·Xᵀ, and its inverse square root. X has a row for each of the side's places.
 
     Attributes:
-        inverse: Has the moment's shape. For a sketch it is V and then d, and stands for diag(d) − V·Vᵀ.
+        moment, root: Their shape is (matrices, blocks, block width, block width).
     """
 
-    def __init__(self, count: int, shape: tuple[int, int], like: Tensor) -> None:
-        self.whole = shape[0] == shape[1]
-        self.moment = like.new_zeros(count, *shape)
-        self.inverse = torch.zeros_like(self.moment)
+    def __init__(self, count: int, width: int, widest: int, like: Tensor) -> None:
+        # Equal blocks make one batch. A side of prime length beyond the widest is therefore diagonal.
+        self._block = block = next(size for size in range(min(width, widest), 0, -1) if width % size == 0)
+        self.moment = like.new_zeros(count, width // block, block, block)
+        self.root = torch.zeros_like(self.moment)
+        _diagonal(self.root).fill_(1)
 
-    def absorb(self, moment: Tensor, weights: Tensor) -> None:
-        """A moment with the weight 0 need not be finite."""
-        self.moment = torch.lerp(self.moment, moment.nan_to_num_(0, 0, 0), weights[:, None, None])
+    def whiten(self, matrices: Tensor) -> Tensor:
+        if self._block == 1:
+            return matrices * self.root[..., 0]
+        return (self.root @ matrices.unflatten(1, (-1, self._block))).flatten(1, 2)
 
-    def means(self) -> Tensor:
-        """Of the eigenvalues."""
-        return self.diagonal_of(self.moment).mean(1)
+    def absorb(self, matrices: Tensor, weight: float) -> None:
+        blocks = matrices.unflatten(1, (-1, self._block)).flatten(0, 1)
+        self.moment.flatten(0, 1).baddbmm_(blocks, blocks.mT, beta=1 - weight, alpha=weight)
 
-    def diagonal_of(self, moment: Tensor) -> Tensor:
-        return moment.diagonal(dim1=1, dim2=2) if self.whole else moment[:, :, -1]
-
-    def invert(self, damped: Tensor, power: float) -> None:
-        """Renew the inverse, of (1 − damped)·moment / its mean eigenvalue + damped·I, to this power."""
-        means, damped = self.means().double(), damped.double()
-        matrix = self.moment.double() / means.clamp_min(torch.finfo(self.moment.dtype).tiny)[:, None, None]
-        if self.whole:
-            matrix.mul_((1 - damped)[:, None, None]).diagonal(dim1=1, dim2=2).add_(damped[:, None])
-            inverse = _inverse(matrix, power)
-        else:
-            root = _nystrom(matrix[:, :, :-1])
-            rest = (matrix[:, :, -1] - root.square().sum(2)).clamp_min_(0)
-            diagonal = torch.lerp(rest, torch.ones_like(rest), damped[:, None])
-            inverse = _low_rank_inverse(
-                root * (1 - damped).sqrt()[:, None, None], diagonal[:, :, None], power
-            )
-        self.inverse = inverse.to(self.moment.dtype).contiguous()
-
-    def solve(self, matrices: Tensor, dim: int, out: Tensor) -> Tensor:
-        """The inverse times the matrices' columns (``dim`` 1) or rows (2).
-
-        The result is in ``out``, unless that is ``matrices`` and the product cannot be made in place.
-        """
-        if self.whole:
-            pair = (self.inverse, matrices) if dim == 1 else (matrices, self.inverse)
-            return torch.bmm(*pair, out=None if out is matrices else out)
-        root, diagonal = self.inverse[:, :, :-1], self.inverse[:, :, -1].contiguous().unsqueeze(3 - dim)
-        left, right = (root, root.mT @ matrices) if dim == 1 else (matrices @ root, root.mT)
-        return torch.mul(matrices, diagonal, out=out).baddbmm_(left, right, alpha=-1)
+    def renew(self, damping: float) -> None:
+        """The moment is scaled to a mean eigenvalue of 1 first, so the root has no units."""
+        means = _diagonal(self.moment).mean((1, 2)).clamp_min_(torch.finfo(self.moment.dtype).tiny)
+        scaled = (self.moment / means[:, None, None, None]).flatten(0, 1)
+        # Each block is damped by its own mean too, which bounds its condition number.
+        _diagonal(scaled).add_(_diagonal(scaled).mean(1, keepdim=True).clamp_min_(damping), alpha=damping)
+        with exact_products(scaled.device):
+            self.root.copy_(inverse_root(scaled, damping / self._block).view_as(self.root))
 
 
-def _inverse(matrix: Tensor, power: float) -> Tensor:
-    if power == 1:
-        return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.pow(-power)[:, None]) @ vectors.mT
+def inverse_root(matrices: Tensor, least: float) -> Tensor:
+    """Of symmetric matrices whose eigenvalues are at least the share ``least`` of their Frobenius norm.
 
-
-def _nystrom(sketch: Tensor) -> Tensor:
-    """U from Y = AΩ, such that U·Uᵀ = Y(ΩᵀY)⁻¹Yᵀ. The eigenvalues of A have the mean 1."""
-    _, width, rank = sketch.shape
-    values, vectors = torch.linalg.eigh(_probes(width, rank, sketch.dtype, sketch.device).T @ sketch)
-    return sketch @ (vectors * (values.clamp_min(0) + _JITTER * width).rsqrt()[:, None])
-
-
-def _low_rank_inverse(root: Tensor, diagonal: Tensor, power: float) -> Tensor:
-    """V and d, such that diag(d) − V·Vᵀ is the inverse of D + U·Uᵀ.
-
-    For a power p it is D^(−p/2)·(I + D^−½·U·Uᵀ·D^−½)^−p·D^(−p/2).
+    This is the coupled Newton-Schulz iteration with the scaling of Chen and Chow, to about 1%. It is only
+    products, so a GPU runs it for all matrices at once and never waits for the host.
     """
-    root = root * diagonal.rsqrt()
-    values, vectors = torch.linalg.eigh(root.mT @ root)
-    values = values.clamp_min(_JITTER)
-    lengths = ((1 - (1 + values).pow(-power)) / values).sqrt()
-    return torch.cat(
-        [root @ (vectors * lengths[:, None]) * diagonal.pow(-power / 2), diagonal.pow(-power)], 2
-    )
+    if matrices.shape[-1] == 1:
+        return matrices.rsqrt()
+    norms = torch.linalg.matrix_norm(matrices, keepdim=True)
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    root, inverse, low = matrices / norms, identity.expand_as(matrices), math.sqrt(least)
+    while low < 0.99:
+        # Slightly less than the best gain, at which rounding could take the largest eigenvalue through zero.
+        gain = math.sqrt(3 / (1 + low + low * low)) * (0.98 if low < 0.5 else 1)
+        step = torch.baddbmm(identity, inverse, root, beta=1.5 * gain, alpha=-0.5 * gain**3)
+        low = 1.5 * gain * low - 0.5 * (gain * low) ** 3
+        root, inverse = root @ step if low < 0.99 else root, step @ inverse
+    return inverse * norms.rsqrt()
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1)

@@ -1,88 +1,58 @@
-"""How ``strme-kron`` departs from the paper's loop: μ follows a target ratio, only some steps are tested, and
-the result is an average of the iterates."""
+"""``strme-kron`` in the paper's loop. The coordinator has its ``Pace``, and the owners have all vectors."""
 
 import copy
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.curvature import Outcome, Step
-from dist_strme.optimize.kron.orders import (
-    Adopt,
-    Go,
-    GoBack,
-    Keep,
-    Order,
-    Show,
-    StandAside,
-    T,
-    Tell,
-    Try,
-    Undo,
-    Unscale,
-)
-from dist_strme.optimize.kron.step import Kron, OwnersStep
+from dist_strme.optimize.curvature import FirstOrder, Outcome, Step
+from dist_strme.optimize.kron import constants, orders
+from dist_strme.optimize.kron.orders import Order, T, Tell
+from dist_strme.optimize.kron.pace import Pace, Reading, steering
 from dist_strme.optimize.loop import TrustRegion
 from dist_strme.optimize.optimizer import Iteration, Stop
-from dist_strme.optimize.oracle import Estimate, TrialEstimate, Work
+from dist_strme.optimize.oracle import Estimate, Oracle, TrialEstimate, Work
 from dist_strme.optimize.radius import Control
-from dist_strme.optimize.requests import Trial, Value
+from dist_strme.optimize.requests import Gradient, GradientSums, Sample, Trial, Value
+from dist_strme.settings import Settings
 
-# One sample's ratio is noisy, so μ takes only this part of the correction, in the logarithm.
-GAIN = 0.3
-# Iterations until 1 − ρ is meant to have fallen by √2.
-COOLING = 200.0
-# The largest 1 − ρ that ever leaves μ as it is.
-WIDEST_GAP = 0.7
-# Iterate k counts in the average in proportion to k to the power of this less one.
-RECENCY = 8
-# After n steps without a failure the next test comes in 1 + n / share steps, and at least this often.
-LONGEST_UNTESTED = 8
-TEST_SHARE, TRAINED_TEST_SHARE = 12, 4
 # The start and the result are compared on one in so many of the rows used, and at most on this many.
 _COMPARED_SHARE, _COMPARED = 16, 1024
-_CLEAR_FALL = 0.3
+# Rows count as wasted once the signal has had this share of so many steps.
+_WASTED_SHARE, _WASTED_STEPS = 0.6, 200
 
 
-@dataclass
-class TargetRatio(Control):
-    """Accepts as the paper does, and changes μ by a factor between 1/γ and γ that is continuous in ρ.
+class Kron(FirstOrder):
+    """B = 0 in the region ‖d‖_P ≤ δ. The model's gradient is h = g + κ·momentum, and is measured in P⁻¹.
 
-    On the gradient's own sample, 1 − ρ is proportional to μ and measures how far a step goes towards
-    fitting that sample alone. The paper's rule drives it to 1 − η1, which fits noise unless μmax is picked
-    for each network. Here it starts at 1 − ``target`` and falls as 1/√k, since μ would otherwise grow with
-    the sample and the noise would never die down.
-
-    Attributes:
-        k, steadiness, ceiling: The loop sets these before each update. μ is steered below the ceiling.
+    Its vectors are empty, since the owners have the real ones.
     """
 
-    target: float = 0.8
-    cooling: float = COOLING
-    k: int = 0
-    steadiness: float = 0.0
-    ceiling: float = math.inf
+    def __init__(self, tell: Tell, pace: Pace) -> None:
+        self._tell, self._pace = tell, pace
+        self.aim, self.reading = pace.aim(False), Reading(math.nan, math.nan, math.nan)
 
-    def update(self, outcome: Outcome, accepted: bool) -> None:
-        if outcome.ratio is None or not accepted:
-            self.mu /= self.gamma
-            return
-        gap = (1 - self.target) / (1 + self.k / self.cooling) ** 0.5
-        # While fresh gradients keep agreeing with earlier ones, the steps are not too long whatever their
-        # ratio. That is so at the start of a deep network, whose loss is rough at every scale.
-        allowance = max(WIDEST_GAP - gap, 0.0) * self.steadiness**2
-        miss = min(1 - outcome.ratio, max(gap, 1 - outcome.ratio - allowance))
-        factor = (gap / miss) ** GAIN if miss > 0 else self.gamma
-        factor = min(factor, self.ceiling / self.mu)
-        self.mu = min(self.mu * min(max(factor, 1 / self.gamma), self.gamma), self.mu_max)
+    def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
+        self.aim, started = self._pace.aim(oracle.is_full(sample)), time.perf_counter()
+        self.reading = self._tell(orders.Survey(Gradient(sample), self.aim))
+        if self._pace.takes_scale(self.reading):
+            self.aim = self._pace.aim(self.aim.full)
+            self.reading = self._tell(orders.Propose(self.aim))
+        oracle.work.waited("gradient", started)
+        oracle.work.gradient_rows += sample.size
+        return Estimate(x, sample, self.reading.loss, nothing := x[:0], GradientSums(nothing))
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.mu = state["mu"]
+    def norm(self, gradient: Tensor) -> float:
+        """Of the last estimate."""
+        return self.reading.norm
+
+    def solve(self, gradient: Tensor, radius: float) -> Step:
+        return Step(gradient, radius / self.reading.norm * self.reading.gd)
 
 
 class SpotChecked(TrustRegion):
@@ -91,63 +61,56 @@ class SpotChecked(TrustRegion):
     The solution is a polynomially weighted average of the tested iterates, which does what a decaying step
     size would without knowing the budget.
 
-    The owners have all vectors. ``x`` is their point, which they change in place. So what ``iterate`` and
-    ``solution`` return holds only until the next call of any method.
-
-    Attributes:
-        untested: The steps since the last test.
-        pending: Their weight in the average, which the last of them stands for.
-        streak: The steps since the last failure, and a quarter of those before it.
+    ``x`` is the owners' point, which they change in place. So what ``iterate`` and ``solution`` return holds
+    only until the next call of any method.
     """
 
-    saved = (*(name for name in TrustRegion.saved if name != "x"), "untested", "pending", "streak")
-    control: TargetRatio
+    saved = (*(name for name in TrustRegion.saved if name not in ("x", "curvature")), "first_loss")
+    control: Any
     curvature: Kron
 
-    def __init__(
-        self, *arguments: Any, tell: Tell, shrinkage: float, pretrained: bool, labels: float, **parts: Any
-    ) -> None:
+    def __init__(self, *arguments: Any, tell: Tell, labels: float, **parts: Any) -> None:
         super().__init__(*arguments, **parts)
-        self._tell, self._shrinkage, self._labels = tell, shrinkage, labels
-        self._test_share = TRAINED_TEST_SHARE if pretrained else TEST_SHARE
-        self.untested = 0
-        self.pending = 0.0
-        self.streak = 0
+        self._tell, self._labels = tell, labels
+        self.pace: Pace = self.control
+        self.first_loss: float | None = None
 
     def step(self) -> Iteration | Stop:
         try:
             result = super().step()
         except Exception:
-            self._tell(Undo())
+            self._tell(orders.Undo())
             raise
         if isinstance(result, Stop) and result.reason == "diverged":
-            if self.untested:
-                self._tell(GoBack())
-            self._start_over()
+            if self.pace.untested:
+                self._tell(orders.GoBack())
+            self.pace.start_over()
         elif isinstance(result, Stop) and result.reason == "converged":
-            self.pending = 1.0
+            self.pace.pending = 1.0
         return result
 
     def iterate(self) -> Tensor:
-        self._tell(Show(1.0))
+        self._tell(orders.Show(1.0))
         return self.x
 
     def solution(self) -> Tensor:
-        self._tell(Show(self.pending))
+        self._tell(orders.Show(self.pace.pending))
         return self.x
 
     def move_to(self, x: Tensor) -> None:
+        self._hand_over("average", x)
         self._hand_over("x", x)
 
     def retreat(self) -> None:
-        self._tell(GoBack())
+        self._tell(orders.GoBack())
 
     def rise(self, start: Callable[[], Tensor], solution: Tensor) -> float:
         """How far the objective at ``solution`` is above that at the start, on the next rows. After a step.
 
-        It costs nothing, and is 0, once fresh samples have shown a clear fall.
+        It costs nothing, and is 0, once the recent losses lie further below the first than they are spread.
         """
-        if not self.curvature.is_level(_CLEAR_FALL):
+        losses = self.pace.losses[len(self.pace.losses) // 2 :]
+        if self.first_loss is None or (len(losses) > 3 and 2 * max(losses) - min(losses) < self.first_loss):
             return 0.0
         # Copies, so that neither the run's next rows nor its counts change.
         sampler, oracle = copy.copy(self.sampler), copy.copy(self.oracle)
@@ -161,57 +124,46 @@ class SpotChecked(TrustRegion):
 
         return objective(solution) - objective(start())
 
+    def wasted_share(self) -> float | None:
+        """The gradients' mean share of signal, if it is so high that a larger sample would gain little."""
+        if self.pace.age < _WASTED_STEPS or self.size == self.oracle.rows:
+            return None
+        return share if (share := self.pace.signal / self.pace.age) > _WASTED_SHARE else None
+
     def restore(self, state: dict[str, Any]) -> None:
-        if "x" not in state:
+        if "first_loss" in state:
             super().restore(state)
             return
-        # Written by 0.1.0, whose μ is that of unscaled blocks. The factors are learnt afresh.
-        old = state["curvature"]
-        curvature = {name: old[name] for name in ("k", "recent_loss", "recent_decrease")}
-        # It did not keep the first loss, and is taken to have left any plateau.
-        curvature["first_loss"] = old["recent_loss"] + abs(old["recent_loss"])
-        curvature["momentum_square"] = abs(float(old["momentum"] @ old["solved_momentum"]))
-        super().restore(
-            {name: state[name] for name in self.saved if name in state} | {"curvature": curvature}
-        )
-        self._tell(Unscale(old["metric"]["rows"]))
-        self._hand_over("momentum", old["solved_momentum"])
-        if self.k:
-            self._hand_over("average", state["average"])
-        self._hand_over("x", state["x"])
+        # Formats 1 and 2 have another metric, and μ in its units.
+        super().restore({name: state[name] for name in ("k", "radius", "size", "sampler", "watch")})
+        self.pace.take_over(self.k, state.get("pending", 0.0))
+        if "x" in state:
+            self._hand_over("average", state["average" if self.k else "x"])
+            self._hand_over("x", state["x"])
 
     def _take(self, estimate: Estimate, norm: float, radius: float, step: Step) -> tuple[bool, float | None]:
-        assert isinstance(step, OwnersStep)
-        full, move = self.oracle.is_full(estimate.sample), replace(step.move, first=not self.untested)
-        # On all rows there is no noise to average out, and the last iterate is the best.
-        weight = 1.0 if full else self.pending + (1 - self.pending) * _newest_weight(self.k)
-        ratio, spared = None, min(self.streak // self._test_share, LONGEST_UNTESTED - 1)
-        if not full and self.untested < spared:
-            # Once for all steps up to the next test. On a plateau it would only weaken the gradients further.
-            due = move.first and not self.curvature.is_level()
-            shrink = self._shrinkage * move.along * spared if due else 0.0
-            self._timed("step", Go(replace(move, shrink=shrink)))
-            self.untested, self.pending = self.untested + 1, weight
+        pace, aim, reading = self.pace, self.curvature.aim, self.curvature.reading
+        move, accepted, ratio = pace.move(aim, reading, radius / norm), True, None
+        if not aim.tested:
+            self._timed("step", orders.Go(move))
         else:
-            self.control.k, self.control.steadiness = self.k + 1, self.curvature.steadiness()
-            self.control.ceiling = math.inf if full else self.curvature.safe_mu()
             before, after = self._loss_samples(estimate)
             least = least_decrease(after.size * self._labels) * abs(estimate.loss)
-            margin = step.predicted / least if least and not full else 0.0
-            decrease = self._timed("trial", Try(move, Trial(after, before.start, margin=margin)))
+            margin = abs(step.predicted) / least if least and not aim.full else 0.0
+            decrease = self._timed("trial", orders.Try(move, Trial(after, before.start, margin=margin)))
             self.oracle.work.loss_rows += after.size + (0 if before == estimate.sample else before.size)
-            accepted, ratio = self._judge(estimate, norm, radius, step, TrialEstimate(decrease, None))
-            if not accepted:
-                self._timed("step", GoBack(move))
-                self._start_over()
-                return False, ratio
-            self._timed("step", Keep(move, weight))
-            self.untested, self.pending = 0, 0.0
-        self.streak = min(self.streak + 1, LONGEST_UNTESTED * self._test_share)
-        return True, ratio
-
-    def _start_over(self) -> None:
-        self.untested, self.pending, self.streak = 0, 0.0, self.streak // 4
+            rounding, coverage = (
+                self.curvature.rounding(estimate),
+                after.size / (self.oracle.rows or math.inf),
+            )
+            decrease += reading.penalty_decrease(self.oracle.penalty.l2, move.along)
+            accepted, ratio = pace.judge(reading, move, decrease, rounding, coverage)
+            outcome = Outcome(estimate, norm, radius, step, TrialEstimate(decrease, None), ratio)
+            self.watch.update(outcome, accepted, rounding if aim.full else None)
+            self._timed("step", orders.Keep(move, pace.weight(aim)) if accepted else orders.GoBack(move))
+        pace.advance(aim, reading, move, accepted, ratio)
+        self.first_loss = reading.loss if self.k == 0 else self.first_loss
+        return accepted, ratio
 
     def _timed(self, name: str, order: Order[T]) -> T:
         started = time.perf_counter()
@@ -219,14 +171,31 @@ class SpotChecked(TrustRegion):
         self.oracle.work.waited(name, started)
         return result
 
-    def _hand_over(self, name: Literal["x", "average", "momentum"], vector: Tensor) -> None:
-        self._tell(StandAside())
+    def _hand_over(self, name: Literal["x", "average"], vector: Tensor) -> None:
+        self._tell(orders.StandAside())
         self.x.copy_(vector)
-        self._tell(Adopt(name))
+        self._tell(orders.Adopt(name))
+
+
+@dataclass
+class TargetRatio(Control):
+    """Accepts as the paper does, and steers μ as ``settings`` say. The loop sets ``k`` before each update."""
+
+    settings: Settings | None = None
+    k: int = 0
+
+    def update(self, outcome: Outcome, accepted: bool) -> None:
+        if outcome.ratio is None or not accepted:
+            self.mu /= self.gamma
+        else:
+            self.mu = min(self.mu * steering(self.settings, self.k, outcome.ratio), self.mu_max)
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.mu = state["mu"]
 
 
 class Averaged(TrustRegion):
-    """The rule for μ and the average, around a curvature of the user's own. That learns from every trial."""
+    """The steered μ and the average, around a curvature of the user's own. That learns from every trial."""
 
     saved = (*TrustRegion.saved, "average")
     control: TargetRatio
@@ -236,12 +205,12 @@ class Averaged(TrustRegion):
         self.average = self.x
 
     def step(self) -> Iteration | Stop:
-        k = self.k
+        k, recency = self.k, constants.VALUES.recency
         self.control.k = k + 1
         result = super().step()
         if isinstance(result, Iteration) and result.accepted:
             full = result.sample_size == self.oracle.rows
-            self.average = torch.lerp(self.average, self.x, 1.0 if full else _newest_weight(k))
+            self.average = torch.lerp(self.average, self.x, 1.0 if full else recency / (k + recency))
         elif isinstance(result, Stop) and result.reason == "converged":
             self.average = self.x
         return result
@@ -257,7 +226,3 @@ def least_decrease(labels: float) -> float:
     are, since all of them see the same rounded weights. That was measured on a GPT, an LSTM and a ViT.
     """
     return 16 * max(2**-8 / math.sqrt(labels), 2**-13)
-
-
-def _newest_weight(k: int) -> float:
-    return RECENCY / (k + RECENCY)

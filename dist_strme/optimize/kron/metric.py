@@ -1,179 +1,153 @@
-"""The metric P in which the region is measured: a damped, block-diagonal second moment of rows' gradients."""
+"""The metric P in which the region is measured. It has a block for each parameter, from gradients alone.
 
+Each block is scaled so that its part of P⁻¹h has a set length beside the parameter's own size. So μ has no
+units, and a layer whose gradient is tiny moves as far as the others.
+"""
+
+import math
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import compress
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.kron.blocks import Damping, DiagonalBlock, Stack
-from dist_strme.optimize.kron.layout import Layer, NetworkShape
-from dist_strme.optimize.requests import Factors, GradientSums
+from dist_strme.optimize.kron.constants import Constants
+from dist_strme.optimize.kron.factor import Factor
+from dist_strme.optimize.kron.pace import Aim, Move
+from dist_strme.optimize.kron.roles import Role
 
 # The entries of a stack. A processor wants it in its cache, and a GPU wants few kernels.
 STACK_ENTRIES = {"cpu": 1 << 18, "cuda": 1 << 24}
-# Factors that come from gradients take in the first ones and those on a plateau, and later one in so many.
-INFERENCE_START, INFERENCE_STRIDE = 256, 4
-_UNIT_WEIGHT = 0.3
-# An l2 of this share of the first loss holds the weights in place by itself.
-_STRONG_PENALTY = 2e-5
-# A loss counts as piecewise linear where its curvature would make the unit more than 100 times the loss.
-_FLAT = 0.01
+# Weights may start at zero. A matrix counts as having at least this variance, over its longer side.
+_LEAST_VARIANCE = 0.1
+
+Fetch: TypeAlias = Callable[[], list[Tensor]]
+"""Gives a whole tensor for each parameter of a block. With sharded weights that takes communication."""
 
 
-class Metric:
-    """P has the units of a Hessian, so multiplying the objective by a constant changes no step.
+class Matrices:
+    """Equal matrices, each with the block (L ⊗ R)^½, whose factors are those of Lin and others' KL-Shampoo.
 
-    Each block is scaled so that its part of P⁻¹g is the shorter of two steps: Newton's, and one that changes
-    the weights by a small share of their size. So μ ≤ 1 is safe even where the ratio says nothing, as under a
-    head that has not learnt yet, and a layer whose gradient is tiny moves as far as the others.
-
-    It covers the blocks in one owner's ``share`` of x, and reads from the device only once in a run.
-
-    Args:
-        x, work: That range of x, and the buffer that holds its gradient.
+    L averages G·R⁻¹·Gᵀ over the gradients G, and R averages Gᵀ·L⁻¹·G.
 
     Attributes:
-        scaled: Whether the blocks are scaled so. A new network under a strong penalty keeps Newton's
-            proportions, in which it reaches the balance of loss and penalty sooner.
-        unit: E‖∂ℓ/∂z‖² / E tr(∂²ℓ/∂z²) at the network's outputs z. It is 1 for a calibrated classifier and
-            the residuals' variance for least squares. The gradients' second moment over it approximates
-            the Gauss-Newton matrix, for any loss and with no second backward pass through the network.
+        first, sizes: Each matrix's size at the start, and the geometric mean of that and its present size.
+            Steps in proportion to the present size alone would let the weights grow exponentially.
+        lengths: Of the last whitened estimates.
     """
 
-    _COMMON = ("rows", "samples", "output_moments", "unit", "scaled")
-
-    def __init__(self, shape: NetworkShape, share: slice, x: Tensor, work: Tensor, l2: float) -> None:
-        self._numbers = _stacks(shape, share, STACK_ENTRIES[x.device.type])
-        self._weights = [[shape.layers[i].weight for i in numbers] for numbers in self._numbers]
-        largest = max((len(numbers) * shape.layers[numbers[0]].size for numbers in self._numbers), default=0)
-        scratch = [x.new_empty(largest) for _ in range(2)]
-        self.stacks = [
-            Stack(
-                [_shifted(shape.layers[i], share.start) for i in numbers], shape.pretrained, x, work, scratch
-            )
-            for numbers in self._numbers
-        ]
-        own = [span for span in shape.spans if share.start <= span.start < share.stop]
-        spans = [replace(span, start=span.start - share.start) for span in own]
-        self.diagonal = DiagonalBlock(spans, shape.pretrained, x, work) if spans else None
-        self.l2, self._start = l2, share.start
-        self.rows = self.samples = 0
-        self.output_moments: Tensor | None = None
-        self.unit = x.new_ones(())
-        self.scaled = True if any(layer.trained for layer in shape.layers) or not l2 else None
-
-    def solve(self, sums: GradientSums, size: int, loss: Tensor, stuck: bool) -> Tensor:
-        """Take in a sample, replace its gradient g by P⁻¹g, and return this share's gᵀP⁻¹g.
-
-        P is rebuilt if the sums bring factors, as the first ones must.
-        """
-        self.rows, self.samples, factors = self.rows + size, self.samples + 1, sums.factors
-        if self.scaled is None:
-            self.scaled = self.l2 <= _STRONG_PENALTY * abs(float(loss))
-        if factors is not None:
-            self._measure_unit(factors, sums.loss, size)
-        damping, products = Damping(self.l2, self.unit, self.rows, stuck), [self.unit.new_zeros(())]
-        infers = stuck or self.samples <= INFERENCE_START or self.samples % INFERENCE_STRIDE == 0
-        for numbers, stack in zip(self._numbers, self.stacks, strict=True):
-            gradients = stack.gradients()
-            if infers and not stack.layer.seen:
-                stack.infer(gradients, size)
-            elif factors is not None and stack.layer.seen:
-                # A layer that the sample has not used gets 0 / 0, and is left as it was.
-                positions = torch.stack([factors.positions[i] for i in numbers])[:, None, None]
-                inputs, outputs = (
-                    torch.stack([side[i] for i in numbers]) for side in (factors.inputs, factors.outputs)
-                )
-                stack.observe(inputs.div_(positions), outputs.div_(size))
-            if factors is not None:
-                stack.invert(damping, self.scaled)
-            products.append(stack.solve(gradients, self.samples if self.scaled else None))
-        if self.diagonal is not None:
-            products.append(
-                self.diagonal.solve(damping, size, self.samples, self.scaled, factors is not None)
-            )
-        return torch.stack(products).sum(dtype=torch.float64)
-
-    def shrink(self, share: float, covered: Sequence[slice]) -> None:
-        """Move each matrix in these ranges of x towards 0, by this share of the usual length of its P⁻¹g.
-
-        So one that the data leave alone, or that has settled, stays as it is.
-        """
-        starts = [start - self._start for weights in self._weights for start in weights]
-        chosen = [any(part.start <= start < part.stop for part in covered) for start in starts]
-        if not any(chosen):
-            return
-        paces = torch.cat([stack.paces(bool(self.scaled)) for stack in self.stacks])
-        matrices = (matrix for stack in self.stacks for matrix in stack.values)
-        factors = paces.mul_(-share).exp_().unbind()
-        torch._foreach_mul_(list(compress(matrices, chosen)), list(compress(factors, chosen)))
-
-    def snapshot(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-        """Updating each first dict with the second undoes later samples. No tensor is copied."""
-        factors = (factor for stack in self.stacks for factor in (stack.inputs, stack.outputs))
-        parts = filter(None, (self, self.diagonal, *self.stacks, *factors))
-        return [(vars(part), dict(vars(part))) for part in parts]
-
-    def state(self) -> dict[tuple[str, int], Any]:
-        """By each block's place in x, so that other owners can take it up. The tensors are views."""
-        state: dict[tuple[str, int], Any] = {
-            ("metric", 0): {name: getattr(self, name) for name in self._COMMON}
-        }
-        return state | self._blocks() if self.samples else state
-
-    def restore(self, state: dict[tuple[str, int], Any]) -> None:
-        """From any part of any owners' states."""
-        for name, value in state.get(("metric", 0), {}).items():
-            setattr(self, name, value.to(self.unit.device) if isinstance(value, Tensor) else value)
-        for key, views in self._blocks().items():
-            for name, value in state.get(key, {}).items():
-                views[name].copy_(value)
-
-    def _blocks(self) -> dict[tuple[str, int], dict[str, Tensor]]:
-        blocks = {}
-        for weights, stack in zip(self._weights, self.stacks, strict=True):
-            for i, start in enumerate(weights):
-                blocks["layer", start] = {name: values[i] for name, values in stack.tensors().items()}
-        if (diagonal := self.diagonal) is not None:
-            for span, place in zip(diagonal.spans, diagonal.places, strict=True):
-                views = {name: values[place] for name, values in diagonal.tensors().items()}
-                blocks["span", self._start + span.start] = views
-        return blocks
-
-    def _measure_unit(self, sums: Factors, total: Tensor, size: int) -> None:
-        new = (
-            torch.stack([sums.output_squares, sums.output_curvature, total]).abs_().nan_to_num_(0, 0, 0)
-            / size
+    def __init__(self, role: Role, weights: list[Tensor], constants: Constants) -> None:
+        self._role, self._constants, self._count = role, constants, len(weights)
+        stack = self._stacked(weights)
+        self.left, self.right = (
+            Factor(len(stack), side, widest_block(role, constants), stack) for side in role.shape[1:]
         )
-        self.output_moments = (
-            new if self.output_moments is None else self.output_moments.lerp(new, _UNIT_WEIGHT)
+        self._reach = constants.reach * (constants.trained_reach if role.trained else 1)
+        self.first = _sizes(stack)
+        self.sizes, self.lengths = self.first.clone(), torch.zeros_like(self.first)
+
+    def state(self) -> list[dict[str, Tensor]]:
+        """Views, for each parameter."""
+        tensors = {"first": self.first, "sizes": self.sizes, "lengths": self.lengths}
+        for side, factor in (("left", self.left), ("right", self.right)):
+            tensors |= {side: factor.moment, f"{side}_root": factor.root}
+        parts = zip(*(tensor.chunk(self._count) for tensor in tensors.values()), strict=True)
+        return [dict(zip(tensors, views, strict=True)) for views in parts]
+
+    def solve(self, estimates: list[Tensor], aim: Aim) -> tuple[Sequence[Tensor], Tensor]:
+        """P⁻¹h for the estimates h of the gradient, and hᵀP⁻¹h. The state stays as it is."""
+        stack = self._stacked(estimates)
+        steps = self.left.whiten(self.right.whiten(stack.mT).mT)
+        # An entry that has never had a gradient stays, as a mask or a parametrisation expects.
+        steps.mul_(stack.sign().abs_())
+        self._lengths = torch.linalg.matrix_norm(steps)
+        if aim.full:
+            self._lengths = torch.maximum(self._lengths, self.lengths)
+        least = max(aim.negligible * math.sqrt(stack[0].numel()), torch.finfo(stack.dtype).tiny ** 0.5)
+        steps.mul_((self.sizes / (self._lengths + least)).mul_(self._reach)[:, None, None])
+        return steps.reshape(self._count, *estimates[0].shape).unbind(), torch.dot(
+            steps.flatten(), stack.flatten()
         )
-        squares, curvature, loss = self.output_moments
-        per_unit = torch.where(squares > 0, curvature / squares, 0)
-        # The absolute error and the hinge have no curvature, and the loss itself is their unit.
-        per_unit += torch.where(loss > 0, (1 - loss * per_unit / _FLAT).clamp_min_(0) / loss, 0)
-        unit = per_unit.reciprocal().clamp_min_(torch.finfo(self.unit.dtype).tiny ** 0.5)
-        self.unit = torch.where(per_unit > 0, unit.to(self.unit.dtype), self.unit)
+
+    def learn(self, move: Move, gradients: Fetch, weights: Fetch) -> None:
+        """Take in the sample that was last solved for."""
+        torch.mul(self._lengths, move.clip, out=self.lengths)
+        if move.factor_weight:
+            stack = self._stacked(gradients())
+            self.left.absorb(self.right.whiten(stack.mT).mT, move.factor_weight)
+            self.right.absorb(self.left.whiten(stack).mT, move.factor_weight)
+        if move.renews:
+            self.left.renew(self._constants.damping)
+            self.right.renew(self._constants.damping)
+            torch.sqrt(self.first * _sizes(self._stacked(weights())), out=self.sizes)
+
+    def _stacked(self, tensors: list[Tensor]) -> Tensor:
+        return (torch.stack(tensors) if len(tensors) > 1 else tensors[0]).reshape(-1, *self._role.shape[1:])
 
 
-def _stacks(shape: NetworkShape, share: slice, most: int) -> list[list[int]]:
-    """The numbers of the share's layers, in groups that are treated alike."""
-    alike: dict[object, list[list[int]]] = defaultdict(lambda: [[]])
-    for i in shape.layers_in(share):
-        layer = shape.layers[i]
-        factors = layer.factor_shape(layer.width), layer.factor_shape(layer.outputs)
-        groups = alike[factors, layer.inputs, layer.trained, layer.seen]
-        if groups[-1] and (len(groups[-1]) + 1) * layer.size > most:
+class Rows:
+    """A diagonal block: the root mean square of h, for each row of one table or each entry of some vectors.
+
+    It looks as far back as the momentum does, so a row that the samples no longer use comes to rest.
+    """
+
+    def __init__(self, role: Role, weights: list[Tensor], constants: Constants) -> None:
+        self._width = role.shape[2]
+        self._counts = [weight.numel() // self._width for weight in weights]
+        reach = constants.vector_reach
+        if role.kind == "table":
+            reach = constants.table_reach * (constants.trained_reach if role.trained else 1)
+        sizes = ((1 + weight.norm().square() / weight.numel()).sqrt() for weight in weights)
+        self.reaches = reach * torch.cat(
+            [size.expand(n) for size, n in zip(sizes, self._counts, strict=True)]
+        )
+        self.squares = torch.zeros_like(self.reaches)
+
+    def state(self) -> list[dict[str, Tensor]]:
+        parts = zip(self.reaches.split(self._counts), self.squares.split(self._counts), strict=True)
+        return [{"reaches": reaches, "squares": squares} for reaches, squares in parts]
+
+    def solve(self, estimates: list[Tensor], aim: Aim) -> tuple[Sequence[Tensor], Tensor]:
+        """As for matrices. It overwrites the estimates."""
+        joined = torch.cat([each.flatten() for each in estimates]) if len(estimates) > 1 else estimates[0]
+        rows = joined.reshape(-1, self._width)
+        self._aim, self._newest = aim, torch.linalg.vector_norm(rows, dim=1).square_().div_(self._width)
+        least = max(aim.negligible, torch.finfo(rows.dtype).tiny ** 0.5)
+        scales = self.reaches / self._with(self._newest).sqrt_().add_(least)
+        steps = rows.mul_(scales[:, None]).split(self._counts)
+        shaped = [step.reshape(each.shape) for step, each in zip(steps, estimates, strict=True)]
+        return shaped, torch.dot(scales, self._newest) * self._width
+
+    def learn(self, move: Move, gradients: Fetch, weights: Fetch) -> None:
+        self.squares.copy_(self._with(self._newest.mul_(move.clip * move.clip)))
+
+    def _with(self, newest: Tensor) -> Tensor:
+        if self._aim.full:
+            return torch.maximum(self.squares, newest)
+        return torch.lerp(self.squares, newest, self._aim.newest)
+
+
+def widest_block(role: Role, constants: Constants) -> int:
+    """A gradient's rank is at most the shorter side, so the longer side's blocks need not be much wider.
+
+    A fine-tune is short and its model large, so it could not repay wide blocks.
+    """
+    return min(constants.block // 4 if role.trained else constants.block, 2 * max(min(role.shape[1:]), 16))
+
+
+def groups_of(roles: Sequence[Role], weights: Sequence[Tensor]) -> list[list[int]]:
+    """The numbers of the parameters that are handled as one batch."""
+    alike: dict[object, list[list[int]]] = defaultdict(list)
+    for i, (role, weight) in enumerate(zip(roles, weights, strict=True)):
+        key = {"matrix": (role, weight.shape), "table": i, "vector": None}[role.kind]
+        groups = alike[key, weight.dtype, weight.device]
+        most = STACK_ENTRIES.get(weight.device.type, STACK_ENTRIES["cuda"])
+        if not groups or (role.kind == "matrix" and (len(groups[-1]) + 1) * role.size > most):
             groups.append([])
         groups[-1].append(i)
     return [group for groups in alike.values() for group in groups]
 
 
-def _shifted(layer: Layer, start: int) -> Layer:
-    return replace(
-        layer, weight=layer.weight - start, bias=None if layer.bias is None else layer.bias - start
-    )
+def _sizes(stack: Tensor) -> Tensor:
+    return torch.linalg.matrix_norm(stack).square_().add_(_LEAST_VARIANCE * min(stack.shape[1:])).sqrt_()

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar, Generic, Literal, Protocol, TypeVar
 
-from dist_strme.optimize.kron.owner import Move, Owner, Reading
+from dist_strme.optimize.kron.owner import Owner
+from dist_strme.optimize.kron.pace import Aim, Move, Reading
 from dist_strme.optimize.requests import Gradient, Trial
 
 T = TypeVar("T", covariant=True)
@@ -24,13 +25,23 @@ class Tell(Protocol):
 
 @dataclass(frozen=True)
 class Survey(Order[Reading]):
-    """Take the gradient at x, and solve for P⁻¹g."""
+    """Take the gradient at x, and find the direction."""
 
     request: Gradient
-    stuck: bool
+    aim: Aim
 
     def carry_out(self, owner: Owner) -> Reading:
-        return owner.survey(self.request, self.stuck)
+        return owner.survey(self.request, self.aim)
+
+
+@dataclass(frozen=True)
+class Propose(Order[Reading]):
+    """Find the direction again, from the same gradient."""
+
+    aim: Aim
+
+    def carry_out(self, owner: Owner) -> Reading:
+        return owner.propose(self.aim)
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class Go(Order[None]):
 
 @dataclass(frozen=True)
 class Try(Order[float]):
-    """Make a step and return the objective's decrease. ``Keep``, ``GoBack`` or ``Undo`` follows."""
+    """Make a step and return the mean loss's decrease. ``Keep``, ``GoBack`` or ``Undo`` follows."""
 
     move: Move
     request: Trial
@@ -78,7 +89,7 @@ class GoBack(Order[None]):
 
 
 class Undo(Order[None]):
-    """Forget the last survey, and the trial after it."""
+    """Forget a trial that has raised an error."""
 
     quiet = True
 
@@ -100,7 +111,7 @@ class Show(Order[None]):
 class Adopt(Order[None]):
     """Take a vector from the coordinator's point, into which it is put after ``StandAside``."""
 
-    name: Literal["x", "average", "momentum"]
+    name: Literal["x", "average"]
 
     def carry_out(self, owner: Owner) -> None:
         owner.adopt(self.name)
@@ -113,14 +124,3 @@ class StandAside(Order[None]):
 
     def carry_out(self, owner: Owner) -> None:
         owner.stand_aside()
-
-
-@dataclass(frozen=True)
-class Unscale(Order[None]):
-    """Go on with the unscaled blocks of 0.1.0, which has seen so many rows."""
-
-    quiet = True
-    rows: int
-
-    def carry_out(self, owner: Owner) -> None:
-        owner.metric.scaled, owner.metric.rows = False, self.rows

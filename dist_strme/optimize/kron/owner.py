@@ -1,20 +1,25 @@
-"""One range of x with all that ``strme-kron`` keeps of it. One process has a single owner."""
+"""One range of x with all that ``strme-kron`` keeps of it in ``fit``. One process has a single owner."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
-from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from dist_strme.optimize.kron.layout import NetworkShape
-from dist_strme.optimize.kron.metric import Metric
+from dist_strme.optimize.kron import constants
+from dist_strme.optimize.kron.metric import widest_block
+from dist_strme.optimize.kron.pace import Aim, Move, Reading
+from dist_strme.optimize.kron.roles import Role, Roles
+from dist_strme.optimize.kron.stepper import Stepper
 from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import Gradient, GradientSums, Sums, Trial, TrialSums
 
-_VECTORS = ("x", "momentum", "average", "passed")
-# The entries of a temporary vector.
-_PIECE = 1 << 20
+# In a checkpoint of format 2, "momentum" is of the solved gradients, and of no use.
+_SAVED_AS = {"momentum": "gradients", "average": "average", "passed": "passed"}
+# Moving an entry of x and keeping its state costs about as much as so many operations in a product.
+_ENTRY_COST = 256
 
 
 class Network(Protocol):
@@ -41,35 +46,8 @@ class Network(Protocol):
     def spread(self) -> None:
         """Give every rank the coordinator's point."""
 
-    def read(self, own: list[Tensor], common: list[Tensor]) -> list[float]:
+    def read(self, own: Tensor, common: list[Tensor]) -> list[float]:
         """For the coordinator: the ``own`` numbers summed over the ranks, and then the ``common`` ones."""
-
-
-@dataclass(frozen=True)
-class Reading:
-    """All that the coordinator needs of a sample: its objective, gᵀP⁻¹g, and gᵀu for the momentum u."""
-
-    loss: float
-    gg: float
-    gu: float
-    curvature_rows: int
-    scaled: bool
-
-
-@dataclass(frozen=True)
-class Move:
-    """The step −along·(P⁻¹g + κu), after which P⁻¹g gets the weight ``newest`` in u.
-
-    Attributes:
-        first: Whether it starts from a point that has passed a test.
-        shrink: If the step is not tested, the matrices first move towards 0; see ``Metric.shrink``.
-    """
-
-    along: float
-    kappa: float
-    newest: float
-    first: bool = True
-    shrink: float = 0.0
 
 
 class Owner:
@@ -79,98 +57,109 @@ class Owner:
 
     Attributes:
         x: A view of the point, except while the point shows other weights. Then it is in ``work``.
-        work: Holds the gradient and then P⁻¹g within an iteration.
-        passed: x before the steps since the last test.
+        work: Holds the gradient within an iteration.
+        stepper: None if the range is empty.
     """
 
     def __init__(
-        self, network: Network, shape: NetworkShape, share: slice, penalty: Penalty, undoable: bool
+        self, network: Network, roles: Roles, share: slice, penalty: Penalty, undoable: bool
     ) -> None:
-        self.network, self._share, self._undoable = network, share, undoable
+        self.network, self._share, self._undoable, self._l2 = network, share, undoable, penalty.l2
         self._own = self.x = network.point[share]
         self.work = torch.empty_like(self.x)
-        self.momentum: Tensor | None = None
-        self.average: Tensor | None = None
-        self.passed: Tensor | None = None
-        self.metric = Metric(shape, share, self.x, self.work, penalty.l2)
-        self._penalty = penalty.within(share)
+        own = {
+            at: role
+            for at, role in zip(roles.starts, roles.each, strict=False)
+            if share.start <= at < share.stop
+        }
+        self._starts, self._roles = list(own), list(own.values())
+        self._vectors = {name: torch.zeros_like(self.x) for name in _SAVED_AS.values()}
+        ranges = [range(len(network.point))[part] for part in penalty.covered]
+        covered = [any(at in each for each in ranges) for at in own]
+        self._gradients = self._views(self.work)
+        self.stepper = None
+        if own:
+            self.stepper = Stepper(
+                self._views(self.x),
+                self._roles,
+                covered,
+                penalty.l2,
+                room=lambda name: self._views(self._vectors[_SAVED_AS[name]]),
+            )
         self._shown: float | None = 1.0
-        self._snapshot: list[tuple[dict[str, Any], dict[str, Any]]] = []
+        self._has_average = False
+        self._loss = self.x.new_zeros(())
         self._before_trial: Tensor | None = None
 
-    def survey(self, request: Gradient, stuck: bool) -> Reading:
+    def survey(self, request: Gradient, aim: Aim) -> Reading:
         self.show(1.0)
-        self._snapshot, size = self.metric.snapshot(), request.sample.size
         sums = self.network.gradient(request)
-        count = _divisor(sums, size)
-        gradient, loss = self._penalty.add_gradient(self.work.div_(count), self.x), sums.loss / count
-        zero = gradient.new_zeros(())
-        gu = zero if self.momentum is None else gradient @ self.momentum
-        gg = self.metric.solve(sums, size, loss, stuck)
-        squares = sum((self.x[part] @ self.x[part] for part in self._covered()), zero)
-        rows = zero if sums.curvature_rows is None else sums.curvature_rows
-        *products, square, mean, curvature_rows = self.network.read([gg, gu, squares], [loss, rows])
-        objective = mean + 0.5 * self._penalty.l2 * square
-        return Reading(objective, products[0], products[1], round(curvature_rows), bool(self.metric.scaled))
+        count = _divisor(sums, request.sample.size)
+        self.work.div_(count)
+        self._loss = sums.loss / count
+        if self.stepper:
+            self.stepper.take(self._gradients)
+        return self.propose(aim)
+
+    def propose(self, aim: Aim) -> Reading:
+        own = self.stepper.propose(aim) if self.stepper else self.x.new_zeros(6 if aim.tested else 3)
+        *sums, loss = self.network.read(own, [self._loss])
+        return Reading.of(loss, sums, self._l2)
 
     def go(self, move: Move) -> None:
-        if move.first:
-            self.passed = self.x.clone() if self.passed is None else self.passed.copy_(self.x)
-        if move.shrink:
-            self.metric.shrink(move.shrink, self._penalty.covered)
-        self._add_step(self.x, move, slice(None))
+        if self.stepper:
+            self.stepper.go(move)
         self.network.publish()
 
     def test(self, move: Move, request: Trial) -> float:
+        """Make the step, and return the decrease of the mean loss."""
+
         def go() -> None:
             before = self.x.clone() if self._undoable and not move.first else None
             self.go(move)
-            self._before_trial = self.passed if move.first else before
+            self._before_trial = self._vectors["passed"] if move.first else before
 
-        rise, size = self._rise_of_squares(move), request.sample.size
         sums = self.network.trial(request, go)
         before = GradientSums(sums.decrease) if sums.before is None else sums.before
-        counts = (torch.zeros_like(rise) if each.count is None else each.count for each in (sums, before))
-        decrease, earlier, rises, *counted = self.network.read(
-            [sums.decrease, before.loss, rise, *counts], []
+        counts = (
+            torch.zeros_like(sums.decrease) if each.count is None else each.count for each in (sums, before)
         )
-        count, earlier_count = (each or size for each in counted)
+        own = torch.stack([value.double() for value in (sums.decrease, before.loss, *counts)])
+        decrease, earlier, *counted = self.network.read(own, [])
+        count, earlier_count = (each or request.sample.size for each in counted)
         if sums.before is not None:
             decrease += earlier * (count / earlier_count - 1)
-        return decrease / count - 0.5 * self._penalty.l2 * rises
+        return decrease / count
 
     def keep(self, move: Move, weight: float) -> None:
-        self._end_step(move)
-        if weight:
-            self.average = self.x.clone() if self.average is None else self.average.lerp_(self.x, weight)
+        self._before_trial = None
+        if self.stepper:
+            self.stepper.learn(move)
+            if weight:
+                self.stepper.keep(weight)
         self.network.advance()
 
     def go_back(self, failed: Move | None) -> None:
-        if failed is not None:
-            # The fault may lie with the momentum.
-            self._end_step(failed).div_(2)
-        if self.passed is not None:
-            self._own.copy_(self.passed)
-            self.x, self._shown = self._own, 1.0
-            self.network.publish()
+        self.x, self._shown, self._before_trial = self._own, 1.0, None
+        if self.stepper:
+            if failed is not None:
+                self.stepper.learn(failed)
+            self.stepper.go_back(failed is not None)
+        self.network.publish()
 
     def undo(self) -> None:
-        for attributes, earlier in self._snapshot:
-            attributes.update(earlier)
         if self._before_trial is not None:
-            self.x, self._shown = self.work.copy_(self._before_trial), None
-        self._snapshot, self._before_trial = [], None
+            self.x, self._shown, self._before_trial = self.work.copy_(self._before_trial), None, None
 
     def show(self, weight: float) -> None:
         """Have the point hold the average, with this weight for x in it."""
-        weight = 1.0 if self.average is None else weight
         if weight == self._shown:
             return
         self.stand_aside()
-        if self.average is None or weight == 1:
+        if weight == 1:
             self.x = self._own.copy_(self.x)
         else:
-            torch.lerp(self.average, self.x, weight, out=self._own)
+            torch.lerp(self._vectors["average"], self.x, weight, out=self._own)
         self._shown = weight
         self.network.publish()
 
@@ -183,64 +172,71 @@ class Owner:
         self.network.spread()
         if name == "x":
             self.x, self._shown = self._own, 1.0
-        else:
-            setattr(self, name, self._own.clone())
+        self._vectors["passed" if name == "x" else name].copy_(self._own)
 
     def state(self, most_bytes: int) -> dict[tuple[str, int], Any]:
         """By places in x, with the vectors in pieces. The tensors are views, and change at the next order."""
-        state, step = self.metric.state(), max(most_bytes // self.x.element_size(), 1)
-        for name in _VECTORS:
-            if (vector := getattr(self, name)) is not None:
-                for at in range(0, len(vector), step):
-                    state[name, self._share.start + at] = vector[at : at + step]
+        state, step = self._blocks(), max(most_bytes // self.x.element_size(), 1)
+        for name, vector in (self._vectors | {"x": self.x}).items():
+            for at in range(0, len(vector), step):
+                state[name, self._share.start + at] = vector[at : at + step]
         return state
 
     def restore(self, state: dict[tuple[str, int], Any]) -> None:
         """From any part of any owners' states, before the first order."""
         self.stand_aside()
-        self.metric.restore(state)
-        for (name, at), piece in state.items():
-            if name not in _VECTORS:
-                continue
-            if getattr(self, name) is None:
-                setattr(self, name, torch.empty_like(self.x))
-            first, last = max(at, self._share.start), min(at + len(piece), self._share.stop)
-            if first < last:
-                own = getattr(self, name).narrow(0, first - self._share.start, last - first)
-                own.copy_(piece[first - at : last - at])
+        blocks, vectors = self._blocks(), self._vectors | {"x": self.x}
+        self._has_average |= any(name == "average" for name, _ in state)
+        if not self._has_average:
+            # Format 2 has none before a step has passed. If one is still to come, it overwrites this.
+            state = state | {("average", at): piece for (name, at), piece in state.items() if name == "x"}
+        for (name, at), saved in state.items():
+            for key, view in blocks.get((name, at), {}).items():
+                view.copy_(saved[key])
+            if name in vectors and (first := max(at, self._share.start)) < (
+                last := min(at + len(saved), self._share.stop)
+            ):
+                vectors[name].narrow(0, first - self._share.start, last - first).copy_(
+                    saved[first - at : last - at]
+                )
 
     def close(self) -> None:
         """Free the state. The point keeps what it shows."""
         self.work = self.x = self._own
-        self.momentum = self.average = self.passed = self._before_trial = None
-        self._snapshot = []
-        self.metric.stacks, self.metric.diagonal = [], None
+        self.stepper, self._vectors, self._gradients, self._before_trial = None, {}, [], None
 
-    def _covered(self) -> tuple[slice, ...]:
-        return self._penalty.covered if self._penalty.l2 else ()
+    def _views(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split([role.size for role in self._roles])
+        return [part.view(role.shape) for part, role in zip(parts, self._roles, strict=True)]
 
-    def _add_step(self, target: Tensor, move: Move, part: slice) -> Tensor:
-        target.sub_(self.work[part], alpha=move.along)
-        return (
-            target
-            if self.momentum is None
-            else target.sub_(self.momentum[part], alpha=move.along * move.kappa)
-        )
+    def _blocks(self) -> dict[tuple[str, int], Any]:
+        blocks = self.stepper.metric() if self.stepper else []
+        return {("block", at): views for at, views in zip(self._starts, blocks, strict=True)}
 
-    def _rise_of_squares(self, move: Move) -> Tensor:
-        """Of the penalised entries, from the step itself, so that a short one is not lost to cancellation."""
-        total = self.x.new_zeros((), dtype=torch.float64)
-        for covered in self._covered():
-            for start in range(covered.start, covered.stop, _PIECE):
-                part = slice(start, min(start + _PIECE, covered.stop))
-                step = self._add_step(torch.zeros_like(self.x[part]), move, part)
-                total += step @ step.add(self.x[part], alpha=2)
-        return total
 
-    def _end_step(self, move: Move) -> Tensor:
-        self._snapshot, self._before_trial = [], None
-        self.momentum = torch.zeros_like(self.x) if self.momentum is None else self.momentum
-        return self.momentum.lerp_(self.work, move.newest)
+def divide(roles: Roles, owners: int) -> list[slice]:
+    """Consecutive ranges of x that cut no parameter, with the least cost for the busiest owner.
+
+    The last ones may be empty.
+    """
+    totals, starts = list(accumulate(map(cost, roles.each), initial=0)), roles.starts
+
+    def cuts(most: int) -> list[int]:
+        found = [0]
+        for _ in range(owners):
+            found.append(bisect_right(totals, totals[found[-1]] + most) - 1)
+        return found
+
+    least = bisect_left(range(totals[-1] + 1), True, key=lambda most: cuts(most)[-1] == len(roles.each))
+    return [slice(starts[first], starts[last]) for first, last in pairwise(cuts(least))]
+
+
+def cost(role: Role) -> int:
+    """Of a step, for its owner."""
+    sides = role.shape[1:] if role.kind == "matrix" else ()
+    return role.size * (
+        _ENTRY_COST + 3 * sum(min(side, widest_block(role, constants.VALUES)) for side in sides)
+    )
 
 
 def _divisor(sums: Sums, rows: int) -> Tensor | float:

@@ -166,6 +166,7 @@ class Coordinator:
             stop = Stop("diverged", f"the objective on {rows} rows is {objective} when {stop.message}")
         if self.tally.iterations > earlier and stop.reason != "interrupted":
             self._warn_if_worse(solution)
+            self._warn_if_wasteful()
         weights = self._prepared.objective.weights(solution)
         finished = self._finished(stop, scores, weights)
         # In one process the exact scores of large data can wait until they are read.
@@ -198,7 +199,17 @@ class Coordinator:
             self._channel.send(
                 Notice(
                     "The weights are worse than those that the run was given: on a sample of the training "
-                    f"rows, the objective is {rise:.3g} higher. Raise b0 or target_ratio, or train longer."
+                    f"rows, the objective is {rise:.3g} higher. Raise b0, lower mu_max, or train longer."
+                )
+            )
+
+    def _warn_if_wasteful(self) -> None:
+        method = self._optimizer
+        if self._group.size > 1 and isinstance(method, SpotChecked) and (share := method.wasted_share()):
+            self._channel.send(
+                Notice(
+                    f"At {method.size:,} rows a sample, about {share:.0%} of the gradient was signal and not "
+                    "noise. A larger sample would save few steps, so more devices would mostly be wasted."
                 )
             )
 
@@ -227,7 +238,8 @@ class Coordinator:
                 raise InputError(
                     "The loss is not finite at the starting point. Check the model and the data."
                 )
-            if outcome.reason == "diverged" and self._skips(outcome):
+            is_empty = outcome.reason == "stalled" and self._is_sampled()
+            if (outcome.reason == "diverged" or is_empty) and self._skips(outcome):
                 return self._exhausted() or self._requested(), None
             tally.settled = (outcome.reason, outcome.message, self._settings.tol)
             return outcome, None
@@ -256,8 +268,11 @@ class Coordinator:
             self._channel.wait()
         return stop or self._out_of_patience() or self._requested(), scores
 
+    def _is_sampled(self) -> bool:
+        return isinstance(self._optimizer, SpotChecked) and not self._optimizer.curvature.aim.full
+
     def _skips(self, stop: Stop) -> bool:
-        """Whether to go on after a sample whose loss or gradient is not finite. No step was made from it."""
+        """Whether to go on after a sample whose gradient is 0 or not finite. No step was made from it."""
         # Without a trust region, the likelier cause is the step size.
         if not self._guarded or self._prepared.problem.linear or self._skipped == _SKIPPED_SAMPLES:
             return False
@@ -267,7 +282,8 @@ class Coordinator:
             self._channel.send(
                 Notice(f"A sample was skipped, as later ones like it will be: {stop.message}.")
             )
-        if self._skipped == _SKIPPED_BEFORE_ROLLBACK and isinstance(self._optimizer, TrustRegion):
+        rolls_back = self._skipped == _SKIPPED_BEFORE_ROLLBACK and stop.reason == "diverged"
+        if rolls_back and isinstance(self._optimizer, TrustRegion):
             self._optimizer.retreat()
         return True
 

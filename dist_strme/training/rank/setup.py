@@ -103,7 +103,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         rows = loaded.train.total if job.drawing is None and stream is None else None
         sizes = rows, encoding.features, len(objective.start)
         if methods.has_owners(settings) and isinstance(objective, NetworkObjective):
-            objective.find_layers(group.gather)
+            objective.agree_on_roles(group.gather)
         # This comes first, since the layers of a model that is passed again may look pretrained by now.
         if job.checkpoint is not None or group.joined:
             _restore(objective, group, saved)

@@ -88,17 +88,17 @@ class Ranks:
     def oracle(self, l2=0.0):
         return Oracle(self.ask, self.rows, Penalty(l2))
 
-    def with_layers(self):
+    def with_roles(self):
         said = []
         for objective in sorted(self.objectives, key=lambda each: each._train.head() is None):
-            objective.find_layers(lambda value: said.append(value) or said)
+            objective.agree_on_roles(lambda value: said.append(value) or said)
         return self
 
     def optimizer(self, **settings):
         """``strme-kron`` on a single rank. Its ``owner`` and ``orders`` are added to it."""
         problem = Problem(self.rows, 10, len(self.start), self.first.structure)
         complete = methods.complete(Settings(**settings), problem)
-        (objective,) = self.with_layers().objectives
+        (objective,) = self.with_roles().objectives
         owners, orders = Owners(objective, Group(), Penalty(complete.l2), undoable=True), []
         self.ask = owners.ask
 

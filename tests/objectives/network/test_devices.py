@@ -35,7 +35,7 @@ def test_requests_stay_on_the_device(device):
     objective = NetworkObjective(module, "cross-entropy", rows, rows, classes=3, seed=0, micro_batch=None)
     x = objective.start
     answers = [
-        objective.gradient(x, Gradient(sample, curvature="factors")),
+        objective.gradient(x, Gradient(sample)),
         objective.trial(x, Trial(sample, before=0, gradient=True)),
         objective.normalise(x, Normalise(sample)),
         objective.evaluate(x, Evaluate(sample)),

@@ -145,7 +145,7 @@ def test_checkpointed_layers_get_their_gradient_and_train(reentrant):
 
 SWITCHES = """
 import torch
-from dist_strme.objectives.network.precision import tf32
+from dist_strme.optimize.products import tf32
 cuda, matmul, cudnn = torch.device("cuda"), torch.backends.cuda.matmul, torch.backends.cudnn
 
 torch.set_float32_matmul_precision("medium")

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from itertools import accumulate
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -33,6 +34,10 @@ class Role:
     shape: tuple[int, int, int]
     trained: bool = False
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -42,8 +47,26 @@ class Roles:
         pretrained: Whether most of the model comes trained, as under an adapter or a new head.
     """
 
-    each: tuple[Role, ...]
-    pretrained: bool
+    each: tuple[Role, ...] = ()
+    pretrained: bool = False
+
+    @property
+    def starts(self) -> list[int]:
+        """Of each parameter in x, and then the length of x."""
+        return list(accumulate((role.size for role in self.each), initial=0))
+
+    def state(self) -> dict[str, Any]:
+        """For checkpoints, since the roles were judged on the weights that a run began with."""
+        return {"trained": [role.trained for role in self.each], "pretrained": self.pretrained}
+
+    def restored(self, state: dict[str, Any] | list[dict[str, Any]]) -> "Roles":
+        if isinstance(state, list):
+            # Format 2 lists the matrices by their places in x.
+            sizes = (layer["outputs"] * layer["inputs"] * (2 * layer["trained"] - 1) for layer in state)
+            trained = {layer["weight"] for layer in state if layer["trained"]}
+            return _with_body(self.each, [start in trained for start in self.starts], sum(sizes) > 0)
+        pairs = zip(self.each, state["trained"], strict=True)
+        return Roles(tuple(replace(role, trained=trained) for role, trained in pairs), state["pretrained"])
 
 
 def find_roles(
@@ -56,32 +79,33 @@ def find_roles(
             holders.setdefault(id(parameter), []).append(layer)
 
     def judged(parameter: Tensor) -> Role:
-        role = _role(parameter, holders[id(parameter)])
-        is_trained = role.kind == "matrix" and looks_trained(whole(parameter).reshape(role.shape)[0])
+        role = _role(parameter, holders.get(id(parameter), []))
+        is_wide = role.kind == "matrix" and min(role.shape[1:]) >= _NARROWEST and not parameter.is_meta
+        is_trained = is_wide and looks_trained(whole(parameter).reshape(role.shape)[0])
         return replace(role, trained=is_trained)
 
     roles = [judged(parameter) for parameter in parameters]
-    frozen = [p for p in module.parameters() if not p.requires_grad and p.ndim > 1 and p.is_floating_point()]
+    frozen = [p for p in module.parameters() if not (p.requires_grad or nn.parameter.is_lazy(p))]
+    frozen = [p for p in frozen if p.ndim > 1 and p.numel() and p.is_floating_point()]
     stride = math.ceil(len(frozen) / _JUDGED_FROZEN) or 1
     votes = [(role, 1) for role in roles] + [(judged(parameter), stride) for parameter in frozen[::stride]]
-    balance = sum(
-        math.prod(role.shape) * (count if role.trained else -count)
-        for role, count in votes
-        if role.kind == "matrix"
-    )
-    if balance <= 0:
-        return Roles(tuple(replace(role, trained=False) for role in roles), False)
-    # Not every trained matrix shows it. Only those after the last one that does are a new head.
-    last = max((i for i, role in enumerate(roles) if role.trained), default=-1)
+    balance = sum(role.size * (n if role.trained else -n) for role, n in votes if role.kind == "matrix")
+    return _with_body(roles, [role.trained for role in roles], balance > 0)
+
+
+def _with_body(roles: Sequence[Role], trained: list[bool], pretrained: bool) -> Roles:
+    """Not every trained matrix shows it, so only those after the last one that does are a new head."""
+    last = max((i for i, is_trained in enumerate(trained) if is_trained), default=-1)
     head = next((i for i, role in enumerate(roles) if i > last and role.kind == "matrix"), len(roles))
-    return Roles(tuple(replace(role, trained=i < head) for i, role in enumerate(roles)), True)
+    found = (replace(role, trained=pretrained and i < head) for i, role in enumerate(roles))
+    return Roles(tuple(found), pretrained)
 
 
 def _role(parameter: Tensor, holders: list[nn.Module]) -> Role:
     shape, size = parameter.shape, parameter.numel()
-    if size == max(shape, default=1) and parameter.ndim != 2:
+    if parameter.ndim < 2:
         return Role("vector", (1, size, 1))
-    if all(isinstance(layer, _TABLES) for layer in holders):
+    if holders and all(isinstance(layer, _TABLES) for layer in holders):
         return Role("table", (1, shape[0], size // shape[0]))
     convolves = any(isinstance(layer, nn.Conv1d | nn.ConvTranspose1d) for layer in holders)
     if parameter.ndim == 3 and min(shape[1:]) >= _NARROWEST and not convolves:
@@ -97,8 +121,6 @@ def looks_trained(matrix: Tensor) -> bool:
     orthogonal one has less (Bai and Yin). Training adds directions that stand well above that.
     """
     rows, columns = matrix.shape
-    if min(rows, columns) < _NARROWEST:
-        return False
     matrix = matrix.float() - matrix.float().mean()
     vector = torch.from_numpy(uniform(np.arange(columns), 0) - 0.5).to(matrix)
     for _ in range(_POWER_ITERATIONS):

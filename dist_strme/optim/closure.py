@@ -1,0 +1,178 @@
+"""Calls the user's closure for a gradient, and again for a test, so that the second call leaves no trace."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
+from itertools import zip_longest
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
+
+from dist_strme import nested
+from dist_strme.data.seeding import generators_of, generators_restored, saved_generators
+from dist_strme.errors import InputError
+from dist_strme.group import Group
+from dist_strme.objectives.network.carried import CarriedState
+from dist_strme.objectives.network.forward import Buffers
+from dist_strme.optim import wrappers
+
+Closure: TypeAlias = Callable[[], Any]
+"""Computes the mean loss of one batch, calls its ``backward`` and returns it."""
+
+
+class Batches:
+    """The batches of one model's closures. DDP or FSDP has averaged the gradients, and this averages the losses.
+
+    Attributes:
+        rows: Of the first batch, over all ranks.
+        result, loss: What the closure's first call returned, and its mean over the ranks.
+        gradients: Those that the first call left. The parameters no longer have them.
+    """
+
+    def __init__(self, module: nn.Module, parameters: list[nn.Parameter], group: Group) -> None:
+        self._module, self._parameters, self._group = module, parameters, group
+        self._device = parameters[0].device
+        self._generators, self.carried = generators_of(self._device), CarriedState(module)
+        self._ddp = module if isinstance(module, DistributedDataParallel) else None
+        self._needs_backward = False
+        self.rows = 0
+        self.gradients: list[Tensor | None] = []
+
+    def differentiate(self, closure: Closure) -> bool:
+        """The first call. Returns False if the closure has passed over its batch."""
+        wrappers.refuse_join(self._ddp)
+        self._rewind = saved_generators(self._generators)
+        # Setting a device's generator makes cuDNN reseed its dropout. A test sets it, so this call must too.
+        for generator in self._generators[1:]:
+            generator.set_state(generator.get_state())
+        buffers = self._module.named_buffers(remove_duplicate=False)
+        self._buffers = {name: buffer.detach().clone() for name, buffer in buffers}
+        with (
+            self.carried.first_call(),
+            self._refusing_accumulation(),
+            nullcontext() if self.rows else self._watched(),
+        ):
+            self.result = closure()
+        self.gradients = [parameter.grad for parameter in self._parameters]
+        self._set_gradients([])
+        if all(gradient is None for gradient in self.gradients):
+            # These are the usual ways to pass over a batch.
+            if self.result is None or not abs(float(self._mean(self.result))) > 0:
+                return False
+            raise InputError("The closure left no gradient. It must call loss.backward().")
+        self.loss = self._mean(self.result)
+        return True
+
+    def loss_again(self, closure: Closure) -> Tensor:
+        """At the present weights. The backward passes are skipped, unless the closure fails without them."""
+        skipped: list[None] = []
+
+        def skip(_: object) -> None:
+            skipped.append(None)
+            # The closure may go on to read the gradients, so it is given those of its first call.
+            self._set_gradients(self.gradients)
+
+        try:
+            with self._as_at_first(), nullcontext() if self._needs_backward else _AtBackward(skip):
+                result = closure()
+        except (AttributeError, TypeError, RuntimeError):
+            if not skipped:
+                raise
+            # Gradient caching and adversarial training compute with the gradients of other tensors.
+            self._needs_backward = True
+            return self.loss_again(closure)
+        return self._mean(math.nan if result is None else result)
+
+    def end(self) -> None:
+        self._set_gradients([])
+        self.gradients, self._buffers, self.result = [], {}, None
+
+    @contextmanager
+    def _as_at_first(self) -> Iterator[None]:
+        """The random numbers, buffers and carried state are those that the closure's first call found."""
+        with generators_restored(self._generators), self.carried.rewound(), ExitStack() as stack:
+            self._rewind()
+            self._set_gradients([])
+            if self._buffers:
+                buffers = Buffers(self._module)
+                stack.callback(buffers.release)
+                buffers.commit(self._buffers)
+            yield
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        """Counts the rows and the backward passes, and finds DDP. A closure may call only parts of the model."""
+        rows: list[int] = []
+        passes = 0
+
+        def see_inputs(part: nn.Module, args: Any, keywords: Any) -> None:
+            self._ddp = self._ddp or DistributedDataParallel._get_active_ddp_module()
+            if len(rows) == passes:
+                rows.append(next((len(each) for each in nested.tensors((args, keywords)) if each.ndim), 0))
+
+        def count(backward: Callable[[], None]) -> None:
+            nonlocal passes
+            backward()
+            passes += 1
+
+        # A compiled graph would hide its layers' calls.
+        with ExitStack() as hooks, _AtBackward(count), torch.compiler.set_stance("force_eager"):
+            for part in self._module.modules():
+                if not isinstance(part, torch.jit.ScriptModule):
+                    hooks.enter_context(part.register_forward_pre_hook(see_inputs, with_kwargs=True))
+            yield
+        if passes:
+            wrappers.refuse_join(self._ddp)
+            wrappers.refuse_dropped_batches(passes)
+            self.rows = sum(self._group.gather(sum(rows[:passes]) or 1))
+
+    def _set_gradients(self, gradients: list[Tensor | None]) -> None:
+        for parameter, gradient in zip_longest(self._parameters, gradients):
+            parameter.grad = gradient
+
+    def _mean(self, result: Any) -> Tensor:
+        loss = result.detach() if isinstance(result, Tensor) else result
+        if not isinstance(loss, float) and not (isinstance(loss, Tensor) and loss.numel() == 1):
+            raise InputError(f"The closure must return its loss, one number, not {nested.shapes(result)}.")
+        if isinstance(loss, Tensor) and loss.dtype in (torch.bfloat16, torch.float16):
+            raise InputError(
+                f"The closure's loss is in {loss.dtype}, whose digits are too few to test a step. "
+                "Compute it from outputs.float()."
+            )
+        total = torch.as_tensor(loss, dtype=torch.float64).reshape(()).to(self._device, copy=True)
+        self._group.all_reduce(total)
+        return total / self._group.size
+
+    @contextmanager
+    def _refusing_accumulation(self) -> Iterator[None]:
+        """Gradients from before the step would belong to batches whose loss the closure does not return."""
+        earlier = next((p for p in reversed(self._parameters) if p.grad is not None), None)
+        if earlier is None:
+            yield
+            return
+        kept: list[bool] = []
+        with earlier.register_hook(
+            lambda _: kept.append(earlier.grad is not None and bool(earlier.grad.any()))
+        ):
+            yield
+        if kept and kept[0]:
+            raise InputError(
+                "The closure added to gradients from before the step. It must call zero_grad() and then "
+                "cover every batch of the step itself. In Lightning, leave accumulate_grad_batches at 1."
+            )
+
+
+class _AtBackward(TorchFunctionMode):
+    """In place of each backward pass, calls ``instead`` with a function that makes the pass."""
+
+    def __init__(self, instead: Callable[[Callable[[], None]], None]) -> None:
+        super().__init__()
+        self._instead = instead
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        call = partial(func, *args, **(kwargs or {}))
+        return self._instead(call) if func is Tensor.backward or func is torch.autograd.backward else call()

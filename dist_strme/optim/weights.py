@@ -1,0 +1,138 @@
+"""The tensors that the method changes for a model's parameters, which may be narrow or sharded."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dist_strme.errors import InputError
+from dist_strme.objectives.network.parameters import trainable
+from dist_strme.optimize.kron.stepper import Placement
+
+
+class Weights(Placement):
+    """The parameters keep their own storage and type, so DDP, saving and moving the model work as usual.
+
+    Attributes:
+        values: Each parameter's own values, or a float32 copy of a narrower one, which ``write`` rounds.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self.parameters = trainable(module)
+        self._own = [self.local(parameter) for parameter in self.parameters]
+        self.values = [own if own.element_size() >= 4 else own.float() for own in self._own]
+        self._narrow = [i for i, own in enumerate(self._own) if own is not self.values[i]]
+
+    def local(self, tensor: Tensor) -> Tensor:
+        """This rank's values of a tensor that is placed as a parameter is."""
+        return tensor
+
+    def placed(self, i: int, local: Tensor) -> Tensor:
+        """The reverse, for parameter i."""
+        return local
+
+    def gathered(self, parameter: Tensor) -> Tensor:
+        return parameter.detach()
+
+    def prepared(self, gradients: Sequence[Tensor | None]) -> list[Tensor]:
+        """Dense, in the type of the values, and zero for a parameter that was not used."""
+        return [
+            torch.zeros_like(value) if gradient is None else self.local(gradient).to_dense().to(value.dtype)
+            for gradient, value in zip(gradients, self.values, strict=True)
+        ]
+
+    def write(self) -> None:
+        if self._narrow:
+            torch._foreach_copy_(*([each[i] for i in self._narrow] for each in (self._own, self.values)))
+        # Within one autocast block, torch would go on using its casts of the old weights.
+        torch.clear_autocast_cache()
+
+    def read(self) -> None:
+        """Take over the user's changes. An untouched weight keeps the digits that its parameter cannot hold."""
+        for i in self._narrow:
+            own, value = self._own[i], self.values[i]
+            torch.where(value.to(own.dtype) == own, value, own, out=value)
+
+    def are(self, others: Iterable[Tensor]) -> bool:
+        """Whether the model has these weights, as far as its types allow."""
+        pairs = zip(self._own, others, strict=True)
+        changes = [own.ne(other.to(own)).any().to(self._own[0].device) for own, other in pairs]
+        return not self.total(torch.stack(changes).sum(dtype=torch.float64))
+
+
+class ShardedWeights(Weights):
+    """Under FSDP2. A rank keeps its own part of every vector of the method, and the factors whole.
+
+    For its direction a parameter's gradient is gathered, one batch of equal shapes at a time.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._sharded: list[Any] = trainable(module)
+        layouts = {_layout(parameter) for parameter in self._sharded}
+        if len(layouts) > 1:
+            raise InputError(
+                "STRME needs all trainable parameters sharded over the same ranks. Call fully_shard on the "
+                "whole model too, with one mesh and no ignored parameters."
+            )
+        self._layers = sharded_layers(module)
+        super().__init__(module)
+
+    def local(self, tensor: Any) -> Tensor:
+        return tensor.to_local() if is_sharded(tensor) else tensor
+
+    def placed(self, i: int, local: Tensor) -> Tensor:
+        like = self._sharded[i]
+        shape = {"shape": like.shape, "stride": like.stride()}
+        return _tensors().DTensor.from_local(local, like.device_mesh, like.placements, **shape)
+
+    def gathered(self, parameter: Any) -> Tensor:
+        return parameter.full_tensor() if is_sharded(parameter) else parameter
+
+    def whole(self, i: int, part: Tensor) -> Tensor:
+        return self.gathered(self.placed(i, part))
+
+    def part(self, i: int, whole: Tensor) -> Tensor:
+        like = self._sharded[i]
+        spread = _tensors().distribute_tensor(whole, like.device_mesh, like.placements, src_data_rank=None)
+        # A copy, so that the whole can be freed.
+        return spread.to_local().clone()
+
+    def total(self, sums: Tensor) -> Tensor:
+        mesh, copies = _layout(self._sharded[0])
+        for dimension in (dimension for dimension, is_copy in enumerate(copies) if not is_copy):
+            torch.distributed.all_reduce(sums, group=mesh.get_group(dimension))
+        return sums
+
+    def write(self) -> None:
+        super().write()
+        for layer in self._layers:
+            layer.reshard()
+
+
+def weights_of(module: nn.Module) -> Weights:
+    if any(hasattr(parameter, "_fsdp_flattened") for parameter in module.parameters()):
+        raise InputError("STRME cannot train FullyShardedDataParallel's flat parameters. Use fully_shard.")
+    return ShardedWeights(module) if any(map(is_sharded, trainable(module))) else Weights(module)
+
+
+def sharded_layers(module: nn.Module) -> list[Any]:
+    """After a forward pass with no backward pass these may show gathered weights, until ``reshard``."""
+    return [layer for layer in module.modules() if hasattr(type(layer), "reshard")]
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    return hasattr(tensor, "placements")
+
+
+def _layout(parameter: Any) -> Any:
+    if not is_sharded(parameter):
+        return None
+    return parameter.device_mesh, tuple(each.is_replicate() for each in parameter.placements)
+
+
+def _tensors() -> Any:
+    """Its import takes a third of a second."""
+    import torch.distributed.tensor
+
+    return torch.distributed.tensor

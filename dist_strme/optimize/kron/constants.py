@@ -1,0 +1,45 @@
+"""The constants of ``strme-kron``. docs/benchmarks/race.md has the loss with other values of each."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    """
+    Attributes:
+        reach: At μ = 1, a step changes each matrix by this share of its size.
+        vector_reach: The same for an entry of a gain or a bias, as a share of √(1 + mean x²).
+        table_reach: The same for an entry of an embedding.
+        trained_reach: Pretrained matrices and embeddings move only this share as far.
+        warm_up: The steps over which the bound on μ rises to 1.
+        cooling: That bound has fallen by √2 once the steps' shares of signal add up to this.
+        growth: The labels that the sample gains in a step whose gradient is all noise.
+        momentum: The weight κ of the earlier gradients beside the newest one.
+        recency: Step k counts in the momentum and in the average in proportion to k to this power less one.
+        shrinkage: The default weight decay, as a share of each step.
+        block: The widest diagonal block of a factor. A pretrained matrix's is a quarter of this.
+        damping: The share of a block's mean eigenvalue that is added to all of them.
+        renewal: The most steps between two renewals of the factors' roots. The factors look twice as far back.
+        test_every: The most steps from one test to the next.
+        clip: The state takes in a gradient at no more than this many times the recent length.
+    """
+
+    reach: float = 0.05
+    vector_reach: float = 0.004
+    table_reach: float = 0.01
+    trained_reach: float = 0.05
+    warm_up: int = 32
+    cooling: float = 20.0
+    growth: float = 0.5
+    momentum: float = 8.0
+    recency: float = 8.0
+    shrinkage: float = 0.1
+    block: int = 128
+    damping: float = 1e-3
+    renewal: int = 16
+    test_every: int = 8
+    clip: float = 4.0
+
+
+# The race's --vary replaces this, so read it as ``constants.VALUES`` where a run is built.
+VALUES = Constants()

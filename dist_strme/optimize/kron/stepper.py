@@ -1,0 +1,151 @@
+"""The tensors of ``strme-kron``, kept by parameter. ``fit`` and ``optim.STRME`` both step through this."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import compress
+
+import torch
+from torch import Tensor
+
+from dist_strme.optimize.kron import constants
+from dist_strme.optimize.kron.metric import Matrices, Rows, groups_of
+from dist_strme.optimize.kron.pace import Aim, Move
+from dist_strme.optimize.kron.roles import Role
+
+VECTORS = ("momentum", "average", "passed")
+
+
+class Placement:
+    """Where the values of parameter i lie. Here this process has all of them."""
+
+    def whole(self, i: int, part: Tensor) -> Tensor:
+        return part
+
+    def part(self, i: int, whole: Tensor) -> Tensor:
+        return whole
+
+    def total(self, sums: Tensor) -> Tensor:
+        """Of sums over this process's parts."""
+        return sums
+
+
+class Stepper:
+    """Call it without autograd and autocast. It never reads from the device.
+
+    Args:
+        weights: They are changed in place.
+        penalised: For each of them, whether ``l2`` and the shrinkage cover it.
+        room: Makes zeros like the weights, for the vector of a name.
+
+    Attributes:
+        momentum: A long average of the gradients.
+        average: Of the iterates that have passed a test.
+        passed: The weights before the steps since the last test.
+    """
+
+    def __init__(
+        self,
+        weights: Sequence[Tensor],
+        roles: Sequence[Role],
+        penalised: Sequence[bool],
+        l2: float,
+        placement: Placement | None = None,
+        room: Callable[[str], list[Tensor]] | None = None,
+    ) -> None:
+        self.weights, self._l2, self._constants = list(weights), l2, constants.VALUES
+        self._placement = placement or Placement()
+        self._penalised = list(penalised) if l2 and any(penalised) else []
+        self._shrunk = [i for i, role in enumerate(roles) if penalised[i] and role.kind == "matrix"]
+        self.momentum, self.average, self.passed = (
+            room(name) if room else [torch.zeros_like(weight) for weight in weights] for name in VECTORS
+        )
+        torch._foreach_copy_(self.average + self.passed, 2 * self.weights)
+        self._blocks: list[tuple[list[int], Matrices | Rows]] = []
+        for group in groups_of(roles, weights):
+            kind = Matrices if roles[group[0]].kind == "matrix" else Rows
+            self._blocks.append(
+                (group, kind(roles[group[0]], self._whole(self.weights, group), self._constants))
+            )
+        self._gradients: list[Tensor] = []
+        self._direction: list[Tensor] = []
+
+    def take(self, gradients: Sequence[Tensor]) -> None:
+        """Those of a sample's mean loss. The penalty's is added to them in place."""
+        self._gradients = list(gradients)
+        if self._penalised:
+            torch._foreach_add_(self._covered(gradients), self._covered(self.weights), alpha=self._l2)
+
+    def propose(self, aim: Aim) -> Tensor:
+        """Find the direction, with no change of the state. Returns the sums for ``Reading.of``."""
+        self._direction, products = list(self._gradients), []
+        for group, block in self._blocks:
+            own = ([vectors[i] for i in group] for vectors in (self._gradients, self.momentum))
+            estimates = torch._foreach_add(*own, alpha=self._constants.momentum)  # type: ignore[call-overload]
+            steps, product = block.solve(list(map(self._placement.whole, group, estimates)), aim)
+            products.append(product)
+            for i, step in zip(group, steps, strict=True):
+                self._direction[i] = self._placement.part(i, step)
+        x, d = self._covered(self.weights), self._covered(self._direction)
+        pairs = [(x, x), (self._gradients, self._gradients)]
+        pairs += [(self._gradients, self._direction), (x, d), (d, d)] if aim.tested else []
+        sums = self._placement.total(torch.stack([self._dot(*pair) for pair in pairs]))
+        return torch.cat([sums[:2], self._sum(products)[None], sums[2:]])
+
+    def go(self, move: Move) -> None:
+        if move.first:
+            torch._foreach_copy_(self.passed, self.weights)
+        for i in self._shrunk if move.shrink else ():
+            # Only where there has been a gradient, so that what the data never use stays as it is.
+            self.weights[i].addcmul_(self.weights[i], self.momentum[i].sign().abs_(), value=-move.shrink)
+        torch._foreach_add_(self.weights, self._direction, alpha=-move.along)
+        self._direction = []
+
+    def learn(self, move: Move) -> None:
+        """Take the gradient into the momentum and the metric, and let go of it."""
+        if move.clip < 1:
+            # In place, since the squares of the gradient as it is might overflow.
+            torch._foreach_mul_(self._gradients, move.clip)
+        torch._foreach_lerp_(self.momentum, self._gradients, move.momentum_weight)
+        for group, block in self._blocks:
+            block.learn(move, *(partial(self._whole, each, group) for each in (self._gradients, self.passed)))
+        self.forget()
+
+    def forget(self) -> None:
+        """Let go of the gradient and the direction."""
+        self._gradients, self._direction = [], []
+
+    def keep(self, weight: float) -> None:
+        """The weights have passed a test, and get this weight in the average."""
+        torch._foreach_lerp_(self.average, self.weights, weight)
+
+    def go_back(self, failed: bool) -> None:
+        """To the last point that passed. After a ``failed`` test the fault may lie with the momentum."""
+        torch._foreach_copy_(self.weights, self.passed)
+        if failed:
+            torch._foreach_mul_(self.momentum, 0.5)
+
+    def metric(self) -> list[dict[str, Tensor]]:
+        """Views of each parameter's block of the metric."""
+        found = {
+            i: state for group, block in self._blocks for i, state in zip(group, block.state(), strict=True)
+        }
+        return [found[i] for i in range(len(found))]
+
+    def _whole(self, vectors: list[Tensor], group: list[int]) -> list[Tensor]:
+        return [self._placement.whole(i, vectors[i]) for i in group]
+
+    def _covered(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        return list(compress(vectors, self._penalised))
+
+    def _dot(self, first: list[Tensor], second: list[Tensor]) -> Tensor:
+        if first and first is second and first[0].is_cuda:
+            return self._sum(torch._foreach_pow(torch._foreach_norm(first), 2))
+        return self._sum([torch.dot(a.flatten(), b.flatten()) for a, b in zip(first, second, strict=True)])
+
+    def _sum(self, terms: Sequence[Tensor]) -> Tensor:
+        device = self.weights[0].device
+        if not terms:
+            return torch.zeros((), dtype=torch.float64, device=device)
+        return torch.stack([t if t.device == device else t.to(device) for t in terms]).sum(
+            dtype=torch.float64
+        )
