@@ -9,7 +9,7 @@ import torchvision
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dist_strme
-from dist_strme.optimize.kron import loop, metric, step
+from dist_strme.optimize.kron import loop, metric, pace
 from dist_strme.transport import buckets
 
 _FREE = ("empty", "detach", "_unsafe_view", "lift_fresh")
@@ -26,7 +26,6 @@ class Counting(TorchDispatchMode):
         name = function.__name__
         if not function.is_view and not any(word in name for word in _FREE):
             self.counts["operations"] += 1
-        self.counts["decompositions"] += "eigh" in name or "cholesky_ex" in name
         return function(*args, **(kwargs or {}))
 
     def take(self) -> Counter[str]:
@@ -47,7 +46,7 @@ def count() -> dict[str, Counter[str]]:
     found["SGD"], take_step = counting.take(), loop.SpotChecked.step
 
     def counted(method: loop.SpotChecked) -> Any:
-        renews = method.curvature.k >= method.curvature.due
+        renews = method.pace.age >= method.pace.due
         with counting:
             made: Any = take_step(method)
         kind = "renewing" if renews else "untested" if made.ratio is None else "tested"
@@ -58,9 +57,8 @@ def count() -> dict[str, Counter[str]]:
         mock.patch.dict(metric.STACK_ENTRIES, cpu=metric.STACK_ENTRIES["cuda"]),
         mock.patch.dict(buckets.BUCKET_BYTES, cpu=buckets.BUCKET_BYTES["cuda"]),
         # Each kind then comes within the first few iterations.
-        mock.patch.object(loop, "TEST_SHARE", 3),
-        mock.patch.object(step, "RENEWAL_SHARE", 1),
+        mock.patch.object(pace, "_SPARING", 2),
         mock.patch.object(loop.SpotChecked, "step", counted),
     ):
-        dist_strme.fit(model, (images, labels), b0=16, t0=0, mu_max=1e-3, max_iterations=6, device="cpu")
+        dist_strme.fit(model, (images, labels), b0=16, t0=0, mu_max=1e-3, max_iterations=10, device="cpu")
     return found

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 import dist_strme
 from benchmarks.race.tasks import TASKS
 from benchmarks.scaling_workers import Table
-from dist_strme.optimize.kron import loop, step
+from dist_strme.optimize.kron import constants
 from dist_strme.training.events import Scores
 from dist_strme.training.rank.monitor import Monitor
 
@@ -66,13 +66,13 @@ def iterations_to_loss(quick: bool, device: str) -> dict[int, int]:
 
 def operations_table(counts: dict[str, Counter[str]]) -> Table:
     caption = "Kernels of an iteration of a ResNet-18, with the stacks and buckets of a GPU."
-    body: list[list[object]] = [[kind, n["operations"], n["decompositions"]] for kind, n in counts.items()]
-    return caption, [["Iteration", "Operations", "Batched decompositions among them"], *body]
+    body: list[list[object]] = [[kind, n["operations"]] for kind, n in counts.items()]
+    return caption, [["Iteration", "Operations"], *body]
 
 
 def table(iterations: dict[int, int], counts: dict[str, Counter[str]], vectors: float) -> Table:
     """``vectors`` is an iteration's traffic, in the size of the parameters."""
-    tested, renewing = 1 / loop.LONGEST_UNTESTED, 1 / step.LONGEST_RENEWAL
+    tested, renewing = 1 / constants.VALUES.test_every, 1 / constants.VALUES.renewal
     shares = {"untested": 1 - tested - renewing, "tested": tested, "renewing": renewing}
     launches = sum(share * counts[kind]["operations"] for kind, share in shares.items())
     work = 6 * PARAMETERS * TOKENS * (1 + tested / 3) / FLOPS + launches * LAUNCH

@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import dist_strme
 from benchmarks.gpu import tasks
 from benchmarks.race.peers import ADAMW, Peer, run_peer
-from benchmarks.race.tasks import Task, mean_loss
+from benchmarks.race.task import Task, cross_entropy
 from dist_strme.optim import STRME
 from dist_strme.transport import buckets
 
@@ -77,7 +77,7 @@ def optimizer(device: str) -> Figures:
         def closure() -> Tensor:
             method.zero_grad()
             with torch.autocast(device, torch.bfloat16, enabled=autocast):
-                loss = mean_loss(model(inputs[rows]).float(), labels[rows])
+                loss = cross_entropy(model(inputs[rows]).float(), labels[rows])
             loss.backward()
             return loss
 

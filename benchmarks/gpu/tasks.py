@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.race.networks import LanguageModel, Recurrent, ResNet
-from benchmarks.race.tasks import Rows, Task
+from benchmarks.race.task import Rows, Task
 
 _SIDE = 32
 

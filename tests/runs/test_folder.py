@@ -48,7 +48,7 @@ def assert_ends_as_if_undisturbed(result, data):
 
 def test_the_folder_holds_the_whole_run(run, data):
     manifest = json.loads((run / "run.json").read_text())
-    assert manifest["format_version"] == 2
+    assert manifest["format_version"] == 3
     assert (manifest["settings"]["memory"], manifest["settings"]["loss"]) == (30, "logistic")
     assert manifest["summary"]["iterations"] == len((run / "history.jsonl").read_text().splitlines()) == 5
     assert len(checkpoints(run)) == 2
@@ -154,7 +154,7 @@ def test_a_folder_in_use_is_refused(tmp_path, data, remote):
         ("run.json", lambda text: b"[]", "no format_version"),
         (
             "run.json",
-            lambda text: text.replace(b'"format_version": 2', b'"format_version": 3'),
+            lambda text: text.replace(b'"format_version": 3', b'"format_version": 4'),
             "newer release",
         ),
         ("run.json", lambda text: text.replace(b'"outputs"', b'"output"'), "'outputs' is missing"),

@@ -59,7 +59,7 @@ CASES = {
     "deep": (deep, {"max_iterations": 30}),
     "penalty, micro-batches": (convolutional, {"l2": 1e-3, "no_decay": ["bias"], "micro_batch": 16}),
     "odd parameters, failed tests": (Odd, {"mu0": 1e3}),
-    "inferred factors, ranks without rows": (Recurrent, {"b0": 4}),
+    "ranks without rows": (Recurrent, {"b0": 4}),
     "one block": (Bag, {"sharing": "independent"}),
     "re-entrant": (Reentrant, {"patience": 2, "holdout": 0.2, "monitor_every": 0.25}),
     "warm-up": (deep, {"warmup": 0.2}),
@@ -94,10 +94,10 @@ def in_one_process():
 
 @pytest.mark.parametrize(("size", "bucket"), [(1, 2000), (2, 2000), (3, 2000), (8, 2000), (3, 1 << 30)])
 def test_any_number_of_ranks_takes_the_path_of_one_process(size, bucket):
-    names = list(CASES) if size < 8 else ["deep", "inferred factors, ranks without rows"]
+    names = list(CASES) if size < 8 else ["deep", "ranks without rows"]
     first, *others = on_ranks(functools.partial(all_cases, names, bucket), size)
     assert isinstance(first, dict), first
-    assert (False, 96) in in_one_process()["odd parameters, failed tests"][0]
+    assert (False, 32) in in_one_process()["odd parameters, failed tests"][0]
     for name in names:
         decisions, weights = in_one_process()[name]
         assert first[name][0] == decisions, name

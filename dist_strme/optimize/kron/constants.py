@@ -10,7 +10,7 @@ class Constants:
         reach: At μ = 1, a step changes each matrix by this share of its size.
         vector_reach: The same for an entry of a gain or a bias, as a share of √(1 + mean x²).
         table_reach: The same for an entry of an embedding.
-        trained_reach: Pretrained matrices and embeddings move only this share as far.
+        trained_reach: Pretrained weights move only this share as far.
         warm_up: The steps over which the bound on μ rises to 1.
         cooling: That bound has fallen by √2 once the steps' shares of signal add up to this.
         growth: The labels that the sample gains in a step whose gradient is all noise.

@@ -56,19 +56,23 @@ class Matrices:
         return [dict(zip(tensors, views, strict=True)) for views in parts]
 
     def solve(self, estimates: list[Tensor], aim: Aim) -> tuple[Sequence[Tensor], Tensor]:
-        """P⁻¹h for the estimates h of the gradient, and hᵀP⁻¹h. The state stays as it is."""
+        """P⁻¹h for the estimates h of the gradient, and hᵀP⁻¹h. It overwrites them, and no state."""
         stack = self._stacked(estimates)
         steps = self.left.whiten(self.right.whiten(stack.mT).mT)
+        products = (
+            torch.dot(steps.flatten(), stack.flatten())[None]
+            if len(stack) == 1
+            else (steps * stack).sum((1, 2))
+        )
         # An entry that has never had a gradient stays, as a mask or a parametrisation expects.
-        steps.mul_(stack.sign().abs_())
+        steps.mul_(stack.ne_(0))
         self._lengths = torch.linalg.matrix_norm(steps)
         if aim.full:
             self._lengths = torch.maximum(self._lengths, self.lengths)
         least = max(aim.negligible * math.sqrt(stack[0].numel()), torch.finfo(stack.dtype).tiny ** 0.5)
-        steps.mul_((self.sizes / (self._lengths + least)).mul_(self._reach)[:, None, None])
-        return steps.reshape(self._count, *estimates[0].shape).unbind(), torch.dot(
-            steps.flatten(), stack.flatten()
-        )
+        scales = (self.sizes / (self._lengths + least)).mul_(self._reach)
+        steps.mul_(scales[:, None, None])
+        return steps.reshape(self._count, *estimates[0].shape).unbind(), torch.dot(products, scales)
 
     def learn(self, move: Move, gradients: Fetch, weights: Fetch) -> None:
         """Take in the sample that was last solved for."""
@@ -95,9 +99,8 @@ class Rows:
     def __init__(self, role: Role, weights: list[Tensor], constants: Constants) -> None:
         self._width = role.shape[2]
         self._counts = [weight.numel() // self._width for weight in weights]
-        reach = constants.vector_reach
-        if role.kind == "table":
-            reach = constants.table_reach * (constants.trained_reach if role.trained else 1)
+        reach = constants.table_reach if role.kind == "table" else constants.vector_reach
+        reach *= constants.trained_reach if role.trained else 1
         sizes = ((1 + weight.norm().square() / weight.numel()).sqrt() for weight in weights)
         self.reaches = reach * torch.cat(
             [size.expand(n) for size, n in zip(sizes, self._counts, strict=True)]
@@ -109,7 +112,7 @@ class Rows:
         return [{"reaches": reaches, "squares": squares} for reaches, squares in parts]
 
     def solve(self, estimates: list[Tensor], aim: Aim) -> tuple[Sequence[Tensor], Tensor]:
-        """As for matrices. It overwrites the estimates."""
+        """As for matrices."""
         joined = torch.cat([each.flatten() for each in estimates]) if len(estimates) > 1 else estimates[0]
         rows = joined.reshape(-1, self._width)
         self._aim, self._newest = aim, torch.linalg.vector_norm(rows, dim=1).square_().div_(self._width)
@@ -140,7 +143,7 @@ def groups_of(roles: Sequence[Role], weights: Sequence[Tensor]) -> list[list[int
     """The numbers of the parameters that are handled as one batch."""
     alike: dict[object, list[list[int]]] = defaultdict(list)
     for i, (role, weight) in enumerate(zip(roles, weights, strict=True)):
-        key = {"matrix": (role, weight.shape), "table": i, "vector": None}[role.kind]
+        key = {"matrix": (role, weight.shape), "table": (i,)}.get(role.kind, role.trained)
         groups = alike[key, weight.dtype, weight.device]
         most = STACK_ENTRIES.get(weight.device.type, STACK_ENTRIES["cuda"])
         if not groups or (role.kind == "matrix" and (len(groups[-1]) + 1) * role.size > most):

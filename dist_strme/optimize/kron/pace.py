@@ -21,6 +21,10 @@ _NEGLIGIBLE = 1e-6
 _SPARING = 4
 # On all rows μ is steered to this ratio, which is that of the exact line search on a quadratic.
 _LINE_SEARCH_RATIO = 0.5
+# However many tests fail, μ stays above this, from where it can recover.
+_LEAST_MU = 1e-20
+# The paper's least ratio.
+_ETA1 = 0.1
 # The defaults of a run that steers μ to a ratio.
 TARGET_RATIO, COOLING = 0.6, 200.0
 
@@ -142,8 +146,10 @@ class Pace(Stateful):
         shrinks = not (self.untested or aim.tested)
         shrink = self._settings.shrinkage * self.noise * values.reach * along * (self._spared() + 1)
         momentum_weight = values.recency / (age + values.warm_up)
-        stride = 1 if age < values.warm_up else _SPARING
-        factor_weight = max(stride / (2 * values.renewal), 2 / (age + 2)) if age % stride == 0 else 0.0
+        renews = age >= self.due
+        factor_weight = (
+            max(_SPARING / (2 * values.renewal), 2 / (age + 2)) if renews or age % _SPARING == 0 else 0.0
+        )
         return Move(
             along,
             first=not self.untested,
@@ -151,7 +157,7 @@ class Pace(Stateful):
             clip=min(1.0, values.clip * self.scale / math.sqrt(reading.gg)),
             momentum_weight=min(max(momentum_weight, 1 / (1 + values.momentum) if aim.full else 0), 1),
             factor_weight=min(factor_weight, 1),
-            renews=age >= self.due,
+            renews=renews,
         )
 
     def judge(
@@ -160,18 +166,19 @@ class Pace(Stateful):
         """Test a step by the ``decrease`` of its sample's objective. Returns whether it passes, and ρ.
 
         The test is not monotone (Grippo, Lampariello and Lucidi): it forgives a rise within the spread of the
-        recent losses. It becomes the paper's as the sample's ``coverage`` of the rows nears 1.
+        recent losses. It becomes the paper's as the sample's ``coverage`` of the rows nears 1, and
+        is the paper's with a given ``eta1``.
         """
         settings, along = self._settings, move.along
         predicted = along * reading.gd
         is_sound = math.isfinite(decrease) and 0 < predicted < math.inf
         ratio = (decrease + rounding) / (predicted + rounding) if is_sound else None
-        if coverage == 1 or settings.target_ratio is not None:
-            passes = ratio is not None and ratio >= settings.eta1
+        if coverage == 1 or settings.eta1 is not None:
+            passes = ratio is not None and ratio >= (settings.eta1 or _ETA1)
         else:
             spread = max(losses := [reading.loss, *self.losses]) - min(losses)
             passes = math.isfinite(decrease) and (
-                decrease + rounding >= settings.eta1 * predicted - (1 - coverage) * spread
+                decrease + rounding >= _ETA1 * predicted - (1 - coverage) * spread
             )
             # Where the momentum outweighs this sample's gradient, the step is all signal.
             ratio = 0.0 if ratio is None and passes else ratio
@@ -198,11 +205,12 @@ class Pace(Stateful):
         noise = min(max(ratio or 0.0, 0.0), 1.0)
         self.noise += _GAIN * (noise - self.noise)
         self.signal += steps * (1 - noise)
-        self.excess += steps * max(2 * self.noise - 1, 0)
+        # The short steps of the warm-up have a high ratio whatever their noise.
+        self.excess += steps * max(2 * self.noise - 1, 0) if self.age > 2 * values.warm_up else 0
         self.mu = (
             self._raised(aim.full, ratio)
             if accepted and ratio is not None
-            else self.mu / self._settings.gamma
+            else max(self.mu / self._settings.gamma, _LEAST_MU)
         )
 
     def start_over(self) -> None:
@@ -255,7 +263,7 @@ def defaults(settings: Settings, pretrained: bool) -> dict[str, Any]:
         "mu0": 1 / constants.VALUES.warm_up,
         "mu_max": 1e12,
         "gamma": 2.0,
-        "eta1": 0.1,
+        "eta1": None if settings.curvature is None else _ETA1,
         "eta2": 0.0,
         "target_ratio": TARGET_RATIO if steers else None,
         "cooling": COOLING if steers else None,

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from dist_strme.permutation import uniform
 
@@ -26,11 +27,12 @@ class Role:
     """
     Attributes:
         kind: A table is an embedding that no other layer shares. Each sample uses few of its rows.
+            BatchNorm's vectors never count as trained, since they belong to the statistics of the old data.
         shape: The parameter as so many matrices, with so many rows and columns. Experts are several.
         trained: Whether it comes with weights that are worth keeping.
     """
 
-    kind: Literal["matrix", "table", "vector"]
+    kind: Literal["matrix", "table", "vector", "batch-norm"]
     shape: tuple[int, int, int]
     trained: bool = False
 
@@ -97,14 +99,18 @@ def _with_body(roles: Sequence[Role], trained: list[bool], pretrained: bool) -> 
     """Not every trained matrix shows it, so only those after the last one that does are a new head."""
     last = max((i for i, is_trained in enumerate(trained) if is_trained), default=-1)
     head = next((i for i, role in enumerate(roles) if i > last and role.kind == "matrix"), len(roles))
-    found = (replace(role, trained=pretrained and i < head) for i, role in enumerate(roles))
+    found = (
+        replace(role, trained=pretrained and i < head and role.kind != "batch-norm")
+        for i, role in enumerate(roles)
+    )
     return Roles(tuple(found), pretrained)
 
 
 def _role(parameter: Tensor, holders: list[nn.Module]) -> Role:
     shape, size = parameter.shape, parameter.numel()
     if parameter.ndim < 2:
-        return Role("vector", (1, size, 1))
+        normalises = any(isinstance(layer, _BatchNorm) for layer in holders)
+        return Role("batch-norm" if normalises else "vector", (1, size, 1))
     if holders and all(isinstance(layer, _TABLES) for layer in holders):
         return Role("table", (1, shape[0], size // shape[0]))
     convolves = any(isinstance(layer, nn.Conv1d | nn.ConvTranspose1d) for layer in holders)

@@ -96,7 +96,7 @@ class Stepper:
             torch._foreach_copy_(self.passed, self.weights)
         for i in self._shrunk if move.shrink else ():
             # Only where there has been a gradient, so that what the data never use stays as it is.
-            self.weights[i].addcmul_(self.weights[i], self.momentum[i].sign().abs_(), value=-move.shrink)
+            self.weights[i].addcmul_(self.weights[i], self.momentum[i].clone().ne_(0), value=-move.shrink)
         torch._foreach_add_(self.weights, self._direction, alpha=-move.along)
         self._direction = []
 

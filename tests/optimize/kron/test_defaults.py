@@ -11,8 +11,8 @@ from torch import nn
 
 import dist_strme
 from dist_strme.optimize import methods
-from dist_strme.optimize.kron.layout import NetworkShape, looks_trained
 from dist_strme.optimize.kron.method import first_sample_notice
+from dist_strme.optimize.kron.roles import Roles
 from dist_strme.optimize.problem import Problem
 from dist_strme.settings import Settings
 from tests.optimize.kron.networks import X, Y, mlp
@@ -23,15 +23,6 @@ DIGITS = X.float(), Y
 def loss_of(model, rows=DIGITS):
     with torch.no_grad():
         return float(F.cross_entropy(model(rows[0]), rows[1]))
-
-
-@pytest.mark.parametrize("shape", [(16, 16), (16, 27), (64, 500), (300, 40)])
-@pytest.mark.parametrize(
-    "start", [nn.init.normal_, nn.init.uniform_, nn.init.trunc_normal_, nn.init.orthogonal_, nn.init.zeros_]
-)
-def test_no_initialisation_looks_trained(shape, start):
-    torch.manual_seed(0)
-    assert not any(looks_trained(start(torch.empty(shape))) for _ in range(10))
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +126,7 @@ def test_the_first_sample_has_fewer_rows_where_a_row_has_many_labels():
         tokens = torch.randint(5, (2000, labels))
         return dist_strme.fit(model, (tokens, tokens), loss="cross-entropy", max_iterations=1).settings["b0"]
 
-    assert [first_sample(labels) for labels in (4, 64, 1024)] == [64, 16, 8]
+    assert [first_sample(labels) for labels in (4, 64, 1024)] == [32, 16, 8]
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
@@ -170,9 +161,9 @@ def test_a_run_that_ends_above_its_start_says_so():
 @pytest.mark.parametrize(
     ("facts", "b0", "raised"),
     [
-        ({"workers": 8}, 128, False),
+        ({"workers": 8}, 32, False),
         ({"workers": 8, "batch": 64}, 8 * 64, True),
-        ({"workers": 4, "on_gpus": True}, 128, False),
+        ({"workers": 4, "on_gpus": True}, 128, True),
         ({"workers": 64, "on_gpus": True}, 64 * 32, True),
         ({"workers": 64, "on_gpus": True, "labels": 1024}, 64, True),
         ({"workers": 8, "on_gpus": True, "batch": 64}, 8 * 64, True),
@@ -180,7 +171,7 @@ def test_a_run_that_ends_above_its_start_says_so():
     ],
 )
 def test_the_first_sample_fills_the_devices_and_says_so(facts, b0, raised):
-    problem = Problem(10**6, 10, 100, NetworkShape((), ()), **facts)
+    problem = Problem(10**6, 10, 100, Roles(), **facts)
     assert methods.complete(Settings(), problem).b0 == b0
     assert [f"b0={b0} " in text for text in first_sample_notice(problem, None)] == [True] * raised
     alone, given = (

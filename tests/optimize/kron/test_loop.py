@@ -3,48 +3,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from dist_strme.optimize.curvature import Outcome
-from dist_strme.optimize.kron.loop import TargetRatio
 from tests.optimize.kron.networks import mlp, ranks_of, run, take_over
-
-
-def after(ratio_at, iterations, mu=1.0, **state):
-    control = TargetRatio(mu, 1e12, target=0.8, **state)
-    for _ in range(iterations):
-        outcome = Outcome(None, 1.0, control.mu, None, None, ratio_at(control.mu))
-        control.update(outcome, control.accepts(outcome))
-    return control.mu
-
-
-@pytest.mark.parametrize("curvature", [1e-6, 1.0, 1e6])
-def test_mu_finds_the_target_on_a_quadratic_of_any_scale(curvature):
-    mu = after(lambda mu: 1 - curvature * mu / 2, iterations=60)
-    assert curvature * mu / 2 == pytest.approx(0.2, rel=0.01)
-
-
-def test_the_target_moves_towards_1_as_fast_as_cooling_says():
-    mu = after(lambda mu: 1 - mu, iterations=60, k=300, cooling=100)
-    assert mu == pytest.approx(0.2 / 2, rel=0.01)
-
-
-def test_a_middling_ratio_shrinks_mu_only_when_gradients_disagree():
-    assert after(lambda mu: 0.4, iterations=20, steadiness=1.0) == 1.0
-    assert after(lambda mu: 0.4, iterations=20) < 0.01
-
-
-def test_a_rejection_shrinks_mu_whatever_the_agreement():
-    assert after(lambda mu: 0.05, iterations=3, steadiness=1.0) == 1 / 8
-    assert after(lambda mu: None, iterations=3, steadiness=1.0) == 1 / 8
-
-
-def test_a_perfect_ratio_raises_mu_only_to_the_ceiling():
-    assert after(lambda mu: 1.0, iterations=20, mu=0.01, ceiling=0.25) == 0.25
-
-
-def test_mu_does_not_run_away_on_labels_with_nothing_to_learn():
-    noise = torch.randint(10, (800,), generator=torch.Generator().manual_seed(0))
-    steps = run(ranks_of(lambda: nn.Linear(64, 10), targets=noise).optimizer(b0=200, l2=0), 12)
-    assert min(step.ratio for step in steps) > 0.8 and max(step.mu for step in steps) < 2
 
 
 class Breakable:

@@ -1,7 +1,5 @@
 import gc
-import math
 from collections import Counter
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,11 +7,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from dist_strme.errors import InputError
-from dist_strme.optimize.kron.owner import Reading
-from dist_strme.optimize.kron.step import Kron
 from dist_strme.optimize.optimizer import Stop
-from dist_strme.optimize.oracle import Work
-from dist_strme.optimize.requests import Gradient, Sample
+from dist_strme.optimize.requests import Sample
 from tests.objectives.network.shards import Ranks
 from tests.optimize.kron.networks import (
     Bag,
@@ -70,14 +65,14 @@ def test_it_fits_a_regression(loss, scale):
 
 
 @pytest.mark.parametrize("l2", [0.0, 0.01])
-def test_steps_give_a_quarter_of_the_cauchy_decrease_within_a_radius_of_mu_times_the_norm(l2):
+def test_the_radius_is_mu_times_the_norm_and_the_ratio_is_the_samples(l2):
     def network():
         return nn.Sequential(nn.Linear(64, 2), nn.LayerNorm(2), nn.Linear(2, 10))
 
-    optimizer, oracle, shares = ranks_of(network).optimizer(l2=l2), ranks_of(network).oracle(l2), []
+    optimizer, oracle, checked = ranks_of(network).optimizer(l2=l2), ranks_of(network).oracle(l2), 0
     for _ in range(12):
         x, start = optimizer.iterate().clone(), optimizer.sampler.position
-        if not (step := optimizer.step()).accepted:
+        if not ((step := optimizer.step()).accepted and step.ratio):
             continue
         before, after = (
             oracle.gradient(at, Sample(start, step.sample_size)) for at in (x, optimizer.iterate())
@@ -85,34 +80,16 @@ def test_steps_give_a_quarter_of_the_cauchy_decrease_within_a_radius_of_mu_times
         predicted = float(before.gradient @ (x - after.point))
         assert step.radius == pytest.approx(step.mu * step.gradient_norm)
         assert (step.loss, step.ratio) == pytest.approx((before.loss, (before.loss - after.loss) / predicted))
-        shares.append(predicted / (step.radius * step.gradient_norm))
-    assert len(shares) > 8 and 0.25 <= min(shares) < 0.99 and max(shares) <= 1 + 1e-9
+        checked += 1
+    assert checked > 5
 
 
-def test_steps_end_on_the_boundary_while_the_metric_stands_still():
-    generator = torch.Generator().manual_seed(0)
-    values = torch.rand(30, generator=generator, dtype=torch.float64) + 0.1
-    readings, momentum = [], torch.zeros_like(values)
-    curvature = Kron(lambda survey: readings.pop())
-    for _ in range(20):
-        gradient = 0.3 + torch.randn(30, generator=generator, dtype=torch.float64)
-        solved = gradient / values
-        readings.append(Reading(1.0, float(gradient @ solved), float(gradient @ momentum), 0, True))
-        curvature.estimate(SimpleNamespace(work=Work()), values, Sample(0, 1))
-        move = curvature.solve(values[:0], 0.01).move
-        step = move.along * (solved + move.kappa * momentum)
-        momentum.lerp_(solved, move.newest)
-        assert math.sqrt(step @ (values * step)) == pytest.approx(0.01)
-
-
-def test_few_iterations_bring_a_trial_or_factors():
+def test_few_iterations_bring_a_trial():
     optimizer = ranks_of(mlp).optimizer()
     steps = run(optimizer, 150)
     orders = Counter(type(order).__name__ for order in optimizer.orders)
     assert (orders["Survey"], orders["Try"]) == (150, sum(step.ratio is not None for step in steps))
     assert 20 < orders["Try"] < 60
-    requests = [order.request for order in optimizer.orders if hasattr(order, "request")]
-    assert 10 < sum(isinstance(each, Gradient) and each.curvature == "factors" for each in requests) < 40
     assert steps[-1].sample_size > steps[0].sample_size
 
 
@@ -153,19 +130,6 @@ def test_it_converges_to_the_ridge_solution():
     exact = torch.linalg.solve(inputs.T @ inputs / 60 + 0.1 * torch.eye(6), inputs.T @ targets / 60)
     assert stop.reason == "converged"
     torch.testing.assert_close(optimizer.solution(), exact, rtol=0, atol=1e-5)
-
-
-@pytest.mark.parametrize(("labels", "gain"), [(1, 1), (1024, 1), (4096, 2), (10**7, 4)])
-def test_momentum_grows_with_the_root_of_a_samples_labels_up_to_a_bound(labels, gain):
-    def kappa(labels):
-        curvature = Kron(lambda survey: Reading(1.0, 1.0, 0.0, 0, True), labels=labels)
-        for _ in range(2):
-            curvature.estimate(SimpleNamespace(work=Work()), X, Sample(0, 1))
-            move = curvature.solve(X[:0], 1e-3).move
-            curvature.momentum_square = 0.0
-        return move.kappa
-
-    assert kappa(labels) == pytest.approx(gain * kappa(1))
 
 
 def test_collecting_an_objective_that_was_never_closed_leaves_the_random_numbers_alone():

@@ -1,77 +1,83 @@
+import numpy as np
 import pytest
+import scipy.linalg
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
-from dist_strme.optimize.kron import layout
-from dist_strme.optimize.kron.blocks import Damping, Stack
-from dist_strme.optimize.kron.factor import Factor, moment
-from dist_strme.optimize.kron.layout import Layer
+from dist_strme.optimize.kron.constants import VALUES
+from dist_strme.optimize.kron.factor import Factor
+from dist_strme.optimize.kron.metric import Matrices, Rows
+from dist_strme.optimize.kron.pace import Aim, Move
+from dist_strme.optimize.kron.roles import Role
 
-WIDE = layout.WHOLE_LIMIT + 8
-SMALL = Layer(0, None, 1, 1)
-
-
-def vectors(width, rank=12):
-    return torch.randn(40, rank, dtype=torch.float64) @ torch.randn(rank, width, dtype=torch.float64)
+AIM = Aim(full=False, tested=False, newest=0.1, negligible=0.0)
 
 
-def inverse(rows, damped, power=1, dim=1):
-    part = Factor(1, SMALL.factor_shape(rows.shape[1]), rows)
-    part.absorb(moment(rows[None], part.moment.shape[2]), rows.new_ones(1))
-    part.invert(rows.new_full((1,), damped), power)
-    return part.solve(identity := torch.eye(rows.shape[1], dtype=rows.dtype)[None], dim, identity)[0]
+def learning(factor_weight=1.0):
+    return Move(1.0, True, 0.0, 1.0, 0.1, factor_weight, renews=True)
 
 
-def damped_moment(rows, damped):
-    square = rows.T @ rows
-    return (1 - damped) * square / square.diagonal().mean() + damped * torch.eye(
-        len(square), dtype=rows.dtype
-    )
+@given(st.integers(1, 128), st.integers(1, 200), st.integers(-12, 12), st.integers(0, 10**6))
+def test_the_root_is_scipys_in_float32_at_any_rank_and_scale(width, rank, exponent, seed):
+    rows = torch.randn(1, width, rank, generator=torch.Generator().manual_seed(seed))
+    factor = Factor(1, width, 128, rows)
+    factor.absorb(rows * 10.0**exponent, 1.0)
+    factor.renew(1e-3)
+    square = (rows[0].double() @ rows[0].double().T).numpy()
+    root = scipy.linalg.sqrtm(square / square.diagonal().mean() + 1e-3 * np.eye(width)).real
+    assert np.linalg.norm(factor.root[0, 0].double().numpy() @ root - np.eye(width), 2) < 0.05
 
 
-@pytest.mark.parametrize("width", [7, WIDE])
-@pytest.mark.parametrize("power", [1, 0.5])
-@pytest.mark.parametrize("dim", [1, 2])
-def test_a_factor_of_low_rank_is_inverted_exactly(width, power, dim):
-    torch.manual_seed(0)
-    rows = vectors(width)
-    found = torch.linalg.matrix_power(inverse(rows, 0.1, power, dim), round(1 / power))
-    expected = torch.linalg.inv(damped_moment(rows, 0.1))
-    assert (found - expected).norm() < 1e-3 * expected.norm()
-
-
-def test_a_sketch_keeps_the_leading_eigenvalues_and_the_diagonal():
-    torch.manual_seed(0)
-    rows = torch.randn(2000, 500, dtype=torch.float64) / torch.arange(1, 501)
-    kept, true = torch.linalg.inv(inverse(rows, 0.01)), damped_moment(rows, 0.01)
-    torch.testing.assert_close(*(torch.linalg.eigvalsh(m)[-8:] for m in (kept, true)), rtol=0.1, atol=0)
-    torch.testing.assert_close(kept.diagonal(), true.diagonal())
-
-
-def test_the_widest_factors_are_diagonal(monkeypatch):
-    monkeypatch.setattr(layout, "SKETCH_LIMIT", WIDE - 1)
-    rows = vectors(WIDE)
-    torch.testing.assert_close(inverse(rows, 0.1), damped_moment(rows, 0.1).diagonal().reciprocal().diag())
+def test_the_root_survives_the_users_fast_products():
+    rows, before = torch.randn(1, 128, 2), torch.get_float32_matmul_precision()
+    exact, fast = Factor(1, 128, 128, rows), Factor(1, 128, 128, rows)
+    exact.absorb(rows, 1.0), fast.absorb(rows, 1.0), exact.renew(1e-3)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        fast.renew(1e-3)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision(before)
+    torch.testing.assert_close(fast.root, exact.root)
 
 
 @pytest.mark.parametrize("count", [1, 3])
-@pytest.mark.parametrize(("outputs", "inputs"), [(3, 5), (3, WIDE), (WIDE, 4), (WIDE, WIDE)])
-def test_a_stack_solves_with_each_layers_kronecker_product(outputs, inputs, count):
-    torch.manual_seed(0)
-    size = outputs * (inputs + 1)
-    layers = [Layer(i * size + outputs, i * size, outputs, inputs, seen=True) for i in range(count)]
-    x, gradient = torch.randn(2, count * size, dtype=torch.float64)
-    a, g = (torch.stack([vectors(width) for _ in layers]) for width in (inputs + 1, outputs))
-    stack = Stack(layers, False, x, work := gradient.clone(), x.new_empty(2, len(x)))
-    stack.observe(moment(a, stack.inputs.moment.shape[2]), moment(g, stack.outputs.moment.shape[2]))
-    # So strong a penalty that the other damping is lost beside it.
-    stack.invert(Damping(l2=1e6, unit=x.new_tensor(2.0), rows=40), scaled=False)
-    assert float(stack.solve(stack.gradients(), None)) == pytest.approx(float(gradient @ work))
+@pytest.mark.parametrize(("rows", "columns"), [(3, 5), (3, 131), (200, 40), (192, 256)])
+def test_each_matrix_is_whitened_by_its_own_blocks_to_its_reach(rows, columns, count):
+    weights, gradients, estimates = (list(torch.randn(count, rows, columns).double()) for _ in range(3))
+    block = Matrices(Role("matrix", (1, rows, columns)), weights, VALUES)
+    block.solve([each.clone() for each in gradients], AIM)
+    block.learn(learning(), lambda: gradients, lambda: weights)
+    steps, product = block.solve([each.clone() for each in estimates], AIM)
 
-    for layer, ins, outs in zip(layers, a, g, strict=True):
-        given, solved = (
-            torch.cat([layer.weight_in(v), layer.bias_in(v)[:, None]], 1) for v in (gradient, work)
+    for i, state in enumerate(block.state()):
+        left, right = (torch.block_diag(*state[side][0]) for side in ("left_root", "right_root"))
+        whitened, size = (
+            left @ estimates[i] @ right.T,
+            (weights[i].square().sum() + 0.1 * min(rows, columns)).sqrt(),
         )
-        mean = float(ins.square().sum(0).mean() * outs.square().sum(0).mean() / 2)
-        roots = mean**0.5 + 1e3
-        product = roots**2 * damped_moment(outs, 1e3 / roots) @ solved @ damped_moment(ins, 1e3 / roots)
-        assert (product - given).norm() < 0.01 * given.norm()
+        torch.testing.assert_close(steps[i], VALUES.reach * size * whitened / whitened.norm())
+    assert float(product) == pytest.approx(float((torch.stack(steps) * torch.stack(estimates)).sum()))
+
+
+def test_the_factors_find_the_covariances_of_kronecker_noise():
+    left, right = (torch.randn(side, side).double() + 2 * torch.eye(side) for side in (5, 7))
+    weights = [torch.zeros(5, 7).double()]
+    block = Matrices(Role("matrix", (1, 5, 7)), weights, VALUES)
+    for k in range(600):
+        gradient = left @ torch.randn(5, 7).double() @ right.T
+        block.solve([gradient.clone()], AIM)
+        block.learn(learning(2 / (k + 2)), lambda gradient=gradient: [gradient], lambda: weights)
+    for factor, mixing in ((block.left, left), (block.right, right)):
+        found, true = factor.moment[0, 0], mixing @ mixing.T
+        assert (found / found.trace() - true / true.trace()).norm() < 0.05
+
+
+def test_a_tables_rows_take_equal_steps_and_unused_ones_none():
+    table = torch.zeros(3, 4)
+    gradient = torch.randn(3, 4) * torch.tensor([[1e-4], [1e4], [0]])
+    (step,), _ = Rows(Role("table", (1, 3, 4)), [table], VALUES).solve(
+        [gradient], Aim(False, False, 1.0, 0.0)
+    )
+    torch.testing.assert_close(step.square().mean(1).sqrt(), VALUES.table_reach * torch.tensor([1.0, 1, 0]))

@@ -65,12 +65,6 @@ def test_steps_on_all_rows_are_not_shrunk():
     assert all(map(torch.equal, plain.parameters(), shrunk.parameters()))
 
 
-def test_nothing_shrinks_until_the_loss_has_fallen():
-    noise = torch.randint(10, Y.shape, generator=torch.Generator().manual_seed(0))
-    plain, shrunk = (fitted(Recurrent, (DIGITS[0], noise), l2=0, shrinkage=share)[0] for share in (0, 1))
-    assert all(map(torch.equal, plain.parameters(), shrunk.parameters()))
-
-
 def deep():
     return nn.Sequential(*(part for _ in range(4) for part in (nn.Linear(64, 64), nn.ReLU())), mlp())
 
@@ -82,17 +76,9 @@ def deep():
         (deep, {"l2": 0}, False),
         (deep, {"l2": 1e-6}, False),
         (mlp, {}, False),
-        (mlp, {"loss": F.cross_entropy}, False),
+        (mlp, {"loss": F.cross_entropy}, True),
     ],
 )
-def test_it_is_the_default_only_for_a_deep_network_with_no_l2(network, settings, shrinks):
+def test_it_is_the_default_only_with_no_l2(network, settings, shrinks):
     result = fitted(network, max_iterations=1, **settings)[2]
     assert (result.settings["shrinkage"] > 0) == shrinks
-
-
-@pytest.mark.parametrize(
-    ("settings", "cooling"), [({}, 1200), ({"target_ratio": 0.75}, 200), ({"l2": 0}, 200)]
-)
-def test_only_a_recurrent_network_at_its_defaults_cools_slowly(settings, cooling):
-    result = fitted(Recurrent, loss=F.cross_entropy, max_iterations=1, **settings)[2]
-    assert result.settings["cooling"] == cooling

@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from dist_strme import InputError, fit
 from dist_strme.objectives.network import closure as closures
 from dist_strme.optim import STRME
-from tests.test_optim import BATCHES, X, Y, network, train, trained, weights
+from tests.optim.test_optimizer import BATCHES, X, Y, network, train, trained, weights
 
 TEXT = torch.randint(5, (161, 16), generator=torch.Generator().manual_seed(0))
 # The label is the token before, so a chunk's first label is known only through the hidden state.

@@ -4,7 +4,7 @@ import copy
 import io
 import pickle
 import random
-from unittest import mock
+from pathlib import Path
 
 import pytest
 import torch
@@ -17,7 +17,6 @@ from torch.utils.data import DataLoader, TensorDataset
 import dist_strme
 from dist_strme import InputError
 from dist_strme.optim import STRME
-from dist_strme.optimize.kron import method
 
 X = torch.randn(640, 8, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] * X[:, 1] > 0).long()
@@ -97,36 +96,14 @@ def test_a_trial_repeats_the_randomness_skips_the_backward_pass_and_leaves_no_tr
 
 
 def test_it_takes_the_steps_of_fit_on_the_same_batch():
-    """With one output and the squared loss, the random signs of the curvature's estimate cancel."""
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 1)).double()
     twin, data = copy.deepcopy(model), (X[:64].double(), X[:64, :1].double().sin())
-    train(model, STRME(model, l2=1e-3), [data] * 6, lambda *pair: F.mse_loss(*pair) / 2)
-    dist_strme.fit(twin, data, loss="squared", l2=1e-3, b0=64, max_iterations=6, threads=1)
+    train(model, optimizer := STRME(model, l2=1e-3), [data] * 40, lambda *pair: F.mse_loss(*pair) / 2)
+    optimizer.load_average()
+    loader = DataLoader(TensorDataset(*(part.repeat(40, 1) for part in data)), 64)
+    dist_strme.fit(twin, loader, loss="squared", l2=1e-3, b0=64, max_batch=64, passes=1, threads=1)
     torch.testing.assert_close(weights(model), weights(twin))
-
-
-def test_it_counts_the_labels_of_a_batch_of_sequences_as_fit_does():
-    def model():
-        return nn.Sequential(nn.Embedding(5, 4), nn.Linear(4, 5))
-
-    def step(optimizer, tokens):
-        def closure():
-            optimizer.zero_grad()
-            (loss := F.cross_entropy(own(tokens).mT, tokens)).backward()
-            return loss
-
-        optimizer.step(closure)
-
-    tokens = torch.randint(5, (64, 48), generator=torch.Generator().manual_seed(0))
-    with mock.patch.object(method, "Kron", wraps=method.Kron) as made:
-        dist_strme.fit(model(), (tokens, tokens), loss="cross-entropy", b0=64, max_iterations=1)
-        own = model()
-        first, resumed = STRME(own), STRME(own)
-        step(first, tokens)
-        resumed.load_state_dict(first.state_dict())
-        step(resumed, tokens[:, :7])
-    assert [call.args[2] for call in made.call_args_list] == [64 * 48] * 3
 
 
 def test_a_step_that_raises_the_loss_is_undone():
@@ -153,6 +130,34 @@ def test_a_saved_state_goes_on_to_the_bit(averaged, model_first):
     train(again, resumed, BATCHES[11:])
     assert torch.equal(weights(again), weights(model))
     assert torch.equal(weights(model), weights(trained(network())[0]))
+
+
+@pytest.mark.parametrize("form", ["iterate", "average", "pickle"])
+def test_a_state_of_format_2_loads_and_goes_on(form):
+    """That release wrote the file, after 57 batches. It is never regenerated."""
+    saved = torch.load(Path(__file__).with_name("saved-by-format-2.pt"))
+    if form == "pickle":
+        model, optimizer = pickle.loads(saved["pickle"].numpy().tobytes())
+    else:
+        (model := network()).load_state_dict(saved[form])
+        (optimizer := STRME(model)).load_state_dict(saved["optimizer"])
+    with optimizer.averaged():
+        torch.testing.assert_close(model.state_dict(), saved["average"])
+        before = F.cross_entropy(model(X), Y)
+    torch.testing.assert_close(model.state_dict(), saved["iterate"])
+    train(model, optimizer, BATCHES * 3)
+    optimizer.load_average()
+    assert F.cross_entropy(model(X), Y) < 0.7 * before
+
+
+def test_the_state_is_a_copy_by_trainable_parameter():
+    (model := network())[0].weight.requires_grad_(False)
+    optimizer = trained(model)[1]
+    saved = optimizer.state_dict()["state"]
+    kept = copy.deepcopy(saved)
+    assert {i: each["momentum"].shape for i, each in saved.items()} == {1: (32,), 2: (2, 32), 3: (2,)}
+    train(model, optimizer, BATCHES)
+    torch.testing.assert_close(saved, kept, rtol=0, atol=0)
 
 
 def test_a_pickled_optimizer_goes_on_with_its_model():

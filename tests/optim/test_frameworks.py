@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from dist_strme import InputError
 from dist_strme.optim import STRME
-from tests.test_optim import BATCHES, X, Y, network, trained, weights
+from tests.optim.test_optimizer import BATCHES, X, Y, network, trained, weights
 
 ROWS = DataLoader(TensorDataset(X, Y), batch_size=32)
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False}
