@@ -29,6 +29,7 @@ class Batches:
 
     Attributes:
         rows: Of the first batch, over all ranks.
+        labels: In one of its rows: one for each position of outputs that are (rows, positions, scores).
         result, loss: What the closure's first call returned, and its mean over the ranks.
         gradients: Those that the first call left. The parameters no longer have them.
     """
@@ -39,7 +40,8 @@ class Batches:
         self._generators, self.carried = generators_of(self._device), CarriedState(module)
         self._ddp = module if isinstance(module, DistributedDataParallel) else None
         self._needs_backward = False
-        self.rows = 0
+        self.rows, self.labels = 0, 1.0
+        self._has_watched = False
         self.gradients: list[Tensor | None] = []
 
     def differentiate(self, closure: Closure) -> bool:
@@ -54,7 +56,7 @@ class Batches:
         with (
             self.carried.first_call(),
             self._refusing_accumulation(),
-            nullcontext() if self.rows else self._watched(),
+            nullcontext() if self._has_watched else self._watched(),
         ):
             self.result = closure()
         self.gradients = [parameter.grad for parameter in self._parameters]
@@ -107,12 +109,18 @@ class Batches:
     def _watched(self) -> Iterator[None]:
         """Counts the rows and the backward passes, and finds DDP. A closure may call only parts of the model."""
         rows: list[int] = []
-        passes = 0
+        passes, positions = 0, 1
 
         def see_inputs(part: nn.Module, args: Any, keywords: Any) -> None:
             self._ddp = self._ddp or DistributedDataParallel._get_active_ddp_module()
             if len(rows) == passes:
                 rows.append(next((len(each) for each in nested.tensors((args, keywords)) if each.ndim), 0))
+
+        def see_outputs(part: nn.Module, args: Any, outputs: Any) -> None:
+            nonlocal positions
+            found = [each for each in nested.tensors(getattr(outputs, "logits", outputs)) if each.ndim]
+            if found and len(rows) > passes:
+                positions = found[0].shape[1] if found[0].ndim == 3 else 1
 
         def count(backward: Callable[[], None]) -> None:
             nonlocal passes
@@ -124,11 +132,15 @@ class Batches:
             for part in self._module.modules():
                 if not isinstance(part, torch.jit.ScriptModule):
                     hooks.enter_context(part.register_forward_pre_hook(see_inputs, with_kwargs=True))
+                    hooks.enter_context(part.register_forward_hook(see_outputs))
             yield
         if passes:
             wrappers.refuse_join(self._ddp)
             wrappers.refuse_dropped_batches(passes)
-            self.rows = sum(self._group.gather(sum(rows[:passes]) or 1))
+            self._has_watched = True
+            all_rows, all_positions = zip(*self._group.gather((sum(rows[:passes]) or 1, positions)), strict=True)
+            if not self.rows:
+                self.rows, self.labels = sum(all_rows), max(*all_positions, 1)
 
     def _set_gradients(self, gradients: list[Tensor | None]) -> None:
         for parameter, gradient in zip_longest(self._parameters, gradients):

@@ -55,14 +55,15 @@ class Method:
         self._doubts = self._unrepeated = 0
 
     def step(self, closure: Closure) -> Iteration:
-        stepper, aim = self.stepper, self.pace.aim(full=False)
+        stepper, batches = self.stepper, self.batches
         self.show_iterate()
         if not self.batches.differentiate(closure):
             raise Skipped("the closure computed no gradient")
         stepper.take(self.weights.prepared(self.batches.gradients))
-        reading = self._read(aim)
+        facts = False, batches.rows, batches.labels
+        reading = self._read(aim := self.pace.aim(*facts))
         if self.pace.takes_scale(reading):
-            reading = self._read(aim := self.pace.aim(full=False))
+            reading = self._read(aim := self.pace.aim(*facts))
         mu = self.pace.mu
         radius = checked_radius(self._settings.radius_rule or PowerRadius(), mu, reading.norm)
         move = self.pace.move(aim, reading, radius / reading.norm)
@@ -99,7 +100,7 @@ class Method:
         ]
 
     def numbers(self) -> dict[str, Any]:
-        return {"pace": self.pace.state(), "roles": self._roles.state()}
+        return {"pace": self.pace.state(), "roles": self._roles.state(), "batch": [self.batches.rows, self.batches.labels]}
 
     def restore(self, tensors: list[dict[str, Tensor]]) -> None:
         """The model stays as it is. The next step compares its weights with the iterate and the average."""

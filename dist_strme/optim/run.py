@@ -82,6 +82,7 @@ class Run:
         if numbers:
             self.method = Method(self._model, self._settings, self._group(), numbers["roles"])
             self.method.restore(tensors)
+            self.method.batches.rows, self.method.batches.labels = numbers["batch"]
             if "pace" in numbers:
                 self.method.pace.restore(numbers["pace"])
             else:
@@ -136,7 +137,7 @@ class Run:
 def _from_format_2(content: bytes) -> State:
     """It has flat vectors. The iterate and the average carry over, and the metric is learnt afresh."""
     state = checkpoint.decode(content, torch.device("cpu"))
-    shapes, vectors = state["shapes"], state["owner"]
+    shapes, vectors, seen = state["shapes"], state["owner"], state["objective"]
     flat = {
         "iterate": vectors["x", 0],
         "passed": vectors["x", 0],
@@ -151,4 +152,4 @@ def _from_format_2(content: bytes) -> State:
         for shape, own in zip(shapes, parts, strict=True)
     ]
     numbers = {name: state["method"][name] for name in ("k", "pending")}
-    return numbers | {"shapes": shapes, "roles": state["objective"]["layers"]}, tensors
+    return numbers | {"shapes": shapes, "roles": seen["layers"], "batch": [seen["rows"], seen.get("labels", 1.0)]}, tensors

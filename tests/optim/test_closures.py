@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dist_strme import InputError, fit
-from dist_strme.objectives.network import closure as closures
+from dist_strme.optim import closure as closures
 from dist_strme.optim import STRME
 from tests.optim.test_optimizer import BATCHES, X, Y, network, train, trained, weights
 
@@ -292,7 +292,7 @@ def test_weights_that_replace_the_average_are_not_averaged_again():
     assert torch.equal(weights(model), weights(network()))
 
 
-def test_the_check_for_changed_weights_reads_from_the_device_once():
+def test_an_untested_step_reads_from_the_device_once(monkeypatch):
     class Reads(TorchDispatchMode):
         count = 0
 
@@ -300,11 +300,15 @@ def test_the_check_for_changed_weights_reads_from_the_device_once():
             self.count += func in (torch.ops.aten.equal.default, torch.ops.aten._local_scalar_dense.default)
             return func(*args, **(kwargs or {}))
 
-    values = list(network().parameters())
-    for others, equal in [(copy.deepcopy(values), True), ([*values[:-1], values[-1] + 1], False)]:
+    model, optimizer = trained(network(), BATCHES * 2)
+    tolist, lists, counts = torch.Tensor.tolist, [], set()
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda values: lists.append(None) or tolist(values))
+    for batch in BATCHES:
+        lists.clear()
         with Reads() as reads:
-            assert closures._all_equal(zip(values, others, strict=True), torch.device("cuda")) == equal
-        assert reads.count == 1
+            train(model, optimizer, [batch])
+        counts.add((optimizer.last.ratio is not None, reads.count + len(lists)))
+    assert counts == {(False, 1), (True, 2)}
 
 
 def test_both_calls_follow_a_setting_of_the_devices_generator(monkeypatch):

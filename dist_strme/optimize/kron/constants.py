@@ -11,27 +11,32 @@ class Constants:
         vector_reach: The same for an entry of a gain or a bias, as a share of √(1 + mean x²).
         table_reach: The same for an entry of an embedding.
         trained_reach: Pretrained weights move only this share as far.
+        boost: A parameter whose fresh gradients all point the way of its momentum moves so much further.
         warm_up: The steps over which the bound on μ rises to 1.
         cooling: That bound has fallen by √2 once the steps' shares of signal add up to this.
+        full_worth: On a sample that is worth fewer rows of one label, the bound is lower by the root of their share.
         growth: The labels that the sample gains in a step whose gradient is all noise.
-        momentum: The weight κ of the earlier gradients beside the newest one.
+        momentum, signal_momentum: The weight κ of the earlier gradients, where the newest is all noise or all signal.
         recency: Step k counts in the momentum and in the average in proportion to k to this power less one.
         shrinkage: The default weight decay, as a share of each step.
         block: The widest diagonal block of a factor. A pretrained matrix's is a quarter of this.
         damping: The share of a block's mean eigenvalue that is added to all of them.
-        renewal: The most steps between two renewals of the factors' roots. The factors look twice as far back.
+        renewal: The most steps between two renewals of the factors' roots.
         test_every: The most steps from one test to the next.
         clip: The state takes in a gradient at no more than this many times the recent length.
     """
 
     reach: float = 0.05
-    vector_reach: float = 0.004
+    vector_reach: float = 0.003
     table_reach: float = 0.01
     trained_reach: float = 0.05
+    boost: float = 16.0
     warm_up: int = 32
     cooling: float = 20.0
+    full_worth: float = 64.0
     growth: float = 0.5
-    momentum: float = 8.0
+    momentum: float = 5.0
+    signal_momentum: float = 24.0
     recency: float = 8.0
     shrinkage: float = 0.1
     block: int = 128

@@ -33,15 +33,16 @@ class Kron(FirstOrder):
     Its vectors are empty, since the owners have the real ones.
     """
 
-    def __init__(self, tell: Tell, pace: Pace) -> None:
-        self._tell, self._pace = tell, pace
-        self.aim, self.reading = pace.aim(False), Reading(math.nan, math.nan, math.nan)
+    def __init__(self, tell: Tell, pace: Pace, labels: float) -> None:
+        self._tell, self._pace, self.labels = tell, pace, labels
+        self.aim, self.reading = pace.aim(False, 1, labels), Reading(math.nan, math.nan, math.nan)
 
     def estimate(self, oracle: Oracle, x: Tensor, sample: Sample) -> Estimate:
-        self.aim, started = self._pace.aim(oracle.is_full(sample)), time.perf_counter()
+        facts, started = (oracle.is_full(sample), sample.size, self.labels), time.perf_counter()
+        self.aim = self._pace.aim(*facts)
         self.reading = self._tell(orders.Survey(Gradient(sample), self.aim))
         if self._pace.takes_scale(self.reading):
-            self.aim = self._pace.aim(self.aim.full)
+            self.aim = self._pace.aim(*facts)
             self.reading = self._tell(orders.Propose(self.aim))
         oracle.work.waited("gradient", started)
         oracle.work.gradient_rows += sample.size
@@ -69,9 +70,9 @@ class SpotChecked(TrustRegion):
     control: Any
     curvature: Kron
 
-    def __init__(self, *arguments: Any, tell: Tell, labels: float, **parts: Any) -> None:
+    def __init__(self, *arguments: Any, tell: Tell, **parts: Any) -> None:
         super().__init__(*arguments, **parts)
-        self._tell, self._labels = tell, labels
+        self._tell = tell
         self.pace: Pace = self.control
         self.first_loss: float | None = None
 
@@ -148,7 +149,7 @@ class SpotChecked(TrustRegion):
             self._timed("step", orders.Go(move))
         else:
             before, after = self._loss_samples(estimate)
-            least = least_decrease(after.size * self._labels) * abs(estimate.loss)
+            least = least_decrease(after.size * self.curvature.labels) * abs(estimate.loss)
             margin = abs(step.predicted) / least if least and not aim.full else 0.0
             decrease = self._timed("trial", orders.Try(move, Trial(after, before.start, margin=margin)))
             self.oracle.work.loss_rows += after.size + (0 if before == estimate.sample else before.size)

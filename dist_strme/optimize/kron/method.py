@@ -15,8 +15,8 @@ from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
 from dist_strme.settings import Settings
 
-# The first sample has the worth of so many rows of one label, within these bounds on its rows.
-_FIRST_WORTH, _FEWEST_ROWS, _MOST_ROWS = 128, 8, 32
+# Bounds on the first sample, which otherwise has twice the full worth.
+_FEWEST_ROWS, _MOST_ROWS = 8, 32
 # Of one label each. With fewer rows than this a GPU mostly waits for its next kernel.
 _GPU_ROWS = 32
 # The default penalty of a classifier, times the labels in its data, and the most that it comes to.
@@ -72,7 +72,7 @@ def _first_sample(problem: Problem) -> int:
     # A multiple of eight rows suits up to eight processors, which therefore all take one path.
     unit = batch if batch > 1 else _FEWEST_ROWS
     # The labels of one row are far from independent, so it counts as the square root of their number.
-    useful = min(_FIRST_WORTH / math.sqrt(problem.labels), _MOST_ROWS)
+    useful = min(2 * constants.VALUES.full_worth / math.sqrt(problem.labels), _MOST_ROWS)
     rows = max(round(useful / unit), 1) * unit
     if workers > 1 and (batch > 1 or problem.on_gpus or workers > _FEWEST_ROWS):
         fewest = math.ceil(_GPU_ROWS / math.sqrt(problem.labels)) if problem.on_gpus and batch == 1 else 1
@@ -104,10 +104,10 @@ def build(parts: Parts) -> Optimizer:
     decisions: Any = pace.Pace(parts.settings, parts.problem.parameters)
     return trust_region(
         parts,
-        Kron(parts.tell, decisions),
+        Kron(parts.tell, decisions, parts.problem.labels),
         size_rule=growth_rule(parts, lambda: decisions.excess),
         control=decisions,
-        loop=partial(SpotChecked, tell=parts.tell, labels=parts.problem.labels),
+        loop=partial(SpotChecked, tell=parts.tell),
     )
 
 

@@ -55,8 +55,11 @@ class Matrices:
         parts = zip(*(tensor.chunk(self._count) for tensor in tensors.values()), strict=True)
         return [dict(zip(tensors, views, strict=True)) for views in parts]
 
-    def solve(self, estimates: list[Tensor], aim: Aim) -> tuple[Sequence[Tensor], Tensor]:
-        """P⁻¹h for the estimates h of the gradient, and hᵀP⁻¹h. It overwrites them, and no state."""
+    def solve(self, estimates: list[Tensor], gains: Tensor, aim: Aim) -> tuple[Sequence[Tensor], Tensor]:
+        """P⁻¹h for the estimates h of the gradient, and hᵀP⁻¹h. It overwrites them, and no state.
+
+        Each parameter's step is lengthened by its gain.
+        """
         stack = self._stacked(estimates)
         steps = self.left.whiten(self.right.whiten(stack.mT).mT)
         products = (
@@ -70,7 +73,7 @@ class Matrices:
         if aim.full:
             self._lengths = torch.maximum(self._lengths, self.lengths)
         least = max(aim.negligible * math.sqrt(stack[0].numel()), torch.finfo(stack.dtype).tiny ** 0.5)
-        scales = (self.sizes / (self._lengths + least)).mul_(self._reach)
+        scales = ((self.sizes / (self._lengths + least)).view(self._count, -1) * gains[:, None]).flatten().mul_(self._reach)
         steps.mul_(scales[:, None, None])
         return steps.reshape(self._count, *estimates[0].shape).unbind(), torch.dot(products, scales)
 
@@ -106,18 +109,20 @@ class Rows:
             [size.expand(n) for size, n in zip(sizes, self._counts, strict=True)]
         )
         self.squares = torch.zeros_like(self.reaches)
+        counts = torch.tensor(self._counts if len(weights) > 1 else [1])
+        self._owners = torch.repeat_interleave(counts).to(self.squares.device)
 
     def state(self) -> list[dict[str, Tensor]]:
         parts = zip(self.reaches.split(self._counts), self.squares.split(self._counts), strict=True)
         return [{"reaches": reaches, "squares": squares} for reaches, squares in parts]
 
-    def solve(self, estimates: list[Tensor], aim: Aim) -> tuple[Sequence[Tensor], Tensor]:
+    def solve(self, estimates: list[Tensor], gains: Tensor, aim: Aim) -> tuple[Sequence[Tensor], Tensor]:
         """As for matrices."""
         joined = torch.cat([each.flatten() for each in estimates]) if len(estimates) > 1 else estimates[0]
         rows = joined.reshape(-1, self._width)
         self._aim, self._newest = aim, torch.linalg.vector_norm(rows, dim=1).square_().div_(self._width)
         least = max(aim.negligible, torch.finfo(rows.dtype).tiny ** 0.5)
-        scales = self.reaches / self._with(self._newest).sqrt_().add_(least)
+        scales = self.reaches * gains[self._owners] / self._with(self._newest).sqrt_().add_(least)
         steps = rows.mul_(scales[:, None]).split(self._counts)
         shaped = [step.reshape(each.shape) for step, each in zip(steps, estimates, strict=True)]
         return shaped, torch.dot(scales, self._newest) * self._width

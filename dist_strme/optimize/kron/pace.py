@@ -35,13 +35,18 @@ class Aim:
 
     Attributes:
         full: Whether the sample is all rows. The metric then stops shrinking with the gradient.
-        newest: The step's weight in the average of the iterates.
+        newest: The step's weight in the metric's averages.
+        negligible: A gradient entry below this is taken for rounding error.
+        worth: Of the sample, in rows of one label.
+        kappa: The weight of the momentum. Where signal prevails, more of it cancels swings across a valley.
     """
 
     full: bool
     tested: bool
     newest: float
     negligible: float
+    worth: float = 1.0
+    kappa: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,7 @@ class Move:
         clip: Scales the gradient for the state.
         momentum_weight, factor_weight: Of the gradient in these averages.
         renews: Whether the factors' roots are computed afresh.
+        early: Whether it is within the warm-up, or as long again.
     """
 
     along: float
@@ -96,6 +102,7 @@ class Move:
     momentum_weight: float
     factor_weight: float
     renews: bool
+    early: bool
 
 
 class Pace(Stateful):
@@ -128,10 +135,13 @@ class Pace(Stateful):
         self.noise = 1.0
         self.losses: list[float] = []
 
-    def aim(self, full: bool) -> Aim:
+    def aim(self, full: bool, rows: int, labels: float) -> Aim:
+        """The ``labels`` of a row are far from independent, so it counts as the root of their number."""
         recency = self._constants.recency
+        values = self._constants
+        kappa = values.momentum if full else self.noise * values.momentum + (1 - self.noise) * values.signal_momentum
         negligible = _NEGLIGIBLE * self.scale / math.sqrt(self._parameters)
-        return Aim(full, full or self.untested >= self._spared(), recency / (self.age + recency), negligible)
+        return Aim(full, full or self.untested >= self._spared(), recency / (self.age + recency), negligible, rows * math.sqrt(labels), kappa)
 
     def takes_scale(self, reading: Reading) -> bool:
         """Whether this is the first gradient. Its step is then proposed again, with a new ``aim``."""
@@ -147,17 +157,17 @@ class Pace(Stateful):
         shrink = self._settings.shrinkage * self.noise * values.reach * along * (self._spared() + 1)
         momentum_weight = values.recency / (age + values.warm_up)
         renews = age >= self.due
-        factor_weight = (
-            max(_SPARING / (2 * values.renewal), 2 / (age + 2)) if renews or age % _SPARING == 0 else 0.0
-        )
+        learns = renews or age % max(self._renewal(aim) // _SPARING, 1) == 0
+        factor_weight = max(1 / values.recency, 2 / (age + 2)) if learns else 0.0
         return Move(
             along,
             first=not self.untested,
             shrink=-math.expm1(-shrink) if shrinks else 0.0,
             clip=min(1.0, values.clip * self.scale / math.sqrt(reading.gg)),
-            momentum_weight=min(max(momentum_weight, 1 / (1 + values.momentum) if aim.full else 0), 1),
+            momentum_weight=min(max(momentum_weight, 1 / (1 + values.momentum) if aim.full else 0), 0.5),
             factor_weight=min(factor_weight, 1),
             renews=renews,
+            early=age < 2 * values.warm_up,
         )
 
     def judge(
@@ -195,7 +205,7 @@ class Pace(Stateful):
         values, steps = self._constants, self.untested + 1
         self.untested, self.pending = (0, 0.0) if aim.tested else (steps, self.weight(aim))
         if move.renews:
-            self.due = self.age + min(1 + self.age // _SPARING, values.renewal)
+            self.due = self.age + min(1 + self.age // _SPARING, self._renewal(aim))
         self.k, self.age = self.k + 1, self.age + 1
         self.streak = min(self.streak + 1, _SPARING * values.test_every) if accepted else self.streak // 4
         self.scale = max(self.scale * (1 - 1 / values.test_every), move.clip * math.sqrt(reading.gg))
@@ -206,9 +216,9 @@ class Pace(Stateful):
         self.noise += _GAIN * (noise - self.noise)
         self.signal += steps * (1 - noise)
         # The short steps of the warm-up have a high ratio whatever their noise.
-        self.excess += steps * max(2 * self.noise - 1, 0) if self.age > 2 * values.warm_up else 0
+        self.excess += steps * max(2 * self.noise - 1, 0) if not move.early else 0
         self.mu = (
-            self._raised(aim.full, ratio)
+            self._raised(aim, ratio)
             if accepted and ratio is not None
             else max(self.mu / self._settings.gamma, _LEAST_MU)
         )
@@ -221,19 +231,25 @@ class Pace(Stateful):
         """From a state of an earlier format, whose momentum and metric are of no use. They warm up afresh."""
         self.k, self.pending, self.mu = k, pending, min(self.mu, 1 / self._constants.warm_up)
 
+    def _renewal(self, aim: Aim) -> int:
+        """The steps between two renewals. Beside a large sample's work they cost little, and gain most."""
+        values = self._constants
+        return min(max(round(values.renewal * 2 * values.full_worth / aim.worth), 1), values.renewal)
+
     def _spared(self) -> int:
         """The untested steps between two tests."""
         return min(self.streak // _SPARING, self._constants.test_every - 1)
 
-    def _raised(self, full: bool, ratio: float) -> float:
-        settings, values = self._settings, self._constants
+    def _raised(self, aim: Aim, ratio: float) -> float:
+        settings, values, full = self._settings, self._constants, aim.full
         bound = min(settings.mu0 + (self.age + self._spared() / 2) / values.warm_up, 1)
         if settings.target_ratio is not None:
             factor = steering(settings, self.k, ratio)
         elif full:
             factor = _towards(1 - _LINE_SEARCH_RATIO, ratio, settings.gamma)
         else:
-            factor, bound = settings.gamma, bound / math.sqrt(1 + self.signal / values.cooling)
+            factor, bound = settings.gamma, min(bound, math.sqrt(aim.worth / values.full_worth))
+            bound /= math.sqrt(1 + self.signal / values.cooling)
         return min(
             factor * self.mu, math.inf if full and self.age >= values.warm_up else bound, settings.mu_max
         )

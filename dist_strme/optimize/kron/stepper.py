@@ -13,6 +13,7 @@ from dist_strme.optimize.kron.pace import Aim, Move
 from dist_strme.optimize.kron.roles import Role
 
 VECTORS = ("momentum", "average", "passed")
+_AGREEMENT_WEIGHT = 0.2
 
 
 class Placement:
@@ -66,6 +67,11 @@ class Stepper:
             self._blocks.append(
                 (group, kind(roles[group[0]], self._whole(self.weights, group), self._constants))
             )
+        # In the order of the blocks: a moving average of the cosine of gradient and momentum, and its effect.
+        self._agreement = self.weights[0].new_zeros(len(weights))
+        self._gains = torch.ones_like(self._agreement)
+        self._order = [i for group, _ in self._blocks for i in group]
+        self._trained = torch.tensor([roles[i].trained for i in self._order]).to(self._gains.device)
         self._gradients: list[Tensor] = []
         self._direction: list[Tensor] = []
 
@@ -78,10 +84,11 @@ class Stepper:
     def propose(self, aim: Aim) -> Tensor:
         """Find the direction, with no change of the state. Returns the sums for ``Reading.of``."""
         self._direction, products = list(self._gradients), []
-        for group, block in self._blocks:
+        all_gains = self._gains.split([len(group) for group, _ in self._blocks])
+        for (group, block), gains in zip(self._blocks, all_gains, strict=True):
             own = ([vectors[i] for i in group] for vectors in (self._gradients, self.momentum))
-            estimates = torch._foreach_add(*own, alpha=self._constants.momentum)  # type: ignore[call-overload]
-            steps, product = block.solve(list(map(self._placement.whole, group, estimates)), aim)
+            estimates = torch._foreach_add(*own, alpha=aim.kappa)  # type: ignore[call-overload]
+            steps, product = block.solve(list(map(self._placement.whole, group, estimates)), gains.to(estimates[0]), aim)
             products.append(product)
             for i, step in zip(group, steps, strict=True):
                 self._direction[i] = self._placement.part(i, step)
@@ -105,7 +112,10 @@ class Stepper:
         if move.clip < 1:
             # In place, since the squares of the gradient as it is might overflow.
             torch._foreach_mul_(self._gradients, move.clip)
+        before = self._squares(self.momentum) if move.factor_weight else None
         torch._foreach_lerp_(self.momentum, self._gradients, move.momentum_weight)
+        if before is not None:
+            self._measure_agreement(before, move)
         for group, block in self._blocks:
             block.learn(move, *(partial(self._whole, each, group) for each in (self._gradients, self.passed)))
         self.forget()
@@ -129,7 +139,28 @@ class Stepper:
         found = {
             i: state for group, block in self._blocks for i, state in zip(group, block.state(), strict=True)
         }
+        for i, agreement, gain in zip(self._order, self._agreement, self._gains, strict=True):
+            found[i] |= {"agreement": agreement, "gain": gain}
         return [found[i] for i in range(len(found))]
+
+    def _measure_agreement(self, before: Tensor, move: Move) -> None:
+        """While fresh gradients keep pointing the way of the momentum, a parameter's steps are too short.
+
+        The cosine follows from three norms, for which a GPU needs few kernels.
+        """
+        squares = torch.stack([before, self._squares(self._gradients), self._squares(self.momentum)])
+        (mm, gg, after), new = self._placement.total(squares), move.momentum_weight
+        gm = (after - (1 - new) ** 2 * mm - new**2 * gg) / (2 * new * (1 - new))
+        cosines = (gm / (mm * gg).sqrt()).nan_to_num_(0, 0, 0).clamp_(-1, 1)
+        self._agreement.lerp_(cosines.to(self._agreement), _AGREEMENT_WEIGHT)
+        self._gains.copy_(1 + self._constants.boost * self._agreement.clamp_min(0) ** 4)
+        if move.early:
+            # Under a head that has learnt nothing the gradients agree too, and long steps wreck the body.
+            self._gains.masked_fill_(self._trained, 1)
+
+    def _squares(self, vectors: list[Tensor]) -> Tensor:
+        norms = torch._foreach_norm([vectors[i] for i in self._order])
+        return torch.stack([norm.to(self._gains.device) for norm in norms]).double().square_()
 
     def _whole(self, vectors: list[Tensor], group: list[int]) -> list[Tensor]:
         return [self._placement.whole(i, vectors[i]) for i in group]

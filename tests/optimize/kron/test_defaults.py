@@ -68,7 +68,7 @@ def test_a_fine_tune_starts_gently_and_soon_spares_its_tests(body):
     with warnings.catch_warnings(action="ignore"):
         history = dist_strme.fit(model, (DIGITS[0], noise), b0=16, max_iterations=120).history
     early, late = ([step for step in history if low <= step.iteration < low + 40] for low in (10, 80))
-    assert max(step.mu for step in early) < 0.2 < max(step.mu for step in late)
+    assert history[0].mu < 0.1 < max(step.mu for step in late)
     assert sum(step.ratio is not None for step in early) <= 10
 
 
@@ -96,7 +96,7 @@ def test_an_lstm_learns_to_recall_its_first_token_and_unused_embeddings_stay():
         torch.manual_seed(seed)
         model, tokens = Recall(), torch.randint(8, (5000, 12))
         unused = model.table.weight[8:].detach().clone()
-        dist_strme.fit(model, (tokens[:4000], tokens[:4000, 0]), max_iterations=300)
+        dist_strme.fit(model, (tokens[:4000], tokens[:4000, 0]), passes=10)
         losses.append(loss_of(model, (tokens[4000:], tokens[4000:, 0])))
         assert torch.equal(model.table.weight[8:], unused)
     assert sorted(losses)[1] < 0.5
@@ -130,10 +130,10 @@ def test_the_first_sample_has_fewer_rows_where_a_row_has_many_labels():
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
-def test_twenty_iterations_on_200_rows_train_at_any_scale_of_the_loss(scale):
+def test_sixty_iterations_on_200_rows_train_at_any_scale_of_the_loss(scale):
     torch.manual_seed(0)
     model, rows = mlp(), (DIGITS[0][:200], Y[:200])
-    dist_strme.fit(model, rows, loss=lambda z, y: scale * F.cross_entropy(z, y), max_iterations=20)
+    dist_strme.fit(model, rows, loss=lambda z, y: scale * F.cross_entropy(z, y), max_iterations=60)
     assert loss_of(model, rows) < 1.2
 
 

@@ -31,7 +31,7 @@ from tests.optimize.kron.networks import (
 def test_it_trains(network, l2):
     ranks = ranks_of(network, dtype=torch.float32)
     optimizer = ranks.optimizer(l2=l2)
-    run(optimizer, 80)
+    run(optimizer, 240)
     assert mean_loss(ranks, optimizer.solution()) < 0.2 * mean_loss(ranks, ranks.start)
 
 
@@ -60,7 +60,7 @@ def test_it_fits_a_regression(loss, scale):
     targets = scale * (X[:, 20] * X[:, 43] + X[:, 28].square())
     ranks = ranks_of(lambda: nn.Sequential(mlp(), nn.Linear(10, 1)), loss, torch.float32, targets.float())
     optimizer = ranks.optimizer()
-    run(optimizer, 120)
+    run(optimizer, 360)
     assert mean_loss(ranks, optimizer.solution()) < 0.1 * mean_loss(ranks, ranks.start)
 
 

@@ -14,8 +14,12 @@ from dist_strme.optimize.kron.roles import Role
 AIM = Aim(full=False, tested=False, newest=0.1, negligible=0.0)
 
 
+def ones(count):
+    return torch.ones(count).double()
+
+
 def learning(factor_weight=1.0):
-    return Move(1.0, True, 0.0, 1.0, 0.1, factor_weight, renews=True)
+    return Move(1.0, True, 0.0, 1.0, 0.1, factor_weight, renews=True, early=False)
 
 
 @given(st.integers(1, 128), st.integers(1, 200), st.integers(-12, 12), st.integers(0, 10**6))
@@ -47,9 +51,9 @@ def test_the_root_survives_the_users_fast_products():
 def test_each_matrix_is_whitened_by_its_own_blocks_to_its_reach(rows, columns, count):
     weights, gradients, estimates = (list(torch.randn(count, rows, columns).double()) for _ in range(3))
     block = Matrices(Role("matrix", (1, rows, columns)), weights, VALUES)
-    block.solve([each.clone() for each in gradients], AIM)
+    block.solve([each.clone() for each in gradients], ones(count), AIM)
     block.learn(learning(), lambda: gradients, lambda: weights)
-    steps, product = block.solve([each.clone() for each in estimates], AIM)
+    steps, product = block.solve([each.clone() for each in estimates], ones(count), AIM)
 
     for i, state in enumerate(block.state()):
         left, right = (torch.block_diag(*state[side][0]) for side in ("left_root", "right_root"))
@@ -67,7 +71,7 @@ def test_the_factors_find_the_covariances_of_kronecker_noise():
     block = Matrices(Role("matrix", (1, 5, 7)), weights, VALUES)
     for k in range(600):
         gradient = left @ torch.randn(5, 7).double() @ right.T
-        block.solve([gradient.clone()], AIM)
+        block.solve([gradient.clone()], ones(1), AIM)
         block.learn(learning(2 / (k + 2)), lambda gradient=gradient: [gradient], lambda: weights)
     for factor, mixing in ((block.left, left), (block.right, right)):
         found, true = factor.moment[0, 0], mixing @ mixing.T
@@ -78,6 +82,6 @@ def test_a_tables_rows_take_equal_steps_and_unused_ones_none():
     table = torch.zeros(3, 4)
     gradient = torch.randn(3, 4) * torch.tensor([[1e-4], [1e4], [0]])
     (step,), _ = Rows(Role("table", (1, 3, 4)), [table], VALUES).solve(
-        [gradient], Aim(False, False, 1.0, 0.0)
+        [gradient], torch.ones(1), Aim(False, False, 1.0, 0.0)
     )
     torch.testing.assert_close(step.square().mean(1).sqrt(), VALUES.table_reach * torch.tensor([1.0, 1, 0]))

@@ -20,7 +20,7 @@ def run(rule, ratio_at, steps, coverage=0.0, loss_at=lambda k: k % 2):
     """Each step predicts a decrease of μ. Returns whether each was accepted."""
     verdicts = []
     for k in range(steps):
-        reading, aim = Reading(loss_at(k), 1.0, 1.0, gd=1.0), rule.aim(coverage == 1)
+        reading, aim = Reading(loss_at(k), 1.0, 1.0, gd=1.0), rule.aim(coverage == 1, 128, 1)
         rule.takes_scale(reading)
         move = rule.move(aim, reading, rule.mu)
         verdict = (
