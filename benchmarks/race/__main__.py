@@ -13,16 +13,23 @@ from benchmarks import devices
 from benchmarks.race import ablation, results, tuning
 from benchmarks.race.ours import run_ours
 from benchmarks.race.peers import PEERS, run_peer
+from benchmarks.race.set_aside import SET_ASIDE
 from benchmarks.race.task import Task
 from benchmarks.race.tasks import TASKS
 
 KEPT = Path(__file__).parents[2] / "runs" / "benchmark" / "race"
 _QUICK_ROWS = 32
+_ALL = TASKS | SET_ASIDE
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time strme-kron to the test losses that its peers end at.")
-    parser.add_argument("tasks", nargs="*", default=list(TASKS), help=f"Default: all of {', '.join(TASKS)}.")
+    parser.add_argument(
+        "tasks",
+        nargs="*",
+        default=list(_ALL),
+        help=f"Default: all of {', '.join(_ALL)}. NAME@ROWS fixes every contestant's batch.",
+    )
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     devices.add_option(parser)
     parser.add_argument("--seeds", type=int, default=3)
@@ -43,7 +50,7 @@ def main() -> None:
         "--quick", action="store_true", help="Few rows and one seed: it only shows that all runs."
     )
     arguments = parser.parse_args()
-    if unknown := set(arguments.tasks) - set(TASKS):
+    if unknown := {title.partition("@")[0] for title in arguments.tasks} - set(_ALL):
         parser.error(f"unknown task {min(unknown)}")
     if "DIST_STRME_DATA" not in os.environ:
         parser.error("set DIST_STRME_DATA to the folder of the real data sets")
@@ -52,20 +59,21 @@ def main() -> None:
     if arguments.vary:
         print(ablation.HEADING)
         for title in arguments.tasks:
-            task = replace(TASKS[title](), device=arguments.device)
+            task = task_named(title, arguments.device)
             task = _shortened(task) if arguments.quick else task
             for row in ablation.rows(title, task, arguments.vary, arguments.seeds):
                 print(row, flush=True)
         return
 
     for title in [] if arguments.show else arguments.tasks:
-        task = replace(TASKS[title](), device=arguments.device)
+        task = task_named(title, arguments.device)
         if arguments.bf16:
             curve = run_ours(replace(_shortened(task) if arguments.quick else task, precision="bf16"), 0, 1)
             results.keep(folder / "bf16", title, results.OURS, 0, curve)
             continue
-        for name in set(arguments.peers) & set(tuning.TUNED) if arguments.tune else ():
-            tuning.tune(title, task, name)
+        for name in tuning.TUNED if arguments.tune else ():
+            if name in arguments.peers:
+                tuning.tune(title, task, name)
         # Keeps imports and the first use of each kernel off every contestant's clock.
         _race(title, _shortened(task), arguments.peers, 1, KEPT / "quick")
         if not arguments.quick:
@@ -79,6 +87,11 @@ def main() -> None:
     if races:
         results.draw(races, folder / "race.png")
         print(f"\nThe curves are in {folder / 'race.png'}.")
+
+
+def task_named(title: str, device: str = "cpu") -> Task:
+    name, _, batch = title.partition("@")
+    return replace(_ALL[name](), device=device, batch=int(batch) if batch else None)
 
 
 def _race(title: str, task: Task, peers: list[str], seeds: int, folder: Path) -> None:

@@ -38,6 +38,7 @@ def rows(title: str, task: Task, changes: list[dict[str, float]], seeds: int) ->
 
 def _run(task: Task, seed: int, values: dict[str, float]) -> tuple[float, float, Record]:
     model, settings = task.start(seed), {"passes": task.passes, "threads": torch.get_num_threads()}
+    settings |= {"b0": task.batch, "t0": 0} if task.batch else {}
     settings |= {name: value for name, value in values.items() if not name.isupper()}
     varied = replace(
         constants.VALUES, **{name.lower(): value for name, value in values.items() if name.isupper()}

@@ -57,6 +57,7 @@ def run_ours(
 
     settings |= {"passes": (LONGEST + 1) * task.passes, "monitor_every": task.passes / scores}
     settings |= {"threads": torch.get_num_threads(), "device": task.device, "precision": task.precision}
+    settings |= {"b0": task.batch, "t0": 0} if task.batch else {}
     with mock.patch.object(Monitor, "scores", score):
         started = now()
         dist_strme.fit(model, task.train, loss=task.fit_loss, seed=seed, callbacks=[is_done], **settings)

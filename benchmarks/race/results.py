@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from benchmarks.race.peers import PEERS, Point
 
 OURS = "strme-kron"
+_COLUMNS = 4
 Curves = dict[str, dict[int, list[Point]]]
 """Of one task, by contestant and seed."""
 
@@ -31,7 +32,7 @@ def kept(folder: Path, task: str) -> Curves:
 def table(races: dict[str, Curves], settings: dict[tuple[str, str], str]) -> str:
     """Medians over seeds. We reach a peer at our first score that is at most its last, on the same seed."""
     lines = [
-        "| Task | Peer | Settings | Its loss | Our loss | Our pass / its | Its time / ours | Each seed |",
+        "| Task | Peer | Settings | Its loss | Our loss | Its passes / ours | Its time / ours | Each seed |",
         "|---|---|---|--:|--:|--:|--:|---|",
     ]
     for task, curves in races.items():
@@ -39,10 +40,10 @@ def table(races: dict[str, Curves], settings: dict[tuple[str, str], str]) -> str
             runs = [(curves[OURS][s], curve[-1]) for s, curve in curves[name].items() if s in curves[OURS]]
             ends = [(_at(ours, end.passes), end) for ours, end in runs]
             losses = median(end.loss for _, end in ends), median(our.loss for our, _ in ends)
-            cost = median(our.seconds / our.passes / (end.seconds / end.passes) for our, end in ends)
+            work = median(lead(ours, end, "passes") for ours, end in runs)
             leads = sorted(lead(ours, end) for ours, end in runs)
-            cells = [f"`{task}`", name, settings[task, name], *(f"{loss:.3f}" for loss in losses)]
-            cells += [f"{cost:.2f}", _shown(median(leads)), ", ".join(map(_shown, leads))]
+            cells = [f"`{task}`", name, settings[task, name], *(f"{loss:#.4g}" for loss in losses)]
+            cells += [_shown(work), _shown(median(leads)), ", ".join(map(_shown, leads))]
             lines.append("| " + " | ".join(cells) + " |")
     return "\n".join(lines)
 
@@ -59,11 +60,11 @@ def precision_table(races: dict[str, Curves], rounded: dict[str, Curves]) -> str
 
 def draw(races: dict[str, Curves], path: Path) -> None:
     """The test loss against seconds on the first seed, a panel for each task."""
-    figure = Figure(figsize=(3.0 * len(races), 3.4), layout="constrained")
+    rows, columns = math.ceil(len(races) / _COLUMNS), min(len(races), _COLUMNS)
+    figure = Figure(figsize=(3.0 * columns, 2.4 * rows + 1), layout="constrained")
     handles = {}
-    for axes, (task, curves) in zip(
-        figure.subplots(1, len(races), squeeze=False)[0], races.items(), strict=True
-    ):
+    for place, (task, curves) in enumerate(races.items(), 1):
+        axes = figure.add_subplot(rows, columns, place)
         for name, seeds in curves.items():
             curve = seeds[min(seeds)]
             style = {"color": "black", "linewidth": 2} if name == OURS else {"color": f"C{PEERS.index(name)}"}
@@ -72,15 +73,15 @@ def draw(races: dict[str, Curves], path: Path) -> None:
             )
             if name != OURS:
                 axes.axhline(curve[-1].loss, linestyle=":", linewidth=1, **style)
-        axes.set(title=task, xlabel="seconds", xlim=0)
+        axes.set(title=task, xlabel="seconds", xlim=0, yscale="log")
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("test loss")
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=len(handles))
     figure.savefig(path, dpi=110)
 
 
-def lead(ours: list[Point], end: Point) -> float:
-    return next((end.seconds / point.seconds for point in ours if point.loss <= end.loss), 0.0)
+def lead(ours: list[Point], end: Point, unit: str = "seconds") -> float:
+    return next((getattr(end, unit) / getattr(point, unit) for point in ours if point.loss <= end.loss), 0.0)
 
 
 def _at(curve: list[Point], passes: float) -> Point:

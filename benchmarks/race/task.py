@@ -23,7 +23,12 @@ def squared(outputs: Tensor, targets: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Task:
-    """``passes`` is the peers' budget. The rows are on the host, and each contestant moves them itself."""
+    """The rows are on the host, and each contestant moves them itself.
+
+    Attributes:
+        passes: The peers' budget.
+        batch: Fixes every contestant's rows a step, as many devices would.
+    """
 
     network: Callable[[], nn.Module]
     train: Rows
@@ -32,6 +37,7 @@ class Task:
     device: str = "cpu"
     precision: str = "float32"
     criterion: Callable[[Tensor, Tensor], Tensor] = cross_entropy
+    batch: int | None = None
 
     @property
     def fit_loss(self) -> str | Callable[[Tensor, Tensor], Tensor]:

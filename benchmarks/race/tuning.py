@@ -12,19 +12,8 @@ from benchmarks.race.task import Task
 TRIALS = Path(__file__).with_name("trials.json")
 """For each task and peer, every setting that was tried on seed 0: step, batch, decay and test loss."""
 TUNED = (ADAMW, MUON, SOAP)
-# The step and batch at which each search begins.
-_FIRST = {
-    "gpt": ((0.005, 8), (0.01, 16), (0.01, 16)),
-    "lstm": ((0.01, 8), (0.01, 16), (0.02, 32)),
-    "resnet": ((0.01, 64), (0.01, 128), (0.01, 64)),
-    "finetune": ((0.002, 16), (0.002, 32), (0.002, 32)),
-    "sentiment": ((0.0003, 32), (0.0003, 32), (0.0003, 32)),
-    "words": ((0.005, 16), (0.005, 32), (0.005, 32)),
-    "vit": ((0.002, 64), (0.004, 128), (0.004, 128)),
-    "experts": ((0.005, 8), (0.01, 16), (0.01, 16)),
-    "gpt-wide": ((0.002, 8), (0.005, 16), (0.005, 16)),
-    "lstm-long": ((0.01, 32), (0.01, 32), (0.01, 32)),
-}
+# The step and batch at which the search begins on a new task.
+_FIRST = 0.004, 32
 _STOCK_STEPS = {SCHEDULE_FREE: 0.0025, PRODIGY: 1.0}
 _DIVERGED = 99.0
 _DECAYS = (0.0, 0.03, 0.1, 0.3, 1.0)
@@ -39,14 +28,19 @@ def best(task: str, name: str) -> Peer:
     """A peer that runs untuned has its library's step, and AdamW's batch."""
     if name not in TUNED:
         return Peer(name, _STOCK_STEPS[name], best(task, ADAMW).batch)
-    losses = tried(task, name)
-    return min(losses, key=losses.__getitem__, default=Peer(name, *_FIRST[task][TUNED.index(name)]))
+    if losses := tried(task, name):
+        return min(losses, key=losses.__getitem__)
+    plain, _, batch = task.partition("@")
+    if batch:
+        return replace(best(plain, name), batch=int(batch))
+    return Peer(name, *_FIRST) if name == ADAMW else replace(best(task, ADAMW), name=name)
 
 
 def untried(task: str, name: str) -> list[Peer]:
     """Of the best setting and its neighbours. With none left, the peer is tuned."""
     leader, losses = best(task, name), tried(task, name)
-    return [peer for peer in (leader, *_neighbours(leader)) if peer not in losses]
+    allowed = (peer for peer in (leader, *_neighbours(leader)) if "@" not in task or peer.batch == leader.batch)
+    return [peer for peer in allowed if peer not in losses]
 
 
 def described(task: str, name: str) -> str:
@@ -59,16 +53,15 @@ def tune(title: str, task: Task, name: str) -> None:
     while waiting := untried(title, name):
         peer = waiting[0]
         loss = run_peer(task, peer, seed=0)[-1].loss
-        print(f"{title}, {name}, {peer}: {loss:.4f}", file=sys.stderr, flush=True)
-        _store(f"{title} {name}", [peer.step, peer.batch, peer.decay, round(min(_DIVERGED, loss), 4)])
+        print(f"{title}, {name}, {peer}: {loss:.5g}", file=sys.stderr, flush=True)
+        _store(f"{title} {name}", [peer.step, peer.batch, peer.decay, float(f"{min(_DIVERGED, loss):.5g}")])
 
 
 def _neighbours(peer: Peer) -> Iterator[Peer]:
     at = _DECAYS.index(peer.decay)
-    yield from (replace(peer, decay=decay) for decay in _DECAYS[at + 1 : at + 2])
     yield from (replace(peer, step=peer.step * factor) for factor in (2, 0.5))
     yield from (replace(peer, batch=batch) for batch in (peer.batch // 2, peer.batch * 2) if batch > 1)
-    yield from (replace(peer, decay=decay) for decay in _DECAYS[max(at - 1, 0) : at])
+    yield from (replace(peer, decay=decay) for decay in _DECAYS[at + 1 : at + 2] + _DECAYS[:at][-1:])
 
 
 def _store(key: str, row: list[float]) -> None:
