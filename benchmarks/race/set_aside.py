@@ -147,7 +147,7 @@ class Field(nn.Module):
         return self.head(F.gelu(self.body(torch.cat([phases.sin(), phases.cos()], 1))))
 
 
-def _field(count: int = 410_000) -> Task:
+def _field(count: int = 70_000) -> Task:
     """Random points of a mosaic of four photographs. There is no noise."""
     mosaic = cifar("test", 4)[0].view(2, 2, 3, 32, 32).permute(2, 0, 3, 1, 4).reshape(1, 3, 64, 64)
     points = 2 * torch.rand(count, 2, generator=torch.Generator().manual_seed(0)) - 1

@@ -1,6 +1,7 @@
 """Tunes a peer's step, batch and weight decay at the full budget, and stores what it finds."""
 
 import json
+import math
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,6 +16,8 @@ TUNED = (ADAMW, MUON, SOAP)
 # The step and batch at which the search begins on a new task.
 _FIRST = 0.004, 32
 _STOCK_STEPS = {SCHEDULE_FREE: 0.0025, PRODIGY: 1.0}
+# A smaller batch is slower, which would flatter us. So each halving must lower the loss by this factor.
+_HALVING_GAIN = 1.005
 _DIVERGED = 99.0
 _DECAYS = (0.0, 0.03, 0.1, 0.3, 1.0)
 
@@ -29,7 +32,7 @@ def best(task: str, name: str) -> Peer:
     if name not in TUNED:
         return Peer(name, _STOCK_STEPS[name], best(task, ADAMW).batch)
     if losses := tried(task, name):
-        return min(losses, key=losses.__getitem__)
+        return min(losses, key=lambda peer: losses[peer] * _HALVING_GAIN ** -math.log2(peer.batch))
     plain, _, batch = task.partition("@")
     if batch:
         return replace(best(plain, name), batch=int(batch))

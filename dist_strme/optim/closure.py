@@ -105,6 +105,10 @@ class Batches:
                 buffers.commit(self._buffers)
             yield
 
+    def measure_again(self) -> None:
+        """The first batch was skipped, so the next one gives ``rows`` and ``labels``."""
+        self.rows, self._has_watched = 0, False
+
     @contextmanager
     def _watched(self) -> Iterator[None]:
         """Counts the rows and the backward passes, and finds DDP. A closure may call only parts of the model."""

@@ -48,7 +48,7 @@ class Method:
         self._l2 = settings.l2 or 0.0
         covered = penalised(model, settings.no_decay, warnings.warn)
         self.stepper = Stepper(weights.values, self._roles.each, covered, self._l2, weights)
-        self.pace = Pace(settings, self._roles.starts[-1])
+        self.pace = Pace(settings, self._roles)
         self.batches = Batches(model, weights.parameters, group)
         # The iterate, while the model may show other weights.
         self._aside: list[Tensor] | None = None
@@ -129,6 +129,8 @@ class Method:
             if self.pace.untested:
                 self._go_back(failed=False)
             self.pace.start_over()
+        if not self.pace.k:
+            self.batches.measure_again()
         raise Skipped(
             "the loss or its gradient is not finite" if math.isnan(reading.norm) else "the gradient is 0"
         )
@@ -148,7 +150,7 @@ class Method:
             self.weights.write()
         else:
             self._go_back(failed=True)
-        if move.first and not (accepted and ratio is not None and 0 < ratio < 2):
+        if move.first and (self._unrepeated or not (accepted and ratio is not None and 0 < ratio < 2)):
             self._require_repeatable(closure, fall)
         return accepted, ratio
 
@@ -172,7 +174,7 @@ class Method:
             self._unrepeated = 0
             return
         self.batches.carried.search_again()
-        self._unrepeated += 1
+        self._unrepeated, self.pace.streak = self._unrepeated + 1, 0
         if self._unrepeated >= _MOST_UNREPEATED:
             raise InputError(
                 f"The closure's loss does not repeat: at the same weights it was {first:.6g} and then "

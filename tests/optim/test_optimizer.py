@@ -101,7 +101,7 @@ def test_it_takes_the_steps_of_fit_on_the_same_batch():
     twin, data = copy.deepcopy(model), (X[:64].double(), X[:64, :1].double().sin())
     train(model, optimizer := STRME(model, l2=1e-3), [data] * 40, lambda *pair: F.mse_loss(*pair) / 2)
     optimizer.load_average()
-    loader = DataLoader(TensorDataset(*(part.repeat(40, 1) for part in data)), 64)
+    loader = DataLoader(TensorDataset(*data), batch_sampler=[list(range(64))] * 40)
     dist_strme.fit(twin, loader, loss="squared", l2=1e-3, b0=64, max_batch=64, passes=1, threads=1)
     torch.testing.assert_close(weights(model), weights(twin))
 

@@ -101,7 +101,7 @@ def build(parts: Parts) -> Optimizer:
         control = TargetRatio(*rule, settings=parts.settings)  # type: ignore[misc]
         return trust_region(parts, FirstOrder(), control=control, loop=Averaged)
     assert parts.tell is not None
-    decisions: Any = pace.Pace(parts.settings, parts.problem.parameters)
+    decisions: Any = pace.Pace(parts.settings, parts.problem.structure)
     return trust_region(
         parts,
         Kron(parts.tell, decisions, parts.problem.labels),

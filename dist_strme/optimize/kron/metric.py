@@ -15,12 +15,14 @@ from torch import Tensor
 from dist_strme.optimize.kron.constants import Constants
 from dist_strme.optimize.kron.factor import Factor
 from dist_strme.optimize.kron.pace import Aim, Move
-from dist_strme.optimize.kron.roles import Role
+from dist_strme.optimize.kron.roles import NARROWEST, Role
 
 # The entries of a stack. A processor wants it in its cache, and a GPU wants few kernels.
 STACK_ENTRIES = {"cpu": 1 << 18, "cuda": 1 << 24}
 # Weights may start at zero. A matrix counts as having at least this variance, over its longer side.
 _LEAST_VARIANCE = 0.1
+# A wider matrix spreads its step over many directions. One row would swing round, and with it all gradients below it.
+_ONE_ROW_REACH = 0.25
 
 Fetch: TypeAlias = Callable[[], list[Tensor]]
 """Gives a whole tensor for each parameter of a block. With sharded weights that takes communication."""
@@ -44,6 +46,7 @@ class Matrices:
             Factor(len(stack), side, widest_block(role, constants), stack) for side in role.shape[1:]
         )
         self._reach = constants.reach * (constants.trained_reach if role.trained else 1)
+        self._reach *= _ONE_ROW_REACH if 1 in role.shape[1:] else 1
         self.first = _sizes(stack)
         self.sizes, self.lengths = self.first.clone(), torch.zeros_like(self.first)
 
@@ -141,7 +144,7 @@ def widest_block(role: Role, constants: Constants) -> int:
 
     A fine-tune is short and its model large, so it could not repay wide blocks.
     """
-    return min(constants.block // 4 if role.trained else constants.block, 2 * max(min(role.shape[1:]), 16))
+    return min(constants.block // 4 if role.trained else constants.block, 2 * max(min(role.shape[1:]), NARROWEST))
 
 
 def groups_of(roles: Sequence[Role], weights: Sequence[Tensor]) -> list[list[int]]:

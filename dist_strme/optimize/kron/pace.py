@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dist_strme.optimize.kron import constants
+from dist_strme.optimize.kron.roles import Roles
 from dist_strme.optimize.optimizer import Stateful
 from dist_strme.settings import Settings
 
@@ -21,8 +22,10 @@ _NEGLIGIBLE = 1e-6
 _SPARING = 4
 # On all rows μ is steered to this ratio, which is that of the exact line search on a quadratic.
 _LINE_SEARCH_RATIO = 0.5
-# However many tests fail, μ stays above this, from where it can recover.
-_LEAST_MU = 1e-20
+# However many tests fail, μ stays above this, from where it soon recovers. On all rows its cube is the floor.
+_LEAST_MU = 1e-8
+# A step with a higher ratio and a μ below the first is far too short, so the next one is tested too.
+_SHORT_RATIO = 0.99
 # The paper's least ratio.
 _ETA1 = 0.1
 # The defaults of a run that steers μ to a ratio.
@@ -125,10 +128,12 @@ class Pace(Stateful):
         *("noise", "signal", "excess", "scale", "losses"),
     )
 
-    def __init__(self, settings: Settings, parameters: int) -> None:
+    def __init__(self, settings: Settings, roles: Roles) -> None:
         """``settings`` have their defaults filled in."""
         self._settings: Any = settings
-        self._constants, self._parameters = constants.VALUES, parameters
+        self._constants, self._parameters = constants.VALUES, roles.starts[-1]
+        # In a long run the ratio may let pretrained weights move as far as new ones.
+        self._most_steered = 1 / constants.VALUES.trained_reach if roles.pretrained else 1
         self.mu: float = self._settings.mu0
         self.k = self.age = self.untested = self.streak = self.due = 0
         self.pending = self.signal = self.excess = self.scale = 0.0
@@ -217,11 +222,12 @@ class Pace(Stateful):
         self.signal += steps * (1 - noise)
         # The short steps of the warm-up have a high ratio whatever their noise.
         self.excess += steps * max(2 * self.noise - 1, 0) if not move.early else 0
-        self.mu = (
-            self._raised(aim, ratio)
-            if accepted and ratio is not None
-            else max(self.mu / self._settings.gamma, _LEAST_MU)
-        )
+        if not accepted or ratio is None:
+            self.mu = max(self.mu / self._settings.gamma, min(self.mu, _LEAST_MU ** (3 if aim.full else 1)))
+            return
+        if ratio > _SHORT_RATIO and self.mu < self._settings.mu0:
+            self.streak = 0
+        self.mu = self._raised(aim, ratio)
 
     def start_over(self) -> None:
         """The untested steps have been undone."""
@@ -232,9 +238,9 @@ class Pace(Stateful):
         self.k, self.pending, self.mu = k, pending, min(self.mu, 1 / self._constants.warm_up)
 
     def _renewal(self, aim: Aim) -> int:
-        """The steps between two renewals. Beside a large sample's work they cost little, and gain most."""
-        values = self._constants
-        return min(max(round(values.renewal * 2 * values.full_worth / aim.worth), 1), values.renewal)
+        """The steps between two renewals. They gain most, and cost least, beside a large sample of signal."""
+        values, share = self._constants, (self.signal + 1) / (self.age + 1)
+        return min(max(round(values.renewal * values.full_worth / (share * aim.worth)), 1), values.renewal)
 
     def _spared(self) -> int:
         """The untested steps between two tests."""
@@ -245,6 +251,7 @@ class Pace(Stateful):
         bound = min(settings.mu0 + (self.age + self._spared() / 2) / values.warm_up, 1)
         if settings.target_ratio is not None:
             factor = steering(settings, self.k, ratio)
+            bound = max(bound, min(self.age / values.warm_up - 1, self._most_steered))
         elif full:
             factor = _towards(1 - _LINE_SEARCH_RATIO, ratio, settings.gamma)
         else:

@@ -15,7 +15,7 @@ from dist_strme.permutation import uniform
 
 _TABLES = (nn.Embedding, nn.EmbeddingBag)
 # A side that is narrower than this says too little, and is more likely a kernel's than a matrix's.
-_NARROWEST = 16
+NARROWEST = 16
 # Random matrices stay below this multiple of their expected norm. Those of published models reach 1.3 to 10.
 _TRAINED_NORM = 1.25
 _POWER_ITERATIONS = 8
@@ -82,7 +82,7 @@ def find_roles(
 
     def judged(parameter: Tensor) -> Role:
         role = _role(parameter, holders.get(id(parameter), []))
-        is_wide = role.kind == "matrix" and min(role.shape[1:]) >= _NARROWEST and not parameter.is_meta
+        is_wide = role.kind == "matrix" and min(role.shape[1:]) >= NARROWEST and not parameter.is_meta
         is_trained = is_wide and looks_trained(whole(parameter).reshape(role.shape)[0])
         return replace(role, trained=is_trained)
 
@@ -114,7 +114,7 @@ def _role(parameter: Tensor, holders: list[nn.Module]) -> Role:
     if holders and all(isinstance(layer, _TABLES) for layer in holders):
         return Role("table", (1, shape[0], size // shape[0]))
     convolves = any(isinstance(layer, nn.Conv1d | nn.ConvTranspose1d) for layer in holders)
-    if parameter.ndim == 3 and min(shape[1:]) >= _NARROWEST and not convolves:
+    if parameter.ndim == 3 and min(shape[1:]) >= NARROWEST and not convolves:
         return Role("matrix", (shape[0], shape[1], shape[2]))
     rows = next((side for side in shape if side > 1), 1) if parameter.ndim > 2 else shape[0]
     return Role("matrix", (1, rows, size // rows))

@@ -8,12 +8,13 @@ from dist_strme.optimize import methods
 from dist_strme.optimize.kron import pace
 from dist_strme.optimize.kron.constants import VALUES
 from dist_strme.optimize.kron.pace import Pace, Reading
+from dist_strme.optimize.kron.roles import Role, Roles
 from dist_strme.settings import Settings
 
 
 def paced(**given):
     settings = Settings(**given)
-    return Pace(methods.with_defaults(settings, pace.defaults(settings, pretrained=False)), parameters=1)
+    return Pace(methods.with_defaults(settings, pace.defaults(settings, pretrained=False)), Roles((Role("vector", (1, 1, 1)),)))
 
 
 def run(rule, ratio_at, steps, coverage=0.0, loss_at=lambda k: k % 2):
