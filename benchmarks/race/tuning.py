@@ -42,7 +42,9 @@ def best(task: str, name: str) -> Peer:
 def untried(task: str, name: str) -> list[Peer]:
     """Of the best setting and its neighbours. With none left, the peer is tuned."""
     leader, losses = best(task, name), tried(task, name)
-    allowed = (peer for peer in (leader, *_neighbours(leader)) if "@" not in task or peer.batch == leader.batch)
+    allowed = (
+        peer for peer in (leader, *_neighbours(leader)) if "@" not in task or peer.batch == leader.batch
+    )
     return [peer for peer in allowed if peer not in losses]
 
 

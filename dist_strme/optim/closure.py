@@ -142,7 +142,9 @@ class Batches:
             wrappers.refuse_join(self._ddp)
             wrappers.refuse_dropped_batches(passes)
             self._has_watched = True
-            all_rows, all_positions = zip(*self._group.gather((sum(rows[:passes]) or 1, positions)), strict=True)
+            all_rows, all_positions = zip(
+                *self._group.gather((sum(rows[:passes]) or 1, positions)), strict=True
+            )
             if not self.rows:
                 self.rows, self.labels = sum(all_rows), max(*all_positions, 1)
 

@@ -100,7 +100,11 @@ class Method:
         ]
 
     def numbers(self) -> dict[str, Any]:
-        return {"pace": self.pace.state(), "roles": self._roles.state(), "batch": [self.batches.rows, self.batches.labels]}
+        return {
+            "pace": self.pace.state(),
+            "roles": self._roles.state(),
+            "batch": [self.batches.rows, self.batches.labels],
+        }
 
     def restore(self, tensors: list[dict[str, Tensor]]) -> None:
         """The model stays as it is. The next step compares its weights with the iterate and the average."""

@@ -152,4 +152,8 @@ def _from_format_2(content: bytes) -> State:
         for shape, own in zip(shapes, parts, strict=True)
     ]
     numbers = {name: state["method"][name] for name in ("k", "pending")}
-    return numbers | {"shapes": shapes, "roles": seen["layers"], "batch": [seen["rows"], seen.get("labels", 1.0)]}, tensors
+    return numbers | {
+        "shapes": shapes,
+        "roles": seen["layers"],
+        "batch": [seen["rows"], seen.get("labels", 1.0)],
+    }, tensors

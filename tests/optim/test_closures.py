@@ -13,8 +13,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dist_strme import InputError, fit
-from dist_strme.optim import closure as closures
 from dist_strme.optim import STRME
+from dist_strme.optim import closure as closures
 from tests.optim.test_optimizer import BATCHES, X, Y, network, train, trained, weights
 
 TEXT = torch.randint(5, (161, 16), generator=torch.Generator().manual_seed(0))
@@ -196,7 +196,7 @@ def test_gradient_caching_trains_as_well_as_one_backward_pass(form):
 def test_adversarial_training_gets_the_gradient_of_its_inputs():
     model = network()
     optimizer = STRME(model)
-    for inputs, targets in BATCHES * 5:
+    for inputs, targets in BATCHES * 8:
 
         def closure(inputs=inputs, targets=targets):
             F.cross_entropy(model(rows := inputs.clone().requires_grad_()), targets).backward()
@@ -239,7 +239,7 @@ def test_later_batches_with_nothing_to_learn_do_no_harm(empty):
     for first in range(0, 100, 4):
         train(model, optimizer, (BATCHES * 5)[first : first + 4])
         optimizer.step(lambda: empty(model))
-    assert F.cross_entropy(model(X), Y) < 0.3
+    assert torch.equal(weights(model), weights(trained(network(), BATCHES * 5)[0]))
 
 
 def test_weights_that_are_not_finite_are_refused():

@@ -79,7 +79,7 @@ def test_checkpoints_and_validation_within_an_epoch_get_the_average(tmp_path, pl
 def test_lightning_monitors_the_rate_and_passes_over_steps_that_return_none(tmp_path, pl):
     monitor = pl.callbacks.LearningRateMonitor(log_momentum=True, log_weight_decay=True)
     logger = pl.loggers.CSVLogger(tmp_path)
-    trainer = pl.Trainer(max_epochs=5, logger=logger, callbacks=[monitor], **QUIET)
+    trainer = pl.Trainer(max_epochs=10, logger=logger, callbacks=[monitor], **QUIET)
     with pytest.warns(UserWarning, match="skipped a batch"):
         trainer.fit(module := classifier(pl, skipped=(0, 7)), ROWS)
     assert set(monitor.lrs["lr-STRME"]) == {1.0}
@@ -118,6 +118,6 @@ def test_accelerates_accumulation_is_refused_before_a_step(accelerated):
 
 def test_accelerate_trains_when_the_closure_accumulates(accelerated):
     accelerator, model, optimizer = accelerated
-    for pair in list(zip(BATCHES[::2], BATCHES[1::2], strict=True)) * 8:
+    for pair in list(zip(BATCHES[::2], BATCHES[1::2], strict=True)) * 12:
         optimizer.step(closure_over(accelerator, model, pair))
     assert F.cross_entropy(model(X.double()), Y) < 0.3

@@ -76,7 +76,11 @@ class Matrices:
         if aim.full:
             self._lengths = torch.maximum(self._lengths, self.lengths)
         least = max(aim.negligible * math.sqrt(stack[0].numel()), torch.finfo(stack.dtype).tiny ** 0.5)
-        scales = ((self.sizes / (self._lengths + least)).view(self._count, -1) * gains[:, None]).flatten().mul_(self._reach)
+        scales = (
+            ((self.sizes / (self._lengths + least)).view(self._count, -1) * gains[:, None])
+            .flatten()
+            .mul_(self._reach)
+        )
         steps.mul_(scales[:, None, None])
         return steps.reshape(self._count, *estimates[0].shape).unbind(), torch.dot(products, scales)
 
@@ -144,7 +148,9 @@ def widest_block(role: Role, constants: Constants) -> int:
 
     A fine-tune is short and its model large, so it could not repay wide blocks.
     """
-    return min(constants.block // 4 if role.trained else constants.block, 2 * max(min(role.shape[1:]), NARROWEST))
+    return min(
+        constants.block // 4 if role.trained else constants.block, 2 * max(min(role.shape[1:]), NARROWEST)
+    )
 
 
 def groups_of(roles: Sequence[Role], weights: Sequence[Tensor]) -> list[list[int]]:

@@ -144,9 +144,20 @@ class Pace(Stateful):
         """The ``labels`` of a row are far from independent, so it counts as the root of their number."""
         recency = self._constants.recency
         values = self._constants
-        kappa = values.momentum if full else self.noise * values.momentum + (1 - self.noise) * values.signal_momentum
+        kappa = (
+            values.momentum
+            if full
+            else self.noise * values.momentum + (1 - self.noise) * values.signal_momentum
+        )
         negligible = _NEGLIGIBLE * self.scale / math.sqrt(self._parameters)
-        return Aim(full, full or self.untested >= self._spared(), recency / (self.age + recency), negligible, rows * math.sqrt(labels), kappa)
+        return Aim(
+            full,
+            full or self.untested >= self._spared(),
+            recency / (self.age + recency),
+            negligible,
+            rows * math.sqrt(labels),
+            kappa,
+        )
 
     def takes_scale(self, reading: Reading) -> bool:
         """Whether this is the first gradient. Its step is then proposed again, with a new ``aim``."""

@@ -88,7 +88,9 @@ class Stepper:
         for (group, block), gains in zip(self._blocks, all_gains, strict=True):
             own = ([vectors[i] for i in group] for vectors in (self._gradients, self.momentum))
             estimates = torch._foreach_add(*own, alpha=aim.kappa)  # type: ignore[call-overload]
-            steps, product = block.solve(list(map(self._placement.whole, group, estimates)), gains.to(estimates[0]), aim)
+            steps, product = block.solve(
+                list(map(self._placement.whole, group, estimates)), gains.to(estimates[0]), aim
+            )
             products.append(product)
             for i, step in zip(group, steps, strict=True):
                 self._direction[i] = self._placement.part(i, step)

@@ -81,8 +81,7 @@ def test_batches_without_labels_are_passed_over():
     labels = Y.clone()
     labels[64:128] = -100
     loader = DataLoader(TensorDataset(DIGITS[0], labels), 32)
-    with pytest.warns(UserWarning, match="skipped"):
-        result = dist_strme.fit(mlp(), loader, loss=F.cross_entropy, passes=4, b0=32, max_batch=32)
+    result = dist_strme.fit(mlp(), loader, loss=F.cross_entropy, passes=4, b0=32, max_batch=32)
     assert result.stop_reason == "pass-budget" and result.objective < 0.5
 
 

@@ -14,7 +14,10 @@ from dist_strme.settings import Settings
 
 def paced(**given):
     settings = Settings(**given)
-    return Pace(methods.with_defaults(settings, pace.defaults(settings, pretrained=False)), Roles((Role("vector", (1, 1, 1)),)))
+    return Pace(
+        methods.with_defaults(settings, pace.defaults(settings, pretrained=False)),
+        Roles((Role("vector", (1, 1, 1)),)),
+    )
 
 
 def run(rule, ratio_at, steps, coverage=0.0, loss_at=lambda k: k % 2):
