@@ -25,7 +25,7 @@ Closure: TypeAlias = Callable[[], Any]
 
 
 class Batches:
-    """The batches of one model's closures. DDP or FSDP has averaged the gradients, and this averages the losses.
+    """The batches of one model's closures. DDP or FSDP averages the gradients, and this the losses.
 
     Attributes:
         rows: Of the first batch, over all ranks.
@@ -111,7 +111,7 @@ class Batches:
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
-        """Counts the rows and the backward passes, and finds DDP. A closure may call only parts of the model."""
+        """Counts rows and backward passes, and finds DDP. A closure may call only parts of the model."""
         rows: list[int] = []
         passes, positions = 0, 1
 

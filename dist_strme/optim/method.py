@@ -1,4 +1,4 @@
-"""``strme-kron`` on one set of trainable parameters. All ranks see the same sums, and so take the same steps."""
+"""``strme-kron`` on one set of trainable parameters. All ranks see the same sums, so they step alike."""
 
 import math
 import warnings
@@ -163,7 +163,7 @@ class Method:
         self.weights.write()
 
     def _require_repeatable(self, closure: Closure, fall: float) -> None:
-        """After an odd test. This takes a third call, so it is made after 2, 4, 8 such tests, and while it fails."""
+        """This takes a third call, so it is made only after 2, 4, 8 odd tests, and while it fails."""
         self._doubts += 1
         if not self._unrepeated and (self._doubts == 1 or self._doubts.bit_count() > 1):
             return

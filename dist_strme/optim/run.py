@@ -57,7 +57,7 @@ class Run:
 
     @torch.no_grad()
     def load(self, average: bool) -> None:
-        """Weights that have replaced the average, such as a checkpoint's, stay until the iterate is asked for."""
+        """Weights that replaced the average, such as a checkpoint's, stay until the iterate is asked for."""
         if self.method is None or self._stepping or (average and self._shows_average):
             return
         method = self._current()

@@ -49,7 +49,7 @@ class Weights(Placement):
         torch.clear_autocast_cache()
 
     def read(self) -> None:
-        """Take over the user's changes. An untouched weight keeps the digits that its parameter cannot hold."""
+        """Take over the user's changes. An untouched weight keeps the digits that its parameter lacks."""
         for i in self._narrow:
             own, value = self._own[i], self.values[i]
             torch.where(value.to(own.dtype) == own, value, own, out=value)

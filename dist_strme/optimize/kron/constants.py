@@ -14,9 +14,9 @@ class Constants:
         boost: A parameter whose fresh gradients all point the way of its momentum moves so much further.
         warm_up: The steps over which the bound on μ rises to 1.
         cooling: That bound has fallen by √2 once the steps' shares of signal add up to this.
-        full_worth: On a sample that is worth fewer rows of one label, the bound is lower by the root of their share.
+        full_worth: Below so many rows of one label, the bound is lower by the root of their share.
         growth: The labels that the sample gains in a step whose gradient is all noise.
-        momentum, signal_momentum: The weight κ of the earlier gradients, where the newest is all noise or all signal.
+        momentum, signal_momentum: The weight κ of earlier gradients, if the newest is all noise or signal.
         recency: Step k counts in the momentum and in the average in proportion to k to this power less one.
         shrinkage: The default weight decay, as a share of each step.
         block: The widest diagonal block of a factor. A pretrained matrix's is a quarter of this.

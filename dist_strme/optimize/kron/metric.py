@@ -21,7 +21,7 @@ from dist_strme.optimize.kron.roles import NARROWEST, Role
 STACK_ENTRIES = {"cpu": 1 << 18, "cuda": 1 << 24}
 # Weights may start at zero. A matrix counts as having at least this variance, over its longer side.
 _LEAST_VARIANCE = 0.1
-# A wider matrix spreads its step over many directions. One row would swing round, and with it all gradients below it.
+# A wider matrix spreads its step over many directions. One row would swing round, and all gradients with it.
 _ONE_ROW_REACH = 0.25
 
 Fetch: TypeAlias = Callable[[], list[Tensor]]

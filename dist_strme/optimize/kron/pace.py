@@ -75,7 +75,7 @@ class Reading:
 
     @property
     def norm(self) -> float:
-        """‖h‖ in P⁻¹. It is 0 for a sample that has nothing to learn from, and NaN for one that is not finite."""
+        """‖h‖ in P⁻¹. It is 0 for a sample with nothing to learn from, and NaN for one that is not finite."""
         if not math.isfinite(self.loss + self.gg + self.hd):
             return math.nan
         return math.sqrt(abs(self.hd)) if self.gg else 0.0
@@ -109,9 +109,9 @@ class Move:
 
 
 class Pace(Stateful):
-    """The ratio guards the steps, as in the paper: μ rises by γ to its bound on success, and falls on failure.
+    """The ratio guards the steps, as in the paper: μ rises to its bound on success, and falls on failure.
 
-    With a ``target_ratio``, and on all rows, it steers them: μ moves towards the value that gives a set ratio.
+    With a ``target_ratio``, and on all rows, it steers them: μ moves to the value that gives a set ratio.
 
     Attributes:
         k, age: The iterations, and those of them that the momentum and the metric have seen.
