@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from dist_strme.errors import InputError
 from dist_strme.frameworks import is_from
-from dist_strme.objectives.network.closure import Closure
 from dist_strme.optim import STRME
+from dist_strme.optim.closure import Closure
 
 try:
     from transformers import Trainer, TrainerCallback

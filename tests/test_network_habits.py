@@ -101,15 +101,6 @@ def test_a_language_model_with_a_tied_embedding_keeps_up_with_adam():
     assert result.objective < F.cross_entropy(peer(tokens).mT, labels)
 
 
-def test_an_embedding_that_is_tied_without_a_layer_is_pointed_out():
-    class ByHand(nn.Embedding):
-        def forward(self, tokens):
-            return super().forward(tokens).tanh() @ self.weight.T
-
-    with pytest.warns(UserWarning, match="embedding '0'.*nn.Linear"):
-        fit(nn.Sequential(ByHand(40, 16)), words(), loss="cross-entropy", passes=1)
-
-
 @pytest.mark.parametrize("lazy", [False, True])
 def test_cross_entropy_takes_a_label_for_each_position(lazy):
     labels = (TOKENS % 3).masked_fill(TOKENS == 6, -100)

@@ -133,8 +133,6 @@ class Method:
             if self.pace.untested:
                 self._go_back(failed=False)
             self.pace.start_over()
-        if not self.pace.k:
-            self.batches.measure_again()
         raise Skipped(
             "the loss or its gradient is not finite" if math.isnan(reading.norm) else "the gradient is 0"
         )
@@ -154,23 +152,24 @@ class Method:
             self.weights.write()
         else:
             self._go_back(failed=True)
-        if move.first and (self._unrepeated or not (accepted and ratio is not None and 0 < ratio < 2)):
-            self._require_repeatable(closure, fall)
+        if self._unrepeated or not (accepted and ratio is not None and 0 < ratio < 2):
+            self._require_repeatable(closure, fall, move.first)
         return accepted, ratio
 
     def _go_back(self, failed: bool) -> None:
         self.stepper.go_back(failed)
         self.weights.write()
 
-    def _require_repeatable(self, closure: Closure, fall: float) -> None:
-        """This takes a third call, so it is made only after 2, 4, 8 odd tests, and while it fails."""
+    def _require_repeatable(self, closure: Closure, fall: float, from_passed: bool) -> None:
+        """This takes more calls, so it is made only after 2, 4, 8 odd tests, and while it fails."""
         self._doubts += 1
         if not self._unrepeated and (self._doubts == 1 or self._doubts.bit_count() > 1):
             return
         reached = [value.clone() for value in self.weights.values]
         self._go_back(failed=False)
         try:
-            first, again = torch.stack([self.batches.loss, self.batches.loss_again(closure)]).tolist()
+            known = self.batches.loss if from_passed else self.batches.loss_again(closure)
+            first, again = torch.stack([known, self.batches.loss_again(closure)]).tolist()
         finally:
             torch._foreach_copy_(self.weights.values, reached)
             self.weights.write()

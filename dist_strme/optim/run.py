@@ -106,6 +106,8 @@ class Run:
         try:
             yield
         except Skipped as why:
+            if self.method is not None and not self.method.pace.k:
+                self.method.batches.measure_again()
             self.warn("skipped", f"STRME skipped a batch, as it will others like it, since {why}.")
 
     @torch.no_grad()

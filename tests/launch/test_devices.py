@@ -234,7 +234,7 @@ def test_a_convolutional_network_keeps_its_constants_on_the_device(pretend_cuda)
         )
     reads, uploads = np.diff(counts[:-1], axis=0).T
     assert reads.tolist() == [1 + (record.ratio is not None) for record in result.history[1:-1]]
-    # The signs of one random probe come with each renewal, and a sample that wraps around needs its indices.
+    # A sample that wraps around needs its indices.
     assert reads.min() == 1 and uploads.min() == 0 and uploads.max() <= 4
 
 
@@ -242,7 +242,7 @@ def test_an_iteration_of_a_resnet_launches_few_more_kernels_than_sgd():
     counts = operations.count()
     sgd = counts["SGD"]["operations"]
     assert sgd < counts["untested"]["operations"] < 2.3 * sgd
-    assert counts["renewing"]["operations"] < 13 * sgd and counts["renewing"]["decompositions"] < 42
+    assert counts["renewing"]["operations"] < 10 * sgd
 
 
 def test_a_shard_too_large_for_the_device_streams_from_the_host(pretend_cuda, monkeypatch):

@@ -206,7 +206,7 @@ def test_format_version_1_opens_and_resumes(tmp_path, monkeypatch, name):
     assert new.objective < old.objective
 
 
-def test_a_released_kron_run_keeps_its_settings_and_its_mu(tmp_path, monkeypatch):
+def test_a_released_kron_run_keeps_its_settings_and_warms_up_its_new_metric(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(VERSION_1, tmp_path / "copy"))
     old, new = dist_strme.load("kron"), dist_strme.resume("kron", max_iterations=12)
     for name in ("l2", "b0", "t0", "mu0", "mu_max", "target_ratio"):
@@ -214,6 +214,4 @@ def test_a_released_kron_run_keeps_its_settings_and_its_mu(tmp_path, monkeypatch
     assert new.settings["shrinkage"] == 0
     assert new.settings["cooling"] == 200
     assert [record.sample_size for record in new.history] == [np.ceil(32 + k / 4) for k in range(12)]
-    last, first = new.history[2:4]
-    assert last.mu / 2 <= first.mu <= 2 * last.mu
-    assert last.gradient_norm / 3 < first.gradient_norm < 3 * last.gradient_norm
+    assert new.history[3].mu <= 1 / 32 and new.objective < old.objective

@@ -109,7 +109,7 @@ def test_a_released_folder_gains_the_checks_when_it_is_resumed(tmp_path, monkeyp
     for iterations in (4, 5):
         assert dist_strme.resume("lsr1", max_iterations=iterations).iterations == iterations
     manifest = json.loads(Path("lsr1/run.json").read_text())
-    assert (manifest["format_version"], manifest["weights_iteration"]) == (2, 5)
+    assert (manifest["format_version"], manifest["weights_iteration"]) == (3, 5)
     shutil.copy(max(Path("lsr1").glob("checkpoint-*")), "newton")
     with pytest.raises(InputError, match="belongs to another run"):
         dist_strme.resume("newton")

@@ -34,9 +34,10 @@ class Matrices:
     L averages G·R⁻¹·Gᵀ over the gradients G, and R averages Gᵀ·L⁻¹·G.
 
     Attributes:
-        first, sizes: Each matrix's size at the start, and the geometric mean of that and its present size.
+        first: Each matrix's size at the start.
+        reaches: The length of its step at μ = 1, a share of the geometric mean of its first and present size.
             Steps in proportion to the present size alone would let the weights grow exponentially.
-        lengths: Of the last whitened estimates.
+        lengths: Of the longest whitened estimates on all rows.
     """
 
     def __init__(self, role: Role, weights: list[Tensor], constants: Constants) -> None:
@@ -48,11 +49,11 @@ class Matrices:
         self._reach = constants.reach * (constants.trained_reach if role.trained else 1)
         self._reach *= _ONE_ROW_REACH if 1 in role.shape[1:] else 1
         self.first = _sizes(stack)
-        self.sizes, self.lengths = self.first.clone(), torch.zeros_like(self.first)
+        self.reaches, self.lengths = self._reach * self.first, torch.zeros_like(self.first)
 
     def state(self) -> list[dict[str, Tensor]]:
         """Views, for each parameter."""
-        tensors = {"first": self.first, "sizes": self.sizes, "lengths": self.lengths}
+        tensors = {"first": self.first, "reaches": self.reaches, "lengths": self.lengths}
         for side, factor in (("left", self.left), ("right", self.right)):
             tensors |= {side: factor.moment, f"{side}_root": factor.root}
         parts = zip(*(tensor.chunk(self._count) for tensor in tensors.values()), strict=True)
@@ -72,21 +73,19 @@ class Matrices:
         )
         # An entry that has never had a gradient stays, as a mask or a parametrisation expects.
         steps.mul_(stack.ne_(0))
-        self._lengths = torch.linalg.matrix_norm(steps)
+        self._lengths, self._is_full = torch.linalg.matrix_norm(steps), aim.full
         if aim.full:
             self._lengths = torch.maximum(self._lengths, self.lengths)
         least = max(aim.negligible * math.sqrt(stack[0].numel()), torch.finfo(stack.dtype).tiny ** 0.5)
-        scales = (
-            ((self.sizes / (self._lengths + least)).view(self._count, -1) * gains[:, None])
-            .flatten()
-            .mul_(self._reach)
-        )
+        reaches, lengths = self.reaches.view(self._count, -1), (self._lengths + least).view(self._count, -1)
+        scales = (reaches * gains[:, None]).div_(lengths).flatten()
         steps.mul_(scales[:, None, None])
         return steps.reshape(self._count, *estimates[0].shape).unbind(), torch.dot(products, scales)
 
     def learn(self, move: Move, gradients: Fetch, weights: Fetch) -> None:
         """Take in the sample that was last solved for."""
-        torch.mul(self._lengths, move.clip, out=self.lengths)
+        if self._is_full:
+            torch.mul(self._lengths, move.clip, out=self.lengths)
         if move.factor_weight:
             stack = self._stacked(gradients())
             self.left.absorb(self.right.whiten(stack.mT).mT, move.factor_weight)
@@ -94,7 +93,7 @@ class Matrices:
         if move.renews:
             self.left.renew(self._constants.damping)
             self.right.renew(self._constants.damping)
-            torch.sqrt(self.first * _sizes(self._stacked(weights())), out=self.sizes)
+            torch.sqrt(self.first * _sizes(self._stacked(weights())), out=self.reaches).mul_(self._reach)
 
     def _stacked(self, tensors: list[Tensor]) -> Tensor:
         return (torch.stack(tensors) if len(tensors) > 1 else tensors[0]).reshape(-1, *self._role.shape[1:])

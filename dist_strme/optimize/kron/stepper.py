@@ -83,14 +83,15 @@ class Stepper:
 
     def propose(self, aim: Aim) -> Tensor:
         """Find the direction, with no change of the state. Returns the sums for ``Reading.of``."""
-        self._direction, products = list(self._gradients), []
+        # The estimates h, each of which gives way to its step.
+        self._direction, products = (
+            list(torch._foreach_add(self._gradients, self.momentum, alpha=aim.kappa)),
+            [],
+        )
         all_gains = self._gains.split([len(group) for group, _ in self._blocks])
         for (group, block), gains in zip(self._blocks, all_gains, strict=True):
-            own = ([vectors[i] for i in group] for vectors in (self._gradients, self.momentum))
-            estimates = torch._foreach_add(*own, alpha=aim.kappa)  # type: ignore[call-overload]
-            steps, product = block.solve(
-                list(map(self._placement.whole, group, estimates)), gains.to(estimates[0]), aim
-            )
+            estimates = self._whole(self._direction, group)
+            steps, product = block.solve(estimates, gains.to(estimates[0]), aim)
             products.append(product)
             for i, step in zip(group, steps, strict=True):
                 self._direction[i] = self._placement.part(i, step)

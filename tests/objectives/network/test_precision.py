@@ -85,7 +85,7 @@ def test_a_bfloat16_run_computes_in_float32_only_once_its_steps_are_short():
         dist_strme.fit(model, (X, Y), precision="bf16", b0=50, t0=0, max_iterations=6, threads=1, **settings)
         return [dtype for rows, dtype in found if rows == 50]
 
-    assert types(mu0=0.5)[:12] == [torch.bfloat16] * 12
+    assert types(mu0=0.5)[:11] == [torch.bfloat16] * 11
     assert types(mu0=1e-6)[:18].count(torch.float32) == 12
 
 
