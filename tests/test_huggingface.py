@@ -81,7 +81,7 @@ def test_the_schedule_has_no_effect(tmp_path, schedule):
 
 
 def test_a_first_batch_without_labels_is_passed_over(tmp_path):
-    run = trainer(tmp_path, max_steps=9, save_strategy="no", train_sampling_strategy="sequential")
+    run = trainer(tmp_path, max_steps=13, save_strategy="no", train_sampling_strategy="sequential")
     run.train_dataset = [row | {"labels": torch.full((8,), -100)} for row in ROWS[:16]] + ROWS
     before = run.evaluate()["eval_loss"]
     with pytest.warns(UserWarning, match="skipped a batch"):

@@ -23,8 +23,8 @@ from dist_strme.settings import Settings
 
 # Two losses of one batch at the same weights may differ by this share, and by this much.
 _ROUNDING_SHARE, _ROUNDING = 1e-4, 1e-6
-# A closure is refused once its loss has failed to repeat so many times in a row.
-_MOST_UNREPEATED = 3
+# A closure is refused once its loss's failures to repeat, counted twice, exceed its repeats by this.
+_MOST_UNREPEATED = 6
 
 
 class Skipped(Exception):
@@ -174,10 +174,10 @@ class Method:
             torch._foreach_copy_(self.weights.values, reached)
             self.weights.write()
         if not abs(again - first) > max(_ROUNDING_SHARE * abs(first) + _ROUNDING, abs(fall) / 4):
-            self._unrepeated = 0
+            self._unrepeated = max(self._unrepeated - 1, 0)
             return
         self.batches.carried.search_again()
-        self._unrepeated, self.pace.streak = self._unrepeated + 1, 0
+        self._unrepeated, self.pace.streak = self._unrepeated + 2, 0
         if self._unrepeated >= _MOST_UNREPEATED:
             raise InputError(
                 f"The closure's loss does not repeat: at the same weights it was {first:.6g} and then "

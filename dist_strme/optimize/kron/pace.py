@@ -142,21 +142,16 @@ class Pace(Stateful):
 
     def aim(self, full: bool, rows: int, labels: float) -> Aim:
         """The ``labels`` of a row are far from independent, so it counts as the root of their number."""
-        recency = self._constants.recency
         values = self._constants
-        kappa = (
-            values.momentum
-            if full
-            else self.noise * values.momentum + (1 - self.noise) * values.signal_momentum
-        )
-        negligible = _NEGLIGIBLE * self.scale / math.sqrt(self._parameters)
+        # A ratio that is steered says nothing about the noise.
+        noise = 1.0 if full or self._settings.target_ratio is not None else self.noise
         return Aim(
             full,
-            full or self.untested >= self._spared(),
-            recency / (self.age + recency),
-            negligible,
-            rows * math.sqrt(labels),
-            kappa,
+            tested=full or self.untested >= self._spared(),
+            newest=values.recency / (self.age + values.recency),
+            negligible=_NEGLIGIBLE * self.scale / math.sqrt(self._parameters),
+            worth=rows * math.sqrt(labels),
+            kappa=noise * values.momentum + (1 - noise) * values.signal_momentum,
         )
 
     def takes_scale(self, reading: Reading) -> bool:
