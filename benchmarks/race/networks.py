@@ -172,6 +172,21 @@ class Denoiser(nn.Module):
         return self.head(torch.cat([self.up(coarse + self.bottom(coarse)), fine], 1)).flatten(1)
 
 
+class Speller(nn.Module):
+    """An encoder and a decoder. A row holds a garbled word, and then the letters that are spelt so far."""
+
+    def __init__(self, letters: int, length: int, width: int = 48) -> None:
+        super().__init__()
+        self.embed_letter, self.embed_position = nn.Embedding(letters, width), nn.Embedding(length, width)
+        self.body = nn.Transformer(width, 4, 1, 2, 2 * width, dropout=0.0, batch_first=True)
+        self.head = nn.Linear(width, letters)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        garbled, spelt = (self.embed_letter(rows) + self.embed_position.weight).unbind(1)
+        earlier = nn.Transformer.generate_square_subsequent_mask(rows.shape[2], rows.device)
+        return self.head(self.body(garbled, spelt, tgt_mask=earlier, tgt_is_causal=True))
+
+
 class Clicks(nn.Module):
     """A table for each of four identifiers, and a perceptron on the vectors and their inner products."""
 

@@ -1,6 +1,5 @@
 """The tasks that only judge a finished method. No default may be chosen by looking at them."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 
@@ -15,38 +14,8 @@ from benchmarks.race.task import Rows, Task, data_file, split, squared
 from benchmarks.race.tasks import cifar, mnist
 
 _LANGUAGE_MODEL = "distilbert/distilgpt2"
-_LETTERS, _WORD = 27, 12
 _PAIRS = 16
 _CELLS, _CELL = 4, 8
-
-
-class Speller(nn.Module):
-    """An encoder and a decoder. A row holds a garbled word, and then the letters that are spelt so far."""
-
-    def __init__(self, width: int = 48) -> None:
-        super().__init__()
-        self.embed_letter, self.embed_position = nn.Embedding(_LETTERS, width), nn.Embedding(_WORD, width)
-        self.body = nn.Transformer(width, 4, 1, 2, 2 * width, dropout=0.0, batch_first=True)
-        self.head = nn.Linear(width, _LETTERS)
-
-    def forward(self, rows: Tensor) -> Tensor:
-        garbled, spelt = (self.embed_letter(rows) + self.embed_position.weight).unbind(1)
-        earlier = nn.Transformer.generate_square_subsequent_mask(_WORD, rows.device)
-        return self.head(self.body(garbled, spelt, tgt_mask=earlier, tgt_is_causal=True))
-
-
-def _spelling() -> Task:
-    """From a word that is reversed and has lost a fifth of its letters, back to the word."""
-    random = np.random.default_rng(0)
-    words = re.findall(r"\b[a-z]{5,11}\b", data_file("shakespeare.txt").read_text().lower())
-    words = random.permutation(words)[:42_000]
-
-    def coded(texts: list[str]) -> Tensor:
-        return torch.tensor([[ord(letter) - ord("`") for letter in text.ljust(_WORD, "`")] for text in texts])
-
-    garbled = coded(["".join(letter for letter in word[::-1] if random.random() > 0.2) for word in words])
-    spelt = coded(list(words))
-    return Task(Speller, *split((torch.stack([garbled, spelt.roll(1, 1)], 1), spelt), 2000), 1)
 
 
 class Towers(nn.Module):
@@ -202,7 +171,6 @@ def _lora() -> Task:
 
 
 SET_ASIDE: dict[str, Callable[[], Task]] = {
-    "spelling": _spelling,
     "contrastive": _contrastive,
     "detection": _detection,
     "tabular": _tabular,

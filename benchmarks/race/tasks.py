@@ -125,6 +125,26 @@ def _graphs(count: int = 42_000, nodes: int = 16) -> Task:
     return Task(networks.MessagePassing, *split(rows, 2000), 2, criterion=squared)
 
 
+def _spelling(length: int = 12) -> Task:
+    """From a word that is reversed and has lost a fifth of its letters, back to the word."""
+    random = np.random.default_rng(0)
+    words = re.findall(r"\b[a-z]{5,11}\b", data_file("shakespeare.txt").read_text().lower())
+    words = random.permutation(words)[:42_000]
+
+    def coded(texts: list[str]) -> Tensor:
+        return torch.tensor(
+            [[ord(letter) - ord("`") for letter in text.ljust(length, "`")] for text in texts]
+        )
+
+    garbled = coded(["".join(letter for letter in word[::-1] if random.random() > 0.2) for word in words])
+    spelt = coded(list(words))
+    return Task(
+        partial(networks.Speller, 27, length),
+        *split((torch.stack([garbled, spelt.roll(1, 1)], 1), spelt), 2000),
+        1,
+    )
+
+
 _SMALL_GPT = partial(networks.LanguageModel, width=64, depth=3, length=64)
 TASKS: dict[str, Callable[[], Task]] = {
     "gpt": partial(_characters, _SMALL_GPT, 2),
@@ -140,4 +160,5 @@ TASKS: dict[str, Callable[[], Task]] = {
     "graphs": _graphs,
     "diffusion": _diffusion,
     "clicks": _clicks,
+    "spelling": _spelling,
 }

@@ -25,7 +25,6 @@ from tests.problems import flat
 from tests.transport.ranks import on_ranks
 
 DATA = X.float(), Y
-VERSION_2 = Path(__file__).parent / "format-2"
 
 
 def network():
@@ -129,9 +128,10 @@ def test_a_kill_during_a_background_write_leaves_the_checkpoint_before(tmp_path)
     assert_tidy(tmp_path)
 
 
-def test_format_version_2_opens_and_resumes(tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_sharded_format_opens_and_resumes(tmp_path, monkeypatch, version):
     """Two workers wrote the fixture. It is never regenerated: a later format has to migrate it."""
-    monkeypatch.chdir(shutil.copytree(VERSION_2, tmp_path / "copy"))
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name(f"format-{version}"), tmp_path / "copy"))
     old = dist_strme.load("kron")
     expected = np.loadtxt("kron-probabilities.txt")
     np.testing.assert_allclose(old.predict_proba("flowers.csv"), expected, atol=1e-5)

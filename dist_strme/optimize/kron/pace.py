@@ -142,16 +142,17 @@ class Pace(Stateful):
 
     def aim(self, full: bool, rows: int, labels: float) -> Aim:
         """The ``labels`` of a row are far from independent, so it counts as the root of their number."""
-        values = self._constants
-        # A ratio that is steered says nothing about the noise.
-        noise = 1.0 if full or self._settings.target_ratio is not None else self.noise
+        values, worth = self._constants, rows * math.sqrt(labels)
+        # A ratio that is steered says nothing about the noise. The square spares a run whose noise is
+        # middling, which more momentum would harm.
+        signal = 0.0 if full or self._settings.target_ratio is not None else (1 - self.noise) ** 2
         return Aim(
             full,
             tested=full or self.untested >= self._spared(),
             newest=values.recency / (self.age + values.recency),
             negligible=_NEGLIGIBLE * self.scale / math.sqrt(self._parameters),
-            worth=rows * math.sqrt(labels),
-            kappa=noise * values.momentum + (1 - noise) * values.signal_momentum,
+            worth=worth,
+            kappa=(1 - signal) * values.momentum + signal * values.signal_momentum,
         )
 
     def takes_scale(self, reading: Reading) -> bool:
