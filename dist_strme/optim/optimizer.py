@@ -93,7 +93,7 @@ class STRME(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the method's whole state: tensors by parameter, and its numbers in the group."""
-        saved = super().state_dict() | {"state": {}}
+        saved: dict[str, Any] = super().state_dict() | {"state": {}}
         numbers, tensors = self._run.state() or (None, [])
         saved["param_groups"][0]["strme"] = json.dumps(numbers and numbers | {"places": self._places()})
         for place, views in zip(self._places(), tensors, strict=False):

@@ -44,7 +44,7 @@ class Weights(Placement):
 
     def write(self) -> None:
         if self._narrow:
-            torch._foreach_copy_(*([each[i] for i in self._narrow] for each in (self._own, self.values)))
+            torch._foreach_copy_([self._own[i] for i in self._narrow], [self.values[i] for i in self._narrow])
         # Within one autocast block, torch would go on using its casts of the old weights.
         torch.clear_autocast_cache()
 

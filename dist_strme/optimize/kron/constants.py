@@ -1,4 +1,4 @@
-"""The constants of ``strme-kron``. docs/benchmarks/race.md has the loss with other values of each."""
+"""The constants of ``strme-kron``. docs/benchmarks/race.md says how to measure other values."""
 
 from dataclasses import dataclass
 

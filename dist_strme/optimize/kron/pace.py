@@ -134,7 +134,8 @@ class Pace(Stateful):
         self._constants, self._parameters = constants.VALUES, roles.starts[-1]
         # In a long run the ratio may let pretrained weights move as far as new ones.
         self._most_steered = 1 / constants.VALUES.trained_reach if roles.pretrained else 1
-        self.mu: float = self._settings.mu0
+        assert settings.mu0 is not None
+        self.mu: float = settings.mu0
         self.k = self.age = self.untested = self.streak = self.due = 0
         self.pending = self.signal = self.excess = self.scale = 0.0
         self.noise = 1.0
