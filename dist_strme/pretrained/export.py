@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,7 +36,7 @@ def export(
 
 
 def _for_transformers(model: Any, base: Base | None, encoding: Encoding, folder: Path, merge: bool) -> None:
-    model = copy.deepcopy(model).merge_and_unload() if merge else model
+    model = _merged(model) if merge else model
     model.save_pretrained(folder)
     config = copy.deepcopy(model.config)
     if base is not None and encoding.classes is not None:
@@ -55,6 +56,29 @@ def _for_transformers(model: Any, base: Base | None, encoding: Encoding, folder:
             )
             if len(tokenizer) > len(tokenizer.all_special_ids):
                 tokenizer.save_pretrained(folder)
+
+
+def _merged(model: Any) -> Any:
+    """A copy with the adapter folded in.
+
+    The nearest bfloat16 to a weight plus a small change is that weight, so plain rounding would undo a short
+    fine-tune. Rounding up or down at random, in proportion to the distance, keeps the change on average.
+    """
+    from peft.tuners.lora import LoraLayer
+
+    model, random = copy.deepcopy(model), torch.Generator().manual_seed(0)
+    for layer in model.modules():
+        weight = getattr(layer.get_base_layer(), "weight", None) if isinstance(layer, LoraLayer) else None
+        if weight is not None and weight.dtype == torch.bfloat16 and not layer.merged:
+            weight.data = weight.data.float()
+            layer.merge()
+            # A bfloat16 is the upper half of a float32.
+            lower = torch.randint(1 << 16, weight.shape, generator=random, dtype=torch.int32)
+            bits = (weight.data.view(torch.int32) + lower.to(weight.device)) & -(1 << 16)
+            weight.data = bits.view(torch.float32).bfloat16()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[aA]lready.* merged")
+        return model.merge_and_unload()
 
 
 def _program(model: nn.Module, encoding: Encoding, folder: Path, example: Any) -> None:

@@ -100,6 +100,26 @@ def test_a_table_of_texts_trains_a_classifier_that_keeps_its_labels(bases, tmp_p
     assert [classify(text)[0]["label"] for text in ("good film", "a bad film")] == ["yes", "no"]
 
 
+@pytest.mark.filterwarnings("error:.*merged")
+def test_a_change_below_bfloat16s_resolution_survives_the_merge(bases, chats, tmp_path):
+    import transformers
+
+    load = transformers.AutoModelForCausalLM.from_pretrained
+    base = shutil.copytree(bases["llama"][3:], tmp_path / "base")
+    load(bases["llama"][3:], dtype=torch.bfloat16).save_pretrained(base)
+    result = dist_strme.fit(f"hf:{base}", chats, lora=4, max_iterations=1, mu0=1e-3, threads=1)
+    result.export(tmp_path / "shipped", merge=True)
+    shipped, along, nearest, whole = load(tmp_path / "shipped", dtype="auto"), 0, 0, 0
+    for name, layer in result.model.get_base_model().named_modules():
+        if hasattr(layer, "lora_A"):
+            old, change = layer.base_layer.weight, layer.get_delta_weight("default").detach()
+            along += ((shipped.get_submodule(name).weight.float() - old) * change).sum().item()
+            nearest += (((old + change).bfloat16().float() - old) * change).sum().item()
+            whole += change.square().sum().item()
+    assert shipped.dtype == torch.bfloat16
+    assert nearest < 0.5 * whole and along == pytest.approx(whole, rel=0.15)
+
+
 def test_a_sequence_to_sequence_model_learns_its_completions(bases):
     rows = [{"prompt": question, "completion": f"{answer} <end>"} for question, answer in ANSWERS.items()]
     result = dist_strme.fit(bases["t5"], rows * 20, max_iterations=60, threads=1)
