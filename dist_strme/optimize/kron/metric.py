@@ -115,8 +115,8 @@ class Rows:
             [size.expand(n) for size, n in zip(sizes, self._counts, strict=True)]
         )
         self.squares = torch.zeros_like(self.reaches)
-        counts = torch.tensor(self._counts if len(weights) > 1 else [1])
-        self._owners = torch.repeat_interleave(counts).to(self.squares.device)
+        counts = self._counts if len(weights) > 1 else [1]
+        self._owners = torch.cat([torch.full((n,), i) for i, n in enumerate(counts)]).to(self.squares.device)
 
     def state(self) -> list[dict[str, Tensor]]:
         parts = zip(self.reaches.split(self._counts), self.squares.split(self._counts), strict=True)
