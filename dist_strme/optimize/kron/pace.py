@@ -42,6 +42,7 @@ class Aim:
         negligible: A gradient entry below this is taken for rounding error.
         worth: Of the sample, in rows of one label.
         kappa: The weight of the momentum. Where signal prevails, more of it cancels swings across a valley.
+        head: Scales the steps of new parameters, since a μ above 1 is meant for a pretrained body alone.
     """
 
     full: bool
@@ -50,6 +51,7 @@ class Aim:
     negligible: float
     worth: float = 1.0
     kappa: float = 0.0
+    head: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,7 @@ class Pace(Stateful):
             negligible=_NEGLIGIBLE * self.scale / math.sqrt(self._parameters),
             worth=worth,
             kappa=(1 - signal) * values.momentum + signal * values.signal_momentum,
+            head=1 / max(self.mu, 1) if self._most_steered > 1 and not full else 1.0,
         )
 
     def takes_scale(self, reading: Reading) -> bool:

@@ -88,7 +88,8 @@ class Stepper:
             list(torch._foreach_add(self._gradients, self.momentum, alpha=aim.kappa)),
             [],
         )
-        all_gains = self._gains.split([len(group) for group, _ in self._blocks])
+        scaled = self._gains if aim.head == 1 else self._gains.where(self._trained, self._gains * aim.head)
+        all_gains = scaled.split([len(group) for group, _ in self._blocks])
         for (group, block), gains in zip(self._blocks, all_gains, strict=True):
             estimates = self._whole(self._direction, group)
             steps, product = block.solve(estimates, gains.to(estimates[0]), aim)
