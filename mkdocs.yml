@@ -28,15 +28,21 @@ plugins:
             docstring_section_style: list
 nav:
   - index.md
-  - Guide:
+  - Guides:
+      - guides/first-steps.md
+      - guides/from-adamw.md
+      - guides/fine-tuning.md
+      - guides/cluster.md
+      - guides/large-models.md
+      - guides/troubleshooting.md
+      - examples.md
+      - upgrading.md
+  - Manual:
       - usage.md
       - data.md
       - linear.md
       - networks.md
       - pytorch.md
-      - fine-tuning.md
-      - optimizer.md
-      - examples.md
       - runs.md
       - gpus.md
       - clusters.md

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.launch.test_torchrun import torchrun
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 OPINIONS = [
     ["awful", "dull", "poor", "terrible", "boring"],
@@ -57,6 +59,18 @@ def test_lora(run, reviews, tmp_path):
 
 def test_a_loop_of_ones_own(run):
     assert run("own_loop.py") > 88
+
+
+def test_sharded_weights(tmp_path):
+    script = f"""
+import contextlib, io, os, runpy, sys
+os.environ["GLOO_SOCKET_IFNAME"] = sys.argv[2]
+os.chdir(sys.argv[1])
+with contextlib.redirect_stdout(io.StringIO()):
+    assert runpy.run_path({str(EXAMPLES / "sharded.py")!r})["accuracy"] > 0.88
+"""
+    torchrun(script, tmp_path)
+    assert len(list((tmp_path / "runs/sharded").glob("*.distcp"))) == 2
 
 
 def test_a_loop_with_accelerate(run):

@@ -61,8 +61,20 @@ def test_the_readme_goes_from_chats_to_a_model_that_transformers_generates_from(
     assert generate.model(tokens, labels=labels).loss.item() == pytest.approx(last, abs=0.1 * (first - last))
 
 
+@pytest.mark.parametrize("guide", ["first-steps", "cluster", "troubleshooting"])
+def test_a_guides_commands_run(tmp_path, monkeypatch, guide):
+    monkeypatch.chdir(tmp_path)
+    lines = blocks(f"docs/guides/{guide}.md", "sh")[0].splitlines()
+    assert {run(shlex.split(line, comments=True)[1:]) for line in lines} == {0}
+
+
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/linear.md", "docs/optimizer.md", "docs/runs.md", "docs/pytorch.md"]
+    "page",
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("linear", "runs", "pytorch")),
+        *(f"docs/guides/{name}.md" for name in ("first-steps", "from-adamw")),
+    ],
 )
 def test_the_python_examples_run(tmp_path, monkeypatch, request, page):
     monkeypatch.chdir(tmp_path)

@@ -38,6 +38,11 @@ class Blueprint:
     def of(cls, model: Any) -> "Blueprint":
         """This runs the file of a ``file.py:factory``, so never give it a name that a run folder holds."""
         if isinstance(model, nn.Module):
+            if any(hasattr(parameter, "placements") for parameter in model.parameters()):
+                raise InputError(
+                    "fit cannot train sharded weights. Pass the model before fully_shard, or train the "
+                    "sharded one with dist_strme.optim.STRME in a loop of your own."
+                )
             return cls("linear" if _is_plain_linear(model) else CUSTOM, module=model)
         if not isinstance(model, str | os.PathLike):
             raise InputError(f"model must be a torch.nn.Module or a name, not {type(model).__name__}.")

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from dist_strme import InputError
+from dist_strme import InputError, fit
 from dist_strme.optim import STRME
 from tests.optim.test_optimizer import train
 from tests.transport.ranks import on_ranks
@@ -66,8 +66,10 @@ def partly_sharded():
     fully_shard((model := network())[4], mesh=dist.init_device_mesh("cpu", (1,)))
     with pytest.raises(InputError, match="whole model"):
         STRME(model).step(lambda: None)
+    with pytest.raises(InputError, match="fit cannot train sharded weights"):
+        fit(model, (torch.zeros(4, 8), torch.arange(4) % 2))
     return True
 
 
-def test_a_model_that_is_only_partly_sharded_is_refused():
+def test_a_partly_sharded_model_is_refused_and_fit_refuses_any():
     assert on_ranks(partly_sharded, 1) == [True]

@@ -92,3 +92,16 @@ def test_new_classes_are_learnt_after_the_old_were_fitted_exactly():
     assert optimizer.last.loss < 1e-3
     train(model, optimizer, list(zip(*(part.split(32) for part in DIGITS), strict=True)) * 6)
     assert F.cross_entropy(model(DIGITS[0]), Y) < 0.5
+
+
+def test_a_second_fit_goes_on_about_as_well_as_one_fit():
+    """It takes the model for a pretrained one. The head must not hold back the body's longer steps."""
+    inputs = torch.randn(4000, 10, generator=torch.Generator().manual_seed(1))
+    data = inputs, inputs[:, :1].abs() + inputs[:, 1:2] * inputs[:, 2:3] + (2 * inputs[:, 3:4]).cos()
+
+    def objective(*budgets):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(10, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
+        return [dist_strme.fit(model, data, loss="squared", passes=each).objective for each in budgets][-1]
+
+    assert objective(2, 8) < 1.5 * objective(10)
