@@ -136,5 +136,5 @@ def first_samples_of_a_loader():
 
 def test_a_loaders_batches_are_rounded_to_the_ranks_unless_b0_is_given():
     sizes, said = on_ranks(first_samples_of_a_loader, 3)[0]
-    assert sizes == [48, 64]
-    assert any("b0=48" in text for text in said) and any("multiple of 48" in text for text in said)
+    assert sizes == [144, 64]
+    assert any("b0=144" in text for text in said) and any("multiple of 48" in text for text in said)

@@ -15,8 +15,9 @@ from dist_strme.optimize.optimizer import Optimizer
 from dist_strme.optimize.problem import Problem
 from dist_strme.settings import Settings
 
-# Bounds on the first sample, which otherwise has twice the full worth.
-_FEWEST_ROWS, _MOST_ROWS = 8, 32
+_FEWEST_ROWS = 8
+# The first sample of a fine-tune or of little data, whose few passes must still hold many steps.
+_SMALL_SAMPLE, _STEPS_A_PASS = 32, 8
 # Of one label each. With fewer rows than this a GPU mostly waits for its next kernel.
 _GPU_ROWS = 32
 # The default penalty of a classifier, times the labels in its data, and the most that it comes to.
@@ -71,14 +72,19 @@ def _first_sample(problem: Problem) -> int:
     workers, batch = problem.workers, problem.batch
     # A multiple of eight rows suits up to eight processors, which therefore all take one path.
     unit = batch if batch > 1 else _FEWEST_ROWS
-    # The labels of one row are far from independent, so it counts as the square root of their number.
-    useful = min(2 * constants.VALUES.full_worth / math.sqrt(problem.labels), _MOST_ROWS)
-    rows = max(round(useful / unit), 1) * unit
+    rows = max(round(_useful_sample(problem) / unit), 1) * unit
     if workers > 1 and (batch > 1 or problem.on_gpus or workers > _FEWEST_ROWS):
         fewest = math.ceil(_GPU_ROWS / math.sqrt(problem.labels)) if problem.on_gpus and batch == 1 else 1
         shared = max(math.ceil(rows / batch / workers), fewest) * batch * workers
         rows = max(rows, min(shared, problem.rows or sys.maxsize))
     return rows
+
+
+def _useful_sample(problem: Problem) -> float:
+    # The labels of one row are far from independent, so it counts as the square root of their number.
+    useful = 2 * constants.VALUES.full_worth / math.sqrt(problem.labels)
+    most = 0 if problem.structure.pretrained else (problem.rows or math.inf) / _STEPS_A_PASS
+    return min(useful, max(most, _SMALL_SAMPLE))
 
 
 def _default_l2(problem: Problem, settings: Settings) -> float:

@@ -126,7 +126,12 @@ def test_the_first_sample_has_fewer_rows_where_a_row_has_many_labels():
         tokens = torch.randint(5, (2000, labels))
         return dist_strme.fit(model, (tokens, tokens), loss="cross-entropy", max_iterations=1).settings["b0"]
 
-    assert [first_sample(labels) for labels in (4, 64, 1024)] == [32, 16, 8]
+    assert [first_sample(labels) for labels in (4, 64, 1024)] == [64, 16, 8]
+
+
+@pytest.mark.parametrize(("rows", "b0"), [(100, 32), (512, 64), (10**6, 128), (None, 128)])
+def test_the_first_sample_leaves_little_data_several_steps_a_pass(rows, b0):
+    assert methods.complete(Settings(), Problem(rows, 10, 100, Roles())).b0 == b0
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
@@ -161,9 +166,10 @@ def test_a_run_that_ends_above_its_start_says_so():
 @pytest.mark.parametrize(
     ("facts", "b0", "raised"),
     [
-        ({"workers": 8}, 32, False),
+        ({"workers": 8}, 128, False),
         ({"workers": 8, "batch": 64}, 8 * 64, True),
-        ({"workers": 4, "on_gpus": True}, 128, True),
+        ({"workers": 4, "on_gpus": True}, 128, False),
+        ({"workers": 8, "on_gpus": True}, 256, True),
         ({"workers": 64, "on_gpus": True}, 64 * 32, True),
         ({"workers": 64, "on_gpus": True, "labels": 1024}, 64, True),
         ({"workers": 8, "on_gpus": True, "batch": 64}, 8 * 64, True),
