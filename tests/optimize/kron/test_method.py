@@ -85,7 +85,7 @@ def test_the_radius_is_mu_times_the_norm_and_the_ratio_is_the_samples(l2):
 
 
 def test_few_iterations_bring_a_trial():
-    optimizer = ranks_of(mlp).optimizer()
+    optimizer = ranks_of(mlp).optimizer(b0=32)
     steps = run(optimizer, 150)
     orders = Counter(type(order).__name__ for order in optimizer.orders)
     assert (orders["Survey"], orders["Try"]) == (150, sum(step.ratio is not None for step in steps))
