@@ -50,6 +50,7 @@ nav:
       - scaling.md
   - Reference:
       - reference.md
+      - how-it-works.md
       - methods.md
       - extending.md
       - architecture.md
