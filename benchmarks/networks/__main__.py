@@ -56,8 +56,7 @@ def main() -> None:
                 f"warm-up, {ours / bare:.2f} times the {bare:.2f} s of a bare loop with the same gradients.\n"
             )
     if shown := [each for each in races if each.problem.task.all_peers]:
-        whole = not quick and len(shown) == sum(task.all_peers for task in TASKS.values())
-        path = ROOT / "docs" / "figures" / "networks.png" if whole else KEPT / "curves.png"
+        path = KEPT / "curves.png"
         draw(shown, path)
         print(f"The curves are in {path.relative_to(ROOT)}.")
 
