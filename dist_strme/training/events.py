@@ -1,4 +1,7 @@
-"""What the ranks tell the driver, besides a ``Record`` for each iteration. All but shards are rank 0's."""
+"""Events that the ranks send to the driver, besides a ``Record`` for each iteration.
+
+Any rank may send a ``StateShard``. All other events come from rank 0.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +22,12 @@ ERROR = "error"
 
 @dataclass(frozen=True)
 class Started:
-    """The data is loaded and every choice is made.
+    """The data is loaded and all automatic settings are chosen.
 
     Attributes:
-        settings: As used. They hold no code.
-        iteration: Already made, by the checkpoint that the run goes on from.
-        labels: The mean number that count in a row, such as a language model's tokens.
+        settings: The settings in use, without the user's functions and objects.
+        iteration: The iterations already made, if the run resumes from a checkpoint; otherwise 0.
+        labels: The mean number of labels per row that count in the loss, such as a language model's tokens.
     """
 
     settings: Settings
@@ -46,7 +49,7 @@ class Started:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The coordinator's state. The checkpoint is whole once so many shards with its ``serial`` have come."""
+    """The coordinator's state. It is complete once ``shards`` shards with its ``serial`` have arrived."""
 
     content: bytes
     serial: int
@@ -55,7 +58,7 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class StateShard:
-    """A part of an owner's state. It may come before or after its ``Checkpoint``."""
+    """A part of the optimizer state that one rank owns. It may arrive before or after its ``Checkpoint``."""
 
     content: bytes
     serial: int
@@ -63,14 +66,14 @@ class StateShard:
 
 @dataclass(frozen=True)
 class Weights:
-    """A part of a large model's final weights, which ``Finished`` then lacks."""
+    """A part of a large model's final weights, sent ahead of ``Finished`` and left out of it."""
 
     weights: dict[str, Tensor]
 
 
 @dataclass(frozen=True)
 class Scored:
-    """What the next record's scores are of, for a user's module that is not the one being trained."""
+    """The weights scored in the next record, so that callbacks see them when a copy of the module trains."""
 
     weights: dict[str, Tensor]
 
@@ -79,7 +82,7 @@ class Scored:
 class Frozen:
     """The model's frozen parameters as a safetensors file. It comes before the first checkpoint.
 
-    There is no ``content`` if the driver's own module has them.
+    ``content`` is None if the driver's own module already has these parameters.
     """
 
     content: bytes | None
@@ -87,9 +90,9 @@ class Frozen:
 
 @dataclass(frozen=True)
 class Scores:
-    """Of the model on all rows. The objective is None while the training rows have not been scored.
+    """The model's scores on all rows. The objective is None while the training rows have not been scored.
 
-    Large data is not scored unasked, and has estimates from a sample of its training rows instead.
+    A large training set is scored in full only on request. The estimates come from a sample of it instead.
     """
 
     objective: float | None
@@ -105,8 +108,8 @@ class Scores:
 class Finished:
     """
     Attributes:
-        seconds: Of training; ``work`` has the part spent in each operation.
-        other_seconds: Of what is off the training clock, by kind.
+        seconds: The training time; ``work`` has the part spent in each operation.
+        other_seconds: The time spent on monitoring and on checkpoints, which ``seconds`` leaves out.
         pass_rows: The rows of one pass, if that is known by now.
         train_scores: Gives the objective and the training accuracy, if ``scores`` lacks them.
     """

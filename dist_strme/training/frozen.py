@@ -16,7 +16,7 @@ from dist_strme.runs import checkpoint
 
 
 def frozen_names(module: nn.Module) -> dict[str, str]:
-    """Each one's key in the ``state_dict``, and the first key of the same parameter: ties have several."""
+    """Map each frozen parameter's ``state_dict`` key to its first key: tied weights have several keys."""
     first: dict[int, str] = {}
     return {
         name: first.setdefault(id(value), name)
@@ -57,7 +57,7 @@ class FrozenWeights:
         )
 
     def restore(self, checksum: str, content: bytes | None) -> None:
-        """Give the model the values with this checksum, from the file ``content`` unless it has them."""
+        """Give the model the values with this checksum, loading them from ``content`` if its own differ."""
         if self.checksum() == checksum:
             return
         stored: dict[str, Tensor] = {}
@@ -70,7 +70,8 @@ class FrozenWeights:
         ):
             raise InputError(
                 "The model's frozen parameters are not those of the run's model, and the run folder has "
-                "none that fit it. Pass the model with the frozen layers and weights that it had then."
+                "no copy of them that fits this model. Pass the model with the frozen layers and weights "
+                "that it had when the run began."
             )
         if any(values[name].shape != own.shape for name, own in self._tensors.items()):
             raise InputError("The model's frozen parameters have other shapes than those of the run's model.")

@@ -40,15 +40,15 @@ _WORDS_OF_A_NETWORK = 2**12
 class Job:
     """
     Attributes:
-        drawing: In the online setting; ``source`` then holds the rows drawn for evaluation.
+        drawing: Draws fresh rows in the online setting; ``source`` then holds the rows drawn for evaluation.
         durable: Whether checkpoints are made: for a run folder, or to restart lost workers.
         synchronous: Whether each iteration waits for the driver's callbacks.
         watched: Whether anything reads the scores during the run, such as a callback or the display.
-        encoding: Of the run that this one goes on from; likewise ``fingerprint`` and ``outputs``.
-        shards: Of the checkpoint. The rank that is given them uses the list up.
+        encoding, fingerprint, outputs: Those of the run that is being resumed, if any.
+        shards: The checkpoint's shards. The rank that is given them empties the list as it restores them.
         stratified: Whether ``strme-kron`` gives every shard an equal part of each sample. A run whose
-            checkpoint lacks this goes on in the uniformly random order that it began with.
-        driver_has_weights: Whether the driver has the module, so that frozen weights need not go back.
+            checkpoint lacks this flag keeps the uniformly random order that it began with.
+        driver_has_weights: Whether the driver has the module, so frozen weights need not be sent to it.
         notes, warnings: About the data, from before the ranks read it.
         frozen: A safetensors file with the frozen parameters, which the checkpoint lacks.
     """
@@ -80,7 +80,7 @@ class Job:
 
     @property
     def trains_copy(self) -> bool:
-        """Whether the weights in training are elsewhere than in the user's own module."""
+        """Whether the run trains a copy of the weights, rather than the user's module in place."""
         return self.remote or self.model.is_linear(self.settings)
 
     def part(self, rank: int, size: int) -> "Job":
@@ -128,9 +128,10 @@ def build_module(
     cast: bool,
     keep_base: bool = False,
 ) -> nn.Module:
-    """With ``cast`` in the run's type. A module that is built here is always in that.
+    """Build the module, and convert it to the run's dtype if ``cast`` is set.
 
-    ``keep_base`` spares the frozen layers that are in bfloat16.
+    A network that is built here, rather than passed as a module, is always converted. ``keep_base`` leaves
+    frozen bfloat16 layers in bfloat16.
     """
     module = model.build(settings, encoding, outputs)
     if cast or (model.module is None and not model.is_linear(settings)):
@@ -162,7 +163,7 @@ def data_options(model: Blueprint, settings: Settings) -> DataOptions:
 
 
 def _looks_up_rows(module: nn.Module | None) -> bool:
-    """Whether integer features may be indices, which only a plain stack of layers rules out."""
+    """Whether integer features may be indices. Only a plain layer stack without embeddings rules it out."""
     if not isinstance(module, nn.Sequential | nn.Linear):
         return True
     return any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in module.modules())

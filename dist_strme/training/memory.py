@@ -1,4 +1,4 @@
-"""Says so when a model does not fit in memory, and does that before the system kills the process."""
+"""Reports that a model does not fit in memory, before the system kills the process."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,7 +15,7 @@ _CURE = "Use a smaller model or fewer features, or a machine with more memory."
 
 
 def require_room(parameters: int, itemsize: int) -> None:
-    """Linux grants memory that it does not have, and later kills the process without a word."""
+    """Refuse a model that cannot fit. Linux would overcommit memory, and later kill the process silently."""
     if (needed := _FEWEST_COPIES * parameters * itemsize) < 2**28:
         return
     memory = psutil.virtual_memory().total
@@ -30,7 +30,7 @@ def require_room(parameters: int, itemsize: int) -> None:
 
 @contextmanager
 def shortage_explained() -> Iterator[None]:
-    """The notes on the error, which say what was saved, are kept."""
+    """Turn an out-of-memory error into an ``InputError``, keeping its notes, which say what was saved."""
     try:
         yield
     except Exception as error:

@@ -1,1 +1,1 @@
-"""The side of a run that outlives its workers: it launches them, calls back and writes the files."""
+"""The side of a run that outlives its workers: it launches them, runs callbacks and writes the files."""

@@ -87,7 +87,7 @@ def _kept_weights(iteration: int) -> str:
 def starting_point(
     folder: RunFolder, manifest: Manifest, warn: Callable[[str], None]
 ) -> tuple[bytes | None, list[StoredShard]]:
-    """The checkpoint to go on from, and its shards. A finished model is never given up for a new start."""
+    """The checkpoint to resume from, and its shards. Refuses to start from scratch over a finished model."""
     newest, shards = folder.read_checkpoint(manifest.run_id, warn)
     location, has_model = folder.storage.location, WEIGHTS in folder.storage.names()
     if newest is None:
@@ -126,7 +126,7 @@ def model_of(manifest: Manifest, given: Any) -> Blueprint:
 
 
 def stored_settings(manifest: Manifest) -> dict[str, Any]:
-    """Without those that were the user's code."""
+    """The run's settings, without those that were the user's code."""
     return {name: value for name, value in manifest.settings.items() if name not in _CODE or value != CUSTOM}
 
 
@@ -154,9 +154,10 @@ def continued_settings(manifest: Manifest, changes: Mapping[str, Any]) -> Settin
 
 
 def repeats(folder: RunFolder, new: Manifest) -> bool:
-    """Whether a scheduler has started the command of the folder's run again, which is then to go on.
+    """Whether a scheduler has rerun the command that made this folder's run, so that the run should resume.
 
-    Only the budget and the machines may differ. A run that has ended is not taken up by a new job.
+    Only the settings in ``CHANGEABLE``, such as the budget and the machines, may differ. A run that has ended
+    is resumed only by a restart of the job, not by a new job.
     """
     if not is_scheduled() or MANIFEST not in folder.storage.names():
         return False

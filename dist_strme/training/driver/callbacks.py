@@ -11,17 +11,18 @@ from dist_strme.errors import InputError
 from dist_strme.record import Record
 
 Callback: TypeAlias = Callable[[Record], Any]
-"""Is called on the driver after each iteration. A true answer stops the run."""
+"""Is called on the driver after each iteration. A true return value stops the run."""
 
 
 class Callbacks:
     """
     Args:
-        module: The user's own, if there is one.
-        remote: Whether what trains is a copy of it, on which not even a layer's settings can be changed.
+        module: The user's own module, if there is one.
+        remote: Whether the run trains a copy of the module. Even a change to a layer's attributes is then
+            refused, since it would not reach the copy.
 
     Attributes:
-        failure: What a callback raised. That ends the run in good order, so that its progress is kept.
+        failure: What a callback raised. The run then stops cleanly, so that its progress is kept.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Callbacks:
 
 
 class _Found:
-    """A module as the callbacks found it."""
+    """A record of a module before the callbacks run, to detect what they change."""
 
     def __init__(self, module: nn.Module, remote: bool) -> None:
         self._module, self._remote = module, remote
@@ -72,7 +73,10 @@ class _Found:
         self._facts = self._read()
 
     def change(self) -> str | None:
-        """What is different now. ``eval`` or ``train`` on the whole module is for a look, and is undone."""
+        """Describe what has changed since, or return None.
+
+        ``eval`` or ``train`` on the whole module is taken as temporary: it is undone and not reported.
+        """
         switched = [part for part, training in self._modes if part.training != training]
         if len({part.training for part, _ in self._modes}) > 1 and switched:
             return f"the training mode of a {type(switched[0]).__name__}"
@@ -104,7 +108,8 @@ class _Found:
                 facts["the values", name] = parameter._version
         if self._remote:
             trained |= {n: b for n, b in self._module.named_buffers() if b.is_floating_point()}
-        # By value, since a write through ``.data`` leaves no other trace. As text, since NaN is not NaN.
+        # Values are compared, since a write through ``.data`` leaves no other trace. They are compared as
+        # text, since NaN != NaN.
         sums = torch.stack(
             [torch.linalg.vector_norm(t) + t.sum() for t in trained.values()] or [torch.zeros(())]
         )

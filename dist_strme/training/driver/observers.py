@@ -1,4 +1,4 @@
-"""Those who follow a run as it goes: what they hear of it, and the one in the terminal."""
+"""The interface for observers of a run, and the progress display in the terminal."""
 
 import time
 import warnings
@@ -14,10 +14,10 @@ from dist_strme.training.events import Started
 
 
 class Observer:
-    """Hears of a run as it goes. This one passes warnings on to Python's, and ignores the rest."""
+    """Receives a run's events. This base class passes warnings to ``warnings.warn`` and ignores the rest."""
 
     def started(self, started: Started, history: list[Record]) -> None:
-        """Again after every restart, with the history up to the checkpoint."""
+        """Called at the start, and again after every restart with the history up to the checkpoint."""
 
     def recorded(self, record: Record) -> None:
         """An iteration was made."""
@@ -29,7 +29,7 @@ class Observer:
         """The run has ended without an error."""
 
     def close(self) -> None:
-        """The run has ended, well or not."""
+        """The run has ended, with or without an error."""
 
 
 _LIVE_SECONDS = 0.1
@@ -48,7 +48,10 @@ class Pace:
         self._first = self._first or (record, now)
 
     def seconds_left(self, record: Record, now: float) -> float | None:
-        """By the clock, until the nearest budget. Newton's method converges long before its own."""
+        """Estimated wall-clock time until the first budget runs out.
+
+        None for Newton's method, which converges long before its budget.
+        """
         settings = self._started.settings
         if self._first is None or settings.method == AUTO_LINEAR:
             return None
@@ -65,7 +68,7 @@ class Pace:
         return min(shares) * (now - began) if shares else None
 
     def tokens_per_second(self, record: Record) -> float | None:
-        """Of training, counting the labels. None where a row has only one."""
+        """Labels processed per second of training. None if a row has only one label."""
         rows, seconds = (self._before.gradient_rows, self._before.seconds) if self._before else (0, 0.0)
         if self._started.labels <= 1 or record.seconds <= seconds:
             return None
@@ -74,7 +77,7 @@ class Pace:
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
-        """Nobody is reading any more, which is no reason to lose the run."""
+        """Stop printing and keep training when the reader of the output has gone."""
         self.quiet = True
 
 
@@ -129,7 +132,7 @@ class ProgressDisplay(Observer):
             self._console.print(self._line(self._waiting))
 
     def _line(self, record: Record) -> str:
-        """The objective and the accuracy, on the test rows if there are any, are the last ones monitored."""
+        """Shows the latest monitored objective and accuracy. The accuracy is the test rows', if any."""
         scores = self._monitored or record
         accuracy = scores.train_accuracy if scores.test_accuracy is None else scores.test_accuracy
         estimate = None if scores.objective_estimate is None else f"~{scores.objective_estimate:.4g}"

@@ -53,9 +53,10 @@ def resources(settings: Settings) -> Resources:
 
 
 def rehearse(job: Job) -> None:
-    """Find bad input before any actor starts. The workers repeat its output.
+    """Run the workers' setup on the driver, to find bad input before any actor starts.
 
-    Large data and models are left to the workers, and so is any network that may train on a GPU.
+    Its output and warnings are hidden, since the workers repeat them. It is skipped for large data and
+    models, and for any network that may train on a GPU.
     """
     require_ray()
     if any(isinstance(getattr(source, "dataset", None), RayRows) for source in (job.source, job.test)):
@@ -290,7 +291,7 @@ def conduct(
 
 
 def _rounding_warning(model: torch.nn.Module, finished: Finished) -> str | None:
-    """A feature far from zero is offset by a large intercept, whose digits a narrower type loses."""
+    """A feature far from zero needs a large intercept, which loses digits in a lower-precision dtype."""
     fitted, kept = finished.weights.get("bias"), model.state_dict().get("bias")
     if fitted is None or kept is None or kept.dtype == fitted.dtype:
         return None

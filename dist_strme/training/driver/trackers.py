@@ -23,7 +23,7 @@ _MLFLOW_SECONDS = 5.0
 def require_trackers(settings: Settings, out: object) -> None:
     for name in _names(settings):
         if name == "tensorboard" and out is None:
-            raise InputError("tensorboard writes into the run folder, so it needs out.")
+            raise InputError("tensorboard writes into the run folder, so it needs out to name one.")
         if importlib.util.find_spec(name) is None:
             raise InputError(f"{name} needs its package: pip install 'dist-strme[{name}]'.")
 
@@ -68,9 +68,9 @@ class TensorBoard(Observer):
 
 
 class _Service(Observer):
-    """A tracker with runs of its own. The run folder keeps only the run's id, so that a resume continues it.
+    """A tracking service. The run folder keeps only the id of the service's run, which a resume continues.
 
-    One that cannot be reached at the start is an error. One that fails later must not cost the training.
+    A service that cannot be reached at the start is an error. A later failure only causes a warning.
     """
 
     name: str
@@ -148,7 +148,7 @@ class WeightsAndBiases(_Service):
             settings=private,
         )
         self._run.config.update(settings, allow_val_change=True)
-        # The service's own step cannot go back, as the iterations do after a restart.
+        # Plot against the iteration: it goes back after a restart, and wandb's own step cannot.
         for name in (*Record.__dataclass_fields__.keys() - {"iteration", "metrics"}, "metrics/*"):
             self._run.define_metric(name, step_metric="iteration")
         return self._run.id if self._own else None
@@ -186,7 +186,7 @@ class MLflow(_Service):
             experiment = found.experiment_id if found else client.create_experiment(name)
             run = client.create_run(experiment, run_name=title)
         self._id = run.info.run_id
-        # A parameter cannot be changed, so a resumed run's new budget is not sent.
+        # MLflow cannot change a logged parameter, so a resumed run's new budget is not sent.
         logged = client.get_run(self._id).data.params
         new = {name: value for name, value in settings.items() if name not in logged}
         texts = {name: value if isinstance(value, str) else json.dumps(value) for name, value in new.items()}
@@ -203,7 +203,7 @@ class MLflow(_Service):
             self._send()
 
     def _send(self) -> None:
-        """What fails to go is kept for one more try at the end, since each try may take minutes."""
+        """After a failure the metrics are kept and retried only at the end, since a try may take minutes."""
         self._client.log_batch(self._id, self._waiting)
         self._waiting, self._sent_at = [], time.monotonic()
 
