@@ -1,1 +1,1 @@
-"""The side of a run that computes. Every launcher starts ``coordinator.RankProgram`` on each rank."""
+"""The side of a run that computes. Every launcher starts ``program.RankProgram`` on each rank."""

@@ -1,4 +1,4 @@
-"""When a run has used what it was given."""
+"""A run's budget in passes, rows, iterations or time: its default, and when it is used up."""
 
 import math
 
@@ -21,7 +21,7 @@ NETWORK_ROWS = 300_000
 def with_default_budget(
     settings: Settings, problem: Problem, stream: StreamRows | None, warnings: list[str]
 ) -> Settings:
-    """A budget in passes, unless the user gave one of any kind."""
+    """Add a default budget in passes, unless the user gave one of any kind."""
     given = settings.passes, settings.max_rows, settings.max_iterations, settings.max_time
     if problem.rows is None and stream is None:
         if settings.passes is not None or all(limit is None for limit in given):
@@ -45,7 +45,7 @@ def with_default_budget(
 
 
 def planned_rows(settings: Settings, problem: Problem) -> float:
-    """The row gradients of the budget; 0 if the run may well end sooner."""
+    """The number of row gradients that the budget allows, or 0 if the run may well end sooner."""
     if settings.max_time is not None or settings.max_iterations is not None:
         return 0
     if problem.linear and (settings.passes or 0) >= LINEAR_PASSES:

@@ -37,12 +37,12 @@ from dist_strme.transport.shards import Shards
 
 T = TypeVar("T")
 
-# Samples in a row whose loss may be NaN or infinite before a network counts as diverged.
+# Consecutive samples whose loss may be NaN or infinite before a network counts as diverged.
 _SKIPPED_SAMPLES = 12
-# After this many the fault is more likely in the weights than in the rows.
+# After this many skips the fault is more likely in the weights than in the rows, so the last step is undone.
 _SKIPPED_BEFORE_ROLLBACK = 4
-# By default checkpoints are this far apart, or so far that they take this share of the time. The share is
-# below the promised 5%, which also has to cover the first and the last one.
+# By default checkpoints are this many seconds apart, or further if they would take more than this share of
+# the time. The share is below the promised 5%, which also has to cover the first and the last checkpoint.
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 30.0, 0.04
 
 
@@ -77,7 +77,7 @@ class Coordinator:
         self._optimizer = methods.build(settings, problem, oracle, objective.start, tell)
         self._sampled = sampled = None if settings.monitor_every else estimated_on(problem)
         rows = sampled + prepared.test_rows if sampled else prepared.evaluated_rows
-        # A network's evaluation is dear, so it is made only for someone who reads it.
+        # Evaluating a network is expensive, so it is done during the run only if something reads the scores.
         unread = not (job.watched or problem.linear or settings.monitor_every or settings.metrics)
         # Without a trust region, only the final scores show that the last step blew up.
         self._guarded = settings.method not in methods.BASELINES
@@ -123,7 +123,7 @@ class Coordinator:
             raise
 
     def _final_solution(self) -> Tensor:
-        """Saves the last checkpoint, once. The owners' memory is then freed for the copies of the weights."""
+        """The first call saves the last checkpoint, and frees optimizer state to make room for weights."""
         if self._final is None:
             self._save(last=True)
             self._final = self._optimizer.solution()
@@ -179,7 +179,7 @@ class Coordinator:
         )
 
     def _is_hurried(self) -> bool:
-        """After a signal a scheduler allows only minutes, and a network's scores can take longer."""
+        """Whether to skip scoring: after a signal a scheduler allows minutes, and a network may need more."""
         return not self._prepared.problem.linear and self._channel.stop_request() not in (None, CALLBACK)
 
     def _seconds_between_checkpoints(self) -> float:
@@ -188,7 +188,7 @@ class Coordinator:
         return max(_CHECKPOINT_SECONDS, self._saving_seconds / _CHECKPOINT_SHARE)
 
     def _warn_if_worse(self, solution: Tensor) -> None:
-        """A stream has no rows to spare for this."""
+        """Warn if training raised the objective. Skipped for a stream, which has no rows to spare."""
         objective = self._prepared.objective
         if not isinstance(self._optimizer, SpotChecked) or self._prepared.stream is not None:
             return
@@ -208,8 +208,9 @@ class Coordinator:
         if self._group.size > 1 and isinstance(method, SpotChecked) and (share := method.wasted_share()):
             self._channel.send(
                 Notice(
-                    f"At {method.size:,} rows a sample, about {share:.0%} of the gradient was signal and not "
-                    "noise. A larger sample would save few steps, so more devices would mostly be wasted."
+                    f"With samples of {method.size:,} rows, about {share:.0%} of the gradient was signal "
+                    "and not noise. A larger sample would save few steps, so more devices would mostly be "
+                    "wasted."
                 )
             )
 
@@ -257,7 +258,7 @@ class Coordinator:
         try:
             scores = self._scores(None) if due and not self._is_hurried() else None
         except Exception:
-            # The step stands and will be saved, so the history needs its record.
+            # The step is complete and will be in the checkpoint, so the history needs its record.
             if self._failed:
                 self._channel.send(self._record(outcome, None))
             raise
@@ -273,14 +274,14 @@ class Coordinator:
 
     def _skips(self, stop: Stop) -> bool:
         """Whether to go on after a sample whose gradient is 0 or not finite. No step was made from it."""
-        # Without a trust region, the likelier cause is the step size.
+        # A method without a trust region stops: its step size is a likelier cause than the sample.
         if not self._guarded or self._prepared.problem.linear or self._skipped == _SKIPPED_SAMPLES:
             return False
         self._skipped += 1
         if not self._warned:
             self._warned = True
             self._channel.send(
-                Notice(f"A sample was skipped, as later ones like it will be: {stop.message}.")
+                Notice(f"A sample was skipped: {stop.message}. Later ones are skipped without a warning.")
             )
         rolls_back = self._skipped == _SKIPPED_BEFORE_ROLLBACK and stop.reason == "diverged"
         if rolls_back and isinstance(self._optimizer, TrustRegion):
@@ -393,7 +394,7 @@ class Coordinator:
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
-        """So that the checkpoint after an error in the user's code has not used up the step's rows."""
+        """If the user's code raises, roll back the step, so that a resumed run trains on its rows again."""
         if not self._job.durable or isinstance(self._optimizer, Path):
             yield
             return

@@ -19,7 +19,7 @@ from dist_strme.training.job import Job
 
 
 def grouped_folds(job: Job, loaded: Loaded, group: Group) -> NDArray[Any] | None:
-    """Each training row's fold, on rank 0. The largest group goes to the smallest fold, and so on."""
+    """Each training row's fold, on rank 0. Groups are assigned largest first, each to the smallest fold."""
     given, count = job.settings.groups, job.settings.cv
     if given is None or not isinstance(count, int):
         return None
@@ -44,7 +44,7 @@ def grouped_folds(job: Job, loaded: Loaded, group: Group) -> NDArray[Any] | None
 
 
 def _read_groups(job: Job, loaded: Loaded, group: Group) -> NDArray[np.int64]:
-    """The model's encoding drops the column, so the table is read once more, with it as text."""
+    """Read the table again with the group column as text, since the model's encoding drops that column."""
     layout = loaded.encoding.layout
     if layout is None:
         raise InputError("groups names a column, but the data is not a table.")

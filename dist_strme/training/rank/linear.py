@@ -25,10 +25,10 @@ from dist_strme.settings import PER_FEATURE
 from dist_strme.training.job import Job, train_and_test
 from dist_strme.training.rank.groups import grouped_folds
 
-# Nanoseconds of work. Below these a second thread saves torch less than a wait for it can cost.
+# Nanoseconds of work. Below these torch runs on one thread: waiting for a second can cost more than it saves.
 _SMALL_SWEEP, _SMALL_METRIC = 3e6, 3e7
-# Newton's method moves the output of a log link by about 1 in a step, so it starts at the mean if that is
-# further.
+# Under a log link a Newton step moves the output by only about 1. So if the log of the mean target is further
+# from 0 than this, the intercept starts there.
 _FAR_INTERCEPT = 2.0
 
 
@@ -40,7 +40,8 @@ def linear_objective(
     settings, features, dtype = job.settings, module.in_features, getattr(torch, job.options.dtype)
     if loss == "cross-entropy" and loaded.train.offsets is not None:
         raise InputError(
-            "An offset adds the same to every class, and so changes nothing under cross-entropy."
+            "An offset adds the same to every class, and so changes nothing under cross-entropy. "
+            "Leave out offset."
         )
     if job.drawing is not None and loaded.train.offsets is not None:
         raise InputError("Offsets need a fixed data set, and not a function that draws rows.")
@@ -102,7 +103,7 @@ def linear_objective(
 
 
 def _terms(job: Job, encoding: Encoding) -> np.ndarray | None:
-    """Bounds are given for one unit of a column, and a table's numbers are standardised."""
+    """Each feature's penalty factor and bounds, with the bounds rescaled for standardised table columns."""
     if not job.settings.positive and all(getattr(job.settings, name) is None for name in PER_FEATURE):
         return None
     columns = [] if encoding.layout is None else encoding.layout.having("number", "category")
@@ -125,7 +126,7 @@ def _start(module: nn.Linear, shape: LinearShape, dtype: torch.dtype, device: to
 
 
 def _start_from_dual(start: torch.Tensor, job: Job, shape: LinearShape, loaded: Loaded, group: Group) -> None:
-    """Not where the user steers or counts the passes, or has given a start."""
+    """Warm-start from the dual problem, unless the user controls the steps or passes, or gave a start."""
     given = job.settings
     steered = given.code() or given.passes or given.max_batch or job.drawing is not None
     if steered or given.l1 or given.cv or given.l2 == 0 or any(group.gather(bool(start.count_nonzero()))):
@@ -138,7 +139,10 @@ def _start_from_dual(start: torch.Tensor, job: Job, shape: LinearShape, loaded: 
 
 
 def _centre(job: Job, loaded: Loaded, features: int, group: Group, constants: bool) -> np.ndarray | None:
-    """Only for strme-newton, whose path a shift leaves as it is, and only for rows in memory."""
+    """Shift the columns that lie far from zero, and return the shift. Only for rows in memory.
+
+    Only strme-newton uses this, since a shift of the features does not change its iterates.
+    """
     stored = all(shard is None or shard.targets is not None for shard in (loaded.train, loaded.test))
     if not stored or job.drawing is not None:
         return None

@@ -27,7 +27,7 @@ from dist_strme.training.job import Job
 
 
 def load_batches(job: Job, group: Group) -> tuple[Loaded, Any]:
-    """The rows, as the ``features`` of shards that stand for all the data, and the loss."""
+    """The data and the loss. Each shard covers all ranks' rows, with the batches as its ``features``."""
     settings, source, test, notes, warnings = job.settings, job.source, job.test, [], []
     if settings.holdout:
         if not isinstance(source, Loader):
@@ -39,7 +39,7 @@ def load_batches(job: Job, group: Group) -> tuple[Loaded, Any]:
     own = job.source.own
     train = _rows(source, alone(dealing) if own else dealing, settings.micro_batch, training=True)
     head = train.head()
-    # Ranks with their own shards could come to different losses.
+    # Ranks with their own shards could infer different losses, so all use rank 0's.
     loss = group.gather(None if callable(found := _loss(job, head)) else found)[0] or found
     train.dealing, dealing = (replace(each, whole=loss == "model") for each in (train.dealing, dealing))
     fingerprint = _fingerprint(train) if job.durable else None
@@ -85,7 +85,7 @@ def _shard(rows: Any) -> Shard:
 
 
 def _fingerprint(rows: WholeBatches) -> str:
-    """A stream need not repeat, and neither need a batch whose randomness is out of the seed's reach."""
+    """Values are hashed only if reproducible: not for a stream, or randomness that the seed does not fix."""
     if not isinstance(rows, LoaderRows):
         return f"a stream in batches of {rows.unit}"
     digests = {_digest(rows.specimen()) for _ in range(2)}
@@ -132,7 +132,7 @@ def _are_classes(batch: Batch) -> bool:
 
 
 def _encoding(job: Job, rows: WholeBatches, head: Batch, loss: Any, group: Group) -> Encoding:
-    """A module of the user's own shows its classes later; see ``with_classes``."""
+    """For a module of the user's own, the classes are found later; see ``with_classes``."""
     source: Any = job.source
     stacked = source.collate is torch.utils.data.default_collate or job.model.module is None
     shape = tuple(head.inputs.shape[1:]) if stacked and isinstance(head.inputs, Tensor) else ()
@@ -149,7 +149,7 @@ def _encoding(job: Job, rows: WholeBatches, head: Batch, loss: Any, group: Group
 
 
 def with_classes(job: Job, module: nn.Module, loss: Any, loaded: Loaded) -> Encoding:
-    """With a class for each of the module's outputs, if it classifies its rows."""
+    """The encoding, with a class for each of the module's outputs if the module is a classifier."""
     rows: Any = loaded.train.features
     encoding, head = loaded.encoding, rows.head()
     if job.encoding or encoding.classes or loss not in ("cross-entropy", "logistic", "model"):

@@ -17,14 +17,14 @@ from dist_strme.optimize.problem import Problem
 from dist_strme.optimize.requests import Ask, Evaluate, Sample, ScoreSums
 from dist_strme.training.events import Scores
 
-# Below the promised 10%, since the next evaluation's cost is only an estimate.
+# Monitoring's share of the time. It is below the promised 10%, since the next evaluation's cost is estimated.
 _SHARE = 0.08
-# Training data with more rows or labels than these is large, and is estimated from a tenth as many.
+# Training data with more rows or labels than these is large, and is scored on a tenth of the limit.
 LARGE_ROWS, LARGE_LABELS = 100_000, 10_000_000
 
 
 def estimated_on(problem: Problem) -> int | None:
-    """The rows of the sample that stands for a network's large data; None where all rows are scored."""
+    """The size of the sample on which a network's large training set is scored; None if all rows are."""
     most = min(LARGE_ROWS, LARGE_LABELS / problem.labels)
     if problem.linear or problem.rows is None or problem.rows <= most:
         return None
@@ -34,8 +34,8 @@ def estimated_on(problem: Problem) -> int | None:
 class Monitor:
     """
     Args:
-        every: Passes between evaluations, 0 for none, or None for as many as fit in the share of the time.
-        rows: That one evaluation covers.
+        every: Passes between evaluations, 0 for none, or None for as many as fit in ``_SHARE`` of the time.
+        rows: The training and test rows that one evaluation covers.
         planned: The row gradients that the run is expected to make, or 0 if that is not known.
         sampled: The training rows that an evaluation covers, if not all.
     """
@@ -57,7 +57,10 @@ class Monitor:
         self._last = 0.0
 
     def is_due(self, rows_before: int, trained: float, spent: float, pass_rows: int | None = None) -> bool:
-        """After an iteration that began at ``rows_before`` row gradients. Times are in seconds."""
+        """Whether to evaluate after an iteration that began at ``rows_before`` row gradients.
+
+        ``trained`` and ``spent`` are the seconds of training and of monitoring so far.
+        """
         used = self._oracle.work.gradient_rows
         if self._every is None:
             due = self._fits(trained, spent)

@@ -34,14 +34,17 @@ _UNEVEN = 1.1
 def network_objective(
     job: Job, module: nn.Module, loss: Any, loaded: Loaded, group: Group
 ) -> NetworkObjective:
-    """Whole-number features are offered as they are, for embeddings, and then as floating-point numbers."""
+    """Integer features are tried as they are, for embeddings, and as floating-point numbers if that fails."""
     settings, dtype = job.settings, getattr(torch, job.options.dtype)
     stratified = job.stratified and methods.choose(settings, linear=False) == methods.AUTO_NETWORK
     layout = Layout(group.device, dtype, linear=False, stratified=stratified)
     classes = None if loaded.encoding.classes is None else len(loaded.encoding.classes)
 
     if loss == "model" and loaded.train.weights is not None:
-        raise InputError("Row weights need a loss of the model's outputs, and not one of the whole batch.")
+        raise InputError(
+            'Row weights cannot be used with loss="model" or batch_loss, which give one loss for the whole '
+            "batch. Leave out the weights, or pass a loss of the model's outputs."
+        )
 
     def build() -> NetworkObjective:
         rows = train_and_test(job, loaded, layout, group)
@@ -58,7 +61,7 @@ def network_objective(
         )
 
     def with_any_base() -> NetworkObjective:
-        """Some layers take no bfloat16 weights beside float32 inputs, even under autocast."""
+        """Retry in float32: some layers refuse bfloat16 weights with float32 inputs, even under autocast."""
         try:
             return build()
         except InputError as error:
@@ -110,13 +113,13 @@ def _scorer(job: Job, module: nn.Module, loss: Any, classes: int | None, rows: R
 
 
 def _balance_warnings(shard: Shard, group: Group) -> list[str]:
-    """A rank's part of every sample goes with the size of its shard."""
+    """Warn of uneven shards: a rank's part of every sample is proportional to the size of its shard."""
     counts = group.gather(0 if isinstance(shard.features, WholeBatches) else len(shard))
     if max(counts) <= _UNEVEN * sum(counts) / len(counts) + 1:
         return []
     return [
         f"The ranks hold from {min(counts):,} to {max(counts):,} rows, so some will wait for the others. "
-        "Give them equal shards, or shuffle a file whose long lines are together."
+        "Give them equal shards. A file is split by bytes, so shuffle it if its long lines are together."
     ]
 
 
@@ -138,7 +141,7 @@ def _scale_warnings(job: Job, loss: Any, shard: Shard) -> Iterator[str]:
 def agree_on_fixed(
     job: Job, module: nn.Module, group: Group, saved: dict[str, Any] | None
 ) -> dict[str, Tensor]:
-    """Give every rank what rank 0 has of the model besides x, or had when the run began.
+    """Give every rank the buffers and frozen parameters of rank 0; on resuming, those the run began with.
 
     Returns copies of the buffers, if the run makes checkpoints.
     """
@@ -150,7 +153,7 @@ def agree_on_fixed(
     frozen = frozen_names(module)
     buffers = {name: value for name, value in fixed.items() if name not in frozen}
     if saved is not None:
-        # A checkpoint without their checksum holds the frozen parameters themselves.
+        # A checkpoint holds either the frozen parameters' checksum or the parameters themselves.
         held = buffers if "frozen" in saved else fixed
         if _shapes(saved["fixed"]) != _shapes(held):
             raise InputError("The model's frozen parameters or buffers are not those of the run's model.")
@@ -165,7 +168,7 @@ def agree_on_fixed(
 
 
 def layers_of(module: nn.Module) -> list[str]:
-    """The shapes of its parameters and its activations, which no renaming or wrapping changes."""
+    """The module's parameter shapes and activation types, which no renaming or wrapping changes."""
     activations = (
         type(part).__name__ for part in module.modules() if type(part).__module__ == nn.ReLU.__module__
     )
@@ -176,7 +179,10 @@ def layers_of(module: nn.Module) -> list[str]:
 def check_layers(found: list[str] | None, saved: list[str] | None) -> None:
     if found is not None and saved is not None and found != saved:
         has, had = next(pair for pair in zip_longest(found, saved, fillvalue="nothing") if pair[0] != pair[1])
-        raise InputError(f"The model is not the run's: it has {has} where that had {had}.")
+        raise InputError(
+            f"The model differs from the one that the run began with: it has {has} where that had {had}. "
+            "Pass the original model."
+        )
 
 
 def _shapes(tensors: dict[str, Tensor]) -> dict[str, torch.Size]:

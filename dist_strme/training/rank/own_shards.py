@@ -22,9 +22,9 @@ _ROWS_IN_MEMORY, _ROWS_READ, _FILE_BYTES = 256, 8, 1 << 16
 
 
 def marked(source: Any, group: Group) -> Any:
-    """On all ranks at once: the source, with ``own`` set if the ranks' sources differ.
+    """The source, with ``own`` set if the ranks' sources differ. All ranks must call this together.
 
-    A stream can perhaps be read only once, so it is judged later, by its first batch.
+    A stream may be readable only once, so streams are compared later, by their first batches.
     """
     if source is None or isinstance(source, Stream):
         return source
@@ -48,7 +48,7 @@ def _identity(source: Source) -> object:
     if isinstance(source, DatasetSource | Loader):
         indices = source.order(None) if isinstance(source, Loader) else np.arange(len(source.dataset))
         first, second = (_read(source.dataset, indices[_spread(len(indices), _ROWS_READ)]) for _ in range(2))
-        # Augmentation that the seeds do not reach differs between ranks anyway, so then only labels count.
+        # Unseeded augmentation differs between ranks anyway, so compare only what two reads agree on.
         return len(indices), [once for once, again in zip(first, second, strict=True) if once == again]
     if source.location is None or not os.path.isfile(source.location):
         return source.nbytes

@@ -17,11 +17,13 @@ def check_monitoring(settings: Settings, test_rows: int) -> None:
         if getattr(settings, name) and not test_rows:
             raise InputError(f"{name} needs test data: pass test or holdout.")
     if settings.patience is not None and settings.monitor_every == 0:
-        raise InputError("patience counts monitored scores, and monitor_every=0 leaves none.")
+        raise InputError(
+            "patience counts monitored scores, and monitor_every=0 leaves none. Raise it or leave it out."
+        )
 
 
 def passes_between_scores(settings: Settings) -> float | None:
-    """Patience counts scores, so they must come at fixed places and not by the clock."""
+    """Patience counts evaluations, so with it they are spaced by passes and not by time."""
     return settings.monitor_every if settings.patience is None else settings.monitor_every or 1.0
 
 
@@ -30,7 +32,7 @@ class Best(Stateful):
 
     Attributes:
         objective: The objective's ``state`` at the time, which has the model's buffers.
-        waited: The scores since then.
+        waited: The number of evaluations since then.
     """
 
     saved = ("x", "objective", "scores", "iteration", "waited")
@@ -53,6 +55,6 @@ class Best(Stateful):
             return None
         return Stop(
             "no-improvement",
-            f"{self.waited} scores had no test loss below the {self.scores['test_loss']:.6g} "
+            f"{self.waited} evaluations had no test loss below the {self.scores['test_loss']:.6g} "
             f"of iteration {self.iteration}, whose weights are returned",
         )

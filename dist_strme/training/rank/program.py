@@ -1,4 +1,4 @@
-"""What every rank runs: rank 0 coordinates, and the others serve."""
+"""What every rank runs: rank 0 coordinates, and the others answer its requests."""
 
 import pickle
 import time
@@ -28,7 +28,8 @@ _WEIGHTS_BYTES = 4 << 20
 class RankProgram:
     """
     Args:
-        share: The ranks are those of the user's script. Each has the whole job, and returns the outcome.
+        share: Whether the ranks are the processes of the user's script, as under torchrun. Each then has the
+            whole job, and keeps the result in ``outcome``.
     """
 
     def __init__(self, job: Job, share: bool = False) -> None:
@@ -104,7 +105,7 @@ class RankProgram:
 
 
 def _shared(outcome: tuple[Started, Finished] | None, group: Group) -> tuple[Started, Finished]:
-    """Rank 0's, on every rank. The weights travel in pieces, since a pickle is a copy."""
+    """Send rank 0's outcome to every rank. The weights go in pieces, since pickling copies them."""
 
     def from_rank_0(value: Any) -> Any:
         content = group.pass_on(pickle.dumps(value) if group.rank == 0 else b"", 0)

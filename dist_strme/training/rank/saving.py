@@ -1,4 +1,4 @@
-"""Brings each owner's state to the driver as shards of a checkpoint, and back to any number of owners."""
+"""Sends each rank's optimizer state to the driver as checkpoint shards, for any number of ranks to load."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
@@ -13,7 +13,8 @@ from dist_strme.runs import checkpoint
 from dist_strme.runs.checkpoint import StoredShard
 from dist_strme.training.events import StateShard
 
-# A shard is copied a few times on its way, so it is a small part of x, but no tiny file.
+# A shard is copied a few times on its way, so it is limited to this fraction of the weights' size. The lower
+# limit avoids tiny files.
 _SHARDS_OF_X = 16
 LEAST_SHARD_BYTES = 4 << 20
 
@@ -33,7 +34,7 @@ class OwnedState:
         self._shard_bytes = max(owner.network.point.nbytes // _SHARDS_OF_X, LEAST_SHARD_BYTES)
 
     def save(self, serial: int, last: bool) -> int:
-        """Returns the number of shards of all ranks. The ``last`` ones have reached the driver by then."""
+        """Returns the number of shards over all ranks. With ``last``, waits until the driver has them."""
         group, channel, count = self._group, self._channel, 0
         channel.make_room()
         for content in self._contents():
@@ -45,7 +46,7 @@ class OwnedState:
         return int(total)
 
     def restore(self, shards: list[StoredShard]) -> None:
-        """Every rank sees every shard, one at a time, and keeps what it owns. The list is used up."""
+        """Every rank sees every shard, one at a time, and keeps what it owns. Empties ``shards``."""
         group = self._group
         for holder, count in enumerate(group.gather(len(shards))):
             for _ in range(count):
@@ -53,7 +54,7 @@ class OwnedState:
                 self._owner.restore(checkpoint.decode(group.pass_on(content, holder), torch.device("cpu")))
 
     def _contents(self) -> Iterator[bytes]:
-        """Of the shards that this rank sends."""
+        """The contents of the shards that this rank sends."""
         group, state = self._group, self._owner.state(self._shard_bytes)
         own = (checkpoint.encode(part, group.device, False) for part in in_pieces(state, self._shard_bytes))
         if group.rank == 0 or not self._relayed:
@@ -68,7 +69,7 @@ class OwnedState:
 
 
 def in_pieces(values: Mapping[Key, Any], most: int) -> Iterator[dict[Key, Any]]:
-    """At least one dict. The tensors of each take at most so many bytes, unless it has a single entry."""
+    """Split into one or more dicts, each with at most ``most`` bytes of tensors or with a single entry."""
     piece: dict[Key, Any] = {}
     room = most
     for key, value in values.items():

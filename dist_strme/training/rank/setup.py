@@ -36,11 +36,11 @@ from dist_strme.training.rank.patience import check_monitoring
 class Prepared:
     """
     Attributes:
-        settings: With every choice made.
-        fixed: The model's buffers as they were at the start, where checkpoints are kept.
-        layers: Of a network of the user's own; see ``network.layers_of``.
+        settings: With all automatic values chosen.
+        fixed: The model's buffers as they were at the start; empty if the run makes no checkpoints.
+        layers: Describes a network of the user's own; see ``network.layers_of``.
         evaluated_rows: The training and test rows of all ranks.
-        stream: The training rows, if they are a stream, whose length shows only on the way.
+        stream: The training rows, if they are a stream, whose length is known only once it has been read.
     """
 
     settings: Settings
@@ -64,7 +64,7 @@ class Prepared:
 
 
 def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prepared:
-    """On all ranks at once. ``saved`` is the checkpoint, on rank 0. Close the objective afterwards."""
+    """Call on all ranks together. ``saved`` is the checkpoint, on rank 0. Close the objective afterwards."""
     loaded, loss = _load(job, group)
     encoding, settings = loaded.encoding, job.settings
     batched = loaded.train.features if isinstance(loaded.train.features, WholeBatches) else None
@@ -92,7 +92,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         else:
             if loss in ("gamma", "tweedie", "negative-binomial") or loaded.train.offsets is not None:
                 what = "An offset" if loaded.train.offsets is not None else f"The {loss} loss"
-                raise InputError(f"{what} is for linear models with a built-in loss. Use the model linear.")
+                raise InputError(f'{what} is for linear models with a built-in loss. Use the model "linear".')
             module.to(group.device)
             fixed = agree_on_fixed(job, module, group, saved)
             if batched is not None:
@@ -104,7 +104,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
         sizes = rows, encoding.features, len(objective.start)
         if methods.has_owners(settings) and isinstance(objective, NetworkObjective):
             objective.agree_on_roles(group.gather)
-        # This comes first, since the layers of a model that is passed again may look pretrained by now.
+        # Restore before choosing the settings: on resuming, trained layers could pass for pretrained ones.
         if job.checkpoint is not None or group.joined:
             _restore(objective, group, saved)
         batch, machines = 1 if batched is None else batched.unit, (group.size, group.device.type == "cuda")
@@ -130,7 +130,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
 
 def _load(job: Job, group: Group) -> tuple[Loaded, Any]:
     """The rows, and the loss that suits their labels."""
-    # A function need not draw the same rows again, so its rows are not held to a fingerprint.
+    # A function that draws rows need not repeat them, so they are not checked against a fingerprint.
     fingerprint = job.durable and job.drawing is None
     arguments = job.source, job.test, job.options, group.rank, group.size, group.gather
     if isinstance(job.source, Batched):
