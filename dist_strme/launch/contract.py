@@ -32,14 +32,14 @@ class Resources:
 class Channel(Protocol):
     """A rank's line to the driver. Its events arrive in the order sent.
 
-    Under torchrun only rank 0 has one that leads to the run's driver.
+    Under torchrun, only rank 0's channel leads to the run's driver.
     """
 
     def send(self, event: Any) -> None:
         """Hand an event to ``Driver.receive`` without waiting for it."""
 
     def make_room(self) -> None:
-        """Before large events: return once the earlier ones no longer take up memory."""
+        """Call before sending large events. Returns once the earlier ones no longer take up memory."""
 
     def wait(self) -> None:
         """Return once the driver has received every event and ``stop_request`` is up to date."""
@@ -58,7 +58,7 @@ class Driver(Protocol):
         """The work of one rank, with only that rank's data. Asked for anew after every restart."""
 
     def receive(self, event: Any) -> bool:
-        """Take an event. Returns whether new programs would now go on from a later point."""
+        """Handle an event. Returns whether it gave a later point from which a restart would resume."""
 
     def stop_request(self) -> str | None:
         """Why the run should checkpoint and stop now, if it should."""

@@ -56,7 +56,7 @@ def require_ray() -> None:
 
 
 def may_use_gpus(resources: Resources) -> bool:
-    """Whether Ray's workers may get GPUs. Of a cluster that is not joined yet, that cannot be ruled out."""
+    """Whether Ray's workers may get GPUs. A cluster that has not been joined yet is assumed to have some."""
     if resources.device != "auto":
         return resources.device == "cuda"
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():

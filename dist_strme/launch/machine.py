@@ -83,7 +83,7 @@ def gpu_problem() -> str | None:
             "Update the driver, or install a torch built for the CUDA version that nvidia-smi shows"
         )
     else:
-        why = "no driver offers it. Install NVIDIA's driver, and give a container --gpus all"
+        why = "no driver reports it. Install NVIDIA's driver, and start a container with --gpus all"
     return f"{socket.gethostname()} has a GPU that torch cannot use: {why}"
 
 
@@ -97,7 +97,11 @@ def too_few_gpus(workers: int, gpus: int) -> str:
 
 @functools.cache
 def _driver_lists_a_gpu(device_count: Callable[[], int], path: str | None) -> bool:
-    """Without a usable GPU, torch looks for the driver's library at every count, which slows a small fit."""
+    """Whether NVIDIA's driver reports a GPU.
+
+    The answer is cached: without a usable GPU, torch searches for the driver's library at every count, which
+    slows a small fit.
+    """
     if device_count():
         return True
     if (nvidia_smi := shutil.which("nvidia-smi", path=path)) is None:
@@ -110,7 +114,7 @@ def _driver_lists_a_gpu(device_count: Callable[[], int], path: str | None) -> bo
 
 @functools.cache
 def _has_nvidia_card(devices: Path) -> bool:
-    """PCI names NVIDIA 0x10de, and display controllers 0x03."""
+    """Whether a PCI device has NVIDIA's vendor id, 0x10de, and the class of display controllers, 0x03."""
     with suppress(OSError):
         return any(
             (card / "vendor").read_text().startswith("0x10de")
@@ -153,7 +157,10 @@ def _set_variables(values: Mapping[str, str | None]) -> None:
 
 
 def join_group(store: dist.Store, rank: int, size: int, device: torch.device, patience: float) -> None:
-    """Return once all ranks have joined. A collective fails after ``patience`` seconds, or 30 minutes."""
+    """Return once all ranks have joined.
+
+    A collective times out after ``patience`` seconds or 30 minutes, whichever is longer.
+    """
     timeout = timedelta(seconds=max(patience, MIN_COLLECTIVE_SECONDS))
     if device.type == "cpu":
         with communicating():

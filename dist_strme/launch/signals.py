@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from types import FrameType
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-# By custom Slurm warns of pre-emption with one of these. They are taken only if they would kill the process.
+# By convention Slurm warns of pre-emption with one of these. They are handled only if they still have their
+# default action, which kills the process.
 WARNING_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2)
 
 

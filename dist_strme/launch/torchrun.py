@@ -99,7 +99,7 @@ class _RelayingChannel(DirectChannel):
 
 
 def _exchange(store: dist.Store, name: str, value: Any, rank: int, size: int) -> list[Any]:
-    """Every rank's value. It needs no device, unlike a collective."""
+    """Every rank's value, exchanged through the store. Unlike a collective, this needs no device."""
     with communicating():
         store.set(f"{name}/{rank}", json.dumps(value))
         return [json.loads(store.get(f"{name}/{each}")) for each in range(size)]
@@ -115,7 +115,11 @@ def _on_this_node(store: dist.Store, rank: int, size: int) -> tuple[int, int]:
 
 
 def _device(wanted: str, local_rank: int, neighbours: int) -> torch.device:
-    """A script that has chosen a GPU for its process group keeps it, and may show each rank only its own."""
+    """This rank's device.
+
+    A script that has chosen a GPU for its process group keeps it, and may have made only that GPU visible to
+    the rank.
+    """
     backends = dist.get_backend_config() if dist.is_initialized() else ""
     if backends and "cpu:" not in backends:
         if wanted == "cpu":
@@ -138,7 +142,10 @@ def _why_no_gpu(neighbours: int) -> str | None:
 def _agree_on_device(
     store: dist.Store, rank: int, size: int, device: torch.device, problem: str | None
 ) -> tuple[torch.device, str | None]:
-    """GPUs only if every rank has one, since gloo and NCCL cannot meet. Otherwise also the reason, if any."""
+    """The device to use, and the reason for falling back to the CPU, if there is one.
+
+    GPUs are used only if every rank has one, since gloo and NCCL ranks cannot communicate.
+    """
     answers = _exchange(store, "device", [device.type, problem], rank, size)
     kinds = [kind for kind, _ in answers]
     if "cpu" not in kinds:
@@ -148,10 +155,10 @@ def _agree_on_device(
 
 
 def _new_store(rank: int, size: int) -> dist.Store:
-    """A part of the store of torchrun, or of the script's group, that no earlier launch has used.
+    """A key prefix that no earlier launch has used, in the store of torchrun or of the script's group.
 
     The store outlives a restart, and the nodes count restarts differently. So each rank asks rank 0 for the
-    name of the part, with a new question that no old answer fits.
+    prefix under a new random key, which no answer from an earlier launch can match.
     """
     group: Any = dist.group.WORLD
     whole = group.get_group_store() if dist.is_initialized() else _store()
@@ -165,7 +172,7 @@ def _new_store(rank: int, size: int) -> dist.Store:
         for other in range(1, size) if rank == 0 else ():
             while not store.check([f"{name}/heard/{other}"]):
                 if time.monotonic() > deadline:
-                    raise CommunicationError(f"rank {other} did not come")
+                    raise CommunicationError(f"rank {other} did not join in time")
                 store.set(f"answer/{store.get(f'question/{other}').decode()}", name)
                 time.sleep(0.002)
     return dist.PrefixStore(name, store)

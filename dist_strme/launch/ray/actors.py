@@ -26,7 +26,8 @@ from dist_strme.version import __version__
 
 # Importing torch from a cold network file system takes minutes, whatever the run's time-out is.
 MIN_START_SECONDS = 180.0
-# A shorter run is not worth the processor time and the memory of a second process for each worker.
+# Standby workers start after this long. A shorter run is not worth the processor time and the memory of a
+# second process for each worker.
 STANDBY_AFTER_SECONDS = 10.0
 PIECE_BYTES = 4 * 2**20
 PIECES_UNDER_WAY = 4
@@ -74,7 +75,11 @@ class _Supervisor:
                     _kill(self._standbys)
 
     def _run_in(self, room: PlacementGroup) -> bool:
-        """Whether the programs ended. If not, a group and its standbys are lost, and perhaps its room."""
+        """Run in this placement group, and return whether the programs finished.
+
+        False means that the group was lost, and its standbys were missing or did not all answer. The
+        placement group may be lost too.
+        """
         actors = _new_actors(room)
         while True:
             try:
@@ -120,7 +125,7 @@ class _Supervisor:
         self._standbys = _new_actors(room)
         for member in members:
             standby = self._standbys[member.assignment.worker]
-            # First, since an import may start CUDA, which then keeps the GPUs that it saw.
+            # Configure before preloading: an import may start CUDA, which fixes the visible GPUs.
             self._configure(standby, member.assignment)
             standby.preload.remote(member.actor.imported.remote())
 
@@ -181,7 +186,7 @@ class _Supervisor:
 
 
 def _new_actors(room: PlacementGroup) -> list[Any]:
-    """One in each bundle, of which it takes half: the other half is for its standby."""
+    """Start one actor in each bundle. It takes half the resources, and leaves half for its standby."""
     actor_class: Any = ray.remote(Worker)
     return [
         actor_class.options(
@@ -209,7 +214,7 @@ def _rendezvous_file(members: list[Member]) -> str | None:
 
 
 def _send_programs(members: list[Member], driver: Driver, results: Results) -> None:
-    """Send them in pieces, so that neither the driver nor the object store holds the data twice.
+    """Send the programs in pieces, so that neither the driver nor the object store holds the data twice.
 
     Each piece of a large tensor, such as the model's weights, is stored once, and every worker fetches it.
     """

@@ -26,11 +26,11 @@ from dist_strme.launch.ray import internals
 from dist_strme.launch.signals import handlers_kept
 
 PROBE_SECONDS = 5.0
-# An HTTP/2 client's first words and empty settings. A gRPC server answers with a frame of type 4.
+# The HTTP/2 connection preface and an empty SETTINGS frame. A gRPC server answers with SETTINGS (type 4).
 GRPC_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"
 
 _private = False
-# Ray's socket paths add about 67 bytes to the folder's, and end at 107.
+# Ray's socket paths add about 67 bytes to the folder's path, and may have at most 107 bytes.
 LONGEST_FOLDER = 40
 # The free space that Ray's folder needs at first, and while Ray starts.
 STARTING_BYTES, FEWEST_BYTES, FEWEST_FILES = 4 * 2**20, 64 * 2**10, 100
@@ -178,7 +178,7 @@ def loopback_settings() -> dict[str, str]:
 
 
 def scratch_home() -> Path:
-    """A new folder for Ray's files that, as its ``HOME``, keeps it from asking cloud metadata services."""
+    """A new folder for Ray's files and ``HOME``. Its config file stops Ray querying cloud metadata."""
     short = len(os.fsencode(tempfile.gettempdir())) + len("/strme-12345678") <= LONGEST_FOLDER
     parent = tempfile.gettempdir() if short else "/tmp"
     _require_space(parent, STARTING_BYTES)

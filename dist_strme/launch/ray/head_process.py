@@ -75,7 +75,7 @@ def _listening_hosts() -> list[str]:
 
 
 def _end_with_driver(folder: str, driver: int) -> None:
-    # A process forked from the driver may keep the pipe open, hence the second test.
+    # A process forked from the driver may keep the pipe open, so also check that the parent is still alive.
     while not select.select([sys.stdin], [], [], 0.5)[0] and os.getppid() == driver:
         pass
     _kill_descendants()

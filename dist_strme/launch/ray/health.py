@@ -26,8 +26,8 @@ HEARTBEAT_SECONDS = 1.0
 # A survivor's failed collective often arrives before the news of the death that caused it.
 CAUSE_SECONDS = 2.0
 INSPECTION_SECONDS = 30.0
-# Shares of one core. Ray's and gloo's own threads use a few per cent in an idle process, while even
-# a slow download keeps the thread that reads it above the second figure.
+# Fractions of one core above which a worker counts as busy. Ray's and gloo's own threads use a few per cent
+# in an idle process, while even a slow download keeps the thread that reads it above BUSY_THREAD.
 BUSY_PROCESS = 0.15
 BUSY_THREAD = 0.002
 
@@ -73,7 +73,7 @@ class Report:
 
 
 class GroupOutgrown(Exception):
-    """More workers have room, and the driver has just received a point to restart from."""
+    """The cluster can take more workers, and the driver has just received a point to restart from."""
 
 
 class WorkerTraceback(Exception):
@@ -111,7 +111,7 @@ class HealthMonitor:
         self._finished = False
 
     def until_done(self, meanwhile: Callable[[], None]) -> None:
-        """Return when the programs have, or raise a program's error, ``GroupLost`` or ``GroupOutgrown``."""
+        """Wait for the programs to finish. Raises a program's error, ``GroupLost`` or ``GroupOutgrown``."""
         for rank in range(len(self._members)):
             self._ask(rank)
         while self._open and not self._failures and not self._deaths:
@@ -124,7 +124,7 @@ class HealthMonitor:
                 raise self._error(self._members[rank].assignment, failure) from WorkerTraceback(
                     failure.traceback
                 )
-        # Once rank 0 has sent its last event, nothing is lost with the others.
+        # Once rank 0 has sent its last event, losing another worker no longer matters.
         if not self._finished:
             raise GroupLost(self._cause())
 
@@ -180,12 +180,13 @@ class HealthMonitor:
                 self._asked[rank] = self._last_activity = self._now
             else:
                 self._deaths.append(f"{assignment} did not answer for {self._timeout:g} s")
-        # A silent rank may be the one that works, so the group stalls only if all have answered since.
+        # A silent rank may be the one that is working, so the group counts as hung only if every rank has
+        # answered since the timeout ran out.
         elif asked - self._last_activity > self._timeout:
             self._deaths.append(f"The workers hung: none did any work for {self._timeout:g} s")
 
     def _await_cause(self) -> None:
-        """After the first bad news, wait a moment for rank 0's last events and for a better cause."""
+        """After the first failure, wait a moment for rank 0's last events and for the root cause."""
         since = self._now
         while self._open and self._now - since < CAUSE_SECONDS:
             explained = self._deaths or any(f.kind != "communication" for f in self._failures.values())
@@ -209,7 +210,7 @@ class HealthMonitor:
 
 
 def _is_computing(assignment: Assignment) -> bool:
-    """Whether a silent worker is computing, as seen from another process of its node. If not, it is ended."""
+    """Whether a silent worker is computing, as another process on its node sees it. If not, kill it."""
     at = assignment.location
     if at.node == ray.get_runtime_context().get_node_id():
         return end_unless_busy(at.pid, at.created)
@@ -225,9 +226,9 @@ def _is_computing(assignment: Assignment) -> bool:
 class Activity:
     """Tells a worker that computes from one that hangs, by processor time.
 
-    It measures the thread that made it, and the whole process, whose other threads may work for that one.
-    A thread that waits for a GPU spins, so there processor time counts only while the GPU has nothing queued.
-    Otherwise the worker must have gone on to new operations, which shows in the tensors that it allocates.
+    It measures the thread that created it, and the whole process, since other threads may work for that one.
+    A thread that waits for a GPU spins, so on a GPU processor time counts only while nothing is queued. While
+    work is queued, the worker counts as active only if it has allocated new tensors.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -264,7 +265,7 @@ class Activity:
 def end_unless_busy(pid: int, created: float) -> bool:
     """Kill a silent worker on this machine, unless it computes. Returns whether it does.
 
-    A long call into a library that holds Python's lock keeps a healthy worker from answering.
+    A long call into a library that holds the GIL keeps a healthy worker from answering.
     """
     try:
         process = psutil.Process(pid)

@@ -46,7 +46,7 @@ def reread_settings() -> None:
 
 @contextmanager
 def quiet_driver() -> Iterator[None]:
-    """Ray prints news of dead workers on standard output, and has no switch for that."""
+    """Log Ray's notices of dead workers, which it would print on standard output and has no switch for."""
     worker: Any = sys.modules.get("ray._private.worker")
     if (printing := getattr(worker, "print_to_stdstream", None)) is None:
         yield
@@ -65,7 +65,7 @@ def starting_nodes() -> int:
         from ray.autoscaler.v2.sdk import get_cluster_status
         from ray.experimental.internal_kv import _internal_kv_get
 
-        # The first autoscaler leaves its report here, and the second answers the call below.
+        # Autoscaler v1 leaves its report under this key, and v2 answers the call below.
         if report := json.loads(_internal_kv_get("__autoscaling_status") or "{}").get("autoscaler_report"):
             return len(report["pending_nodes"]) + int(sum(report["pending_launches"].values()))
         status = get_cluster_status(ray.get_runtime_context().gcs_address, timeout=2)

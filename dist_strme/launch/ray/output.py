@@ -114,6 +114,6 @@ class Display:
         self._printed[rank, key] += 1
         if self._printed[rank, key] > self._shown[key]:
             self._shown[key] += 1
-            # Nobody reading any more is no reason to lose the run.
+            # A closed pipe must not end the run.
             with suppress(OSError):
                 print(line.text, end="", file=getattr(sys, line.stream), flush=True)

@@ -1,4 +1,4 @@
-"""Decides how many workers a Ray has room for, waits for that room, and reserves it."""
+"""Decides how many workers fit in a Ray cluster, waits for those resources, and reserves them."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -14,15 +14,15 @@ from dist_strme.launch import machine
 from dist_strme.launch.contract import Resources
 from dist_strme.launch.ray import internals
 
-# Long enough for Ray to free the room of an earlier run, and for an autoscaler to ask for a node.
+# Long enough for Ray to free the resources of an earlier run, and for an autoscaler to ask for a node.
 FIRST_WAIT_SECONDS = 30.0
 # Long enough for Ray to notice a node that vanished without a word.
 MIN_RESTART_WAIT_SECONDS = 120.0
-# While nodes are starting. A cloud machine may pull an image of several gigabytes first.
+# The longest wait for nodes that are starting. A cloud machine may pull an image of several gigabytes first.
 AUTOSCALER_SECONDS = 1800.0
-# Room that is free is granted sooner than this.
+# Ray grants a placement group sooner than this if the resources are free.
 GRANT_SECONDS = 3.0
-# The room of a group that has grown is free only once Ray has ended its actors.
+# The same limit when a group restarts to grow: its resources are free only once Ray has ended its actors.
 REGRANT_SECONDS = 30.0
 
 
@@ -42,7 +42,7 @@ class Plan:
     def of(cls, resources: Resources, private: bool) -> "Plan":
         enough = _total_gpus() >= (resources.min_workers or resources.workers or 1)
         on_gpus = resources.device == "cuda" or (resources.device == "auto" and enough)
-        # A private Ray's CPUs only count workers, so that those can share cores.
+        # In a private Ray each worker reserves one logical CPU, so that workers can share physical cores.
         return cls(resources.workers, 1 if private else resources.threads or 1, int(on_gpus))
 
     @property
@@ -60,7 +60,7 @@ class Plan:
 
     @contextmanager
     def requested(self, workers: int) -> Iterator[PlacementGroup]:
-        """A request, which also tells an autoscaler what to start."""
+        """Request a placement group, and remove it afterwards. It also tells an autoscaler what to start."""
         bundle = {"CPU": float(self.cpus)} | ({"GPU": 1.0} if self.gpus else {})
         group = ray.util.placement_group([bundle] * workers, strategy="SPREAD" if self.spread else "PACK")
         try:
@@ -76,7 +76,7 @@ class Plan:
 
 
 class Placement:
-    """The room of a run's successive groups. All of them use the kind of device that the first one did."""
+    """Reserves resources for a run's successive groups. All use the kind of device that the first one did."""
 
     def __init__(
         self, resources: Resources, private: bool, warn: Callable[[str], None], check_stop: Callable[[], None]
@@ -88,7 +88,7 @@ class Placement:
 
     @contextmanager
     def reserved(self) -> Iterator[PlacementGroup]:
-        """Room for as many of the workers as can be had."""
+        """A placement group for as many of the workers as the cluster can take."""
         resources, first = self._resources, self._plan is None
         fewest = resources.min_workers or (resources.workers if first else None) or 1
         with ExitStack() as self._requests:

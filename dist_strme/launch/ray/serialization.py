@@ -101,7 +101,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _has_large_storage(tensor: torch.Tensor) -> bool:
-    """torch would copy the whole storage behind such a tensor, twice."""
+    """Whether it is a plain tensor with a large storage, all of which torch's pickling would copy twice."""
     special = (
         tensor.requires_grad or tensor.is_quantized or tensor.is_conj() or tensor.is_meta or tensor.is_nested
     )
@@ -123,12 +123,12 @@ def _tensor(
 
 
 def _on_own_device(tensor: torch.Tensor) -> torch.Tensor:
-    """The driver's GPU has an index that means another rank's on a worker, or nothing."""
+    """Move to this worker's GPU, if any. Here the driver's GPU index may be another rank's, or invalid."""
     return tensor.cuda() if torch.cuda.is_initialized() else tensor
 
 
 def _array(memory: Any, dtype: np.dtype[Any], shape: tuple[int, ...], order: Any) -> NDArray[Any]:
-    # Pickle passes on that the original was read-only, although this memory is the worker's own.
+    # Pickle marks the buffer read-only if the original was, although this memory is the worker's own.
     owner: Any = memory.obj if isinstance(memory, memoryview) else memory
     array = np.frombuffer(owner, dtype).reshape(shape, order=order)
     return array if array.flags.writeable else array.copy(order)

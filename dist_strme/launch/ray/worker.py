@@ -29,7 +29,7 @@ PRELOADED = ("dist_strme", "torch", "torchvision", "numpy", "scipy", "pyarrow", 
 STORE_TIMEOUT = timedelta(minutes=5)
 # On the CPU the driver sees every kind of hang, so a collective may wait for as long as a peer works.
 GLOO_SECONDS = 30 * 24 * 3600.0
-# The events of one fetch, which Ray copies twice, stop at this size.
+# One fetch takes no more events once it has this size, since Ray copies them twice.
 FETCH_BYTES = 4 * 2**20
 
 
@@ -193,7 +193,7 @@ class Outbox:
     def fetch(self, stop: str | None, seconds: float) -> tuple[list[bytes], bool]:
         """The events of the next ``seconds``, sooner if they are urgent, and whether they are the last.
 
-        Calling it says that the events of the last call were received.
+        Each call acknowledges the events that the previous call returned.
         """
         with self._changed:
             self._stop, self._received = stop, self._fetched
