@@ -1,4 +1,4 @@
-"""Zip archives, whose members are read as the files of a folder are. Nothing is unpacked by its name."""
+"""Zip archives, read like folders. No member is extracted to a path that the archive names."""
 
 import struct
 import zipfile
@@ -16,7 +16,7 @@ _LOCAL_HEADER = struct.Struct("<4s22xHH")
 
 @dataclass(frozen=True, kw_only=True)
 class Member(File):
-    """Its path continues that of the archive, and its size is that before compression."""
+    """A file in a zip archive. Its path begins with the archive's, and its size is the uncompressed one."""
 
     archive: File
     entry: zipfile.ZipInfo = field(compare=False, repr=False)

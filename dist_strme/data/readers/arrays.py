@@ -61,7 +61,7 @@ class StoredArray:
     fortran: bool = False
 
     def __post_init__(self) -> None:
-        # The header is checked against the file before anything is allocated on its word.
+        # Check the shape in the header against the file's size before allocating memory for it.
         room = (
             max(limits.INFLATED_BYTES, limits.INFLATION * self.file.size)
             if self.compressed
@@ -88,7 +88,7 @@ class StoredArray:
         return math.prod(self.shape[1:])
 
     def mapped(self, start: int, stop: int) -> NDArray[Any] | None:
-        """These rows, read by the system as they are touched; None where the file does not allow it."""
+        """These rows, memory-mapped; None where the file does not allow it."""
         if self.compressed or self.fortran or is_remote(self.file.path) or start == stop or not self.width:
             return None
         offset, shape = (
@@ -100,7 +100,7 @@ class StoredArray:
             return np.asarray(np.memmap(handle, self.dtype, "c", offset, shape))
 
     def pieces(self, start: int, stop: int) -> Iterator[NDArray[Any]]:
-        """These rows, a few megabytes at a time where their order allows it. There is always a piece."""
+        """These rows in at least one piece, each of a few megabytes unless the array is in Fortran order."""
         row_bytes = self.width * self.dtype.itemsize
         with opened(self.file, self.member) as stream:
             if start == stop:
@@ -219,7 +219,7 @@ def _paired(arrays: dict[str, StoredArray]) -> dict[tuple[str, str], _Set]:
         role, key = _role(os.path.basename(path))
         group = groups.setdefault((os.path.dirname(path), key), {})
         if (role := role or "x") in group:
-            raise InputError(f"{group[role].name} and {array.name} have the same part to play. Keep one.")
+            raise InputError(f"{group[role].name} and {array.name} would both be read as {role}. Keep one.")
         group[role] = array
     for group in groups.values():
         if "x" not in group:
@@ -261,7 +261,7 @@ def _header(file: File, member: str | None) -> StoredArray:
 
 
 def _label_column(each: _Set, reading: Reading) -> int | None:
-    """Where the labels are in a matrix that comes alone."""
+    """The index of the label column, for a matrix that has no separate array of labels."""
     x, encoding, target = each.x, reading.encoding, reading.options.target
     if each.y is not None or len(x.shape) != 2:
         if target is not None:
@@ -272,7 +272,7 @@ def _label_column(each: _Set, reading: Reading) -> int | None:
             return None
         return encoding.features if encoding.label_column is None else encoding.label_column
     if not re.fullmatch(r"-?\d+", str(-1 if target is None else target)):
-        raise InputError(f"--target {target}: the columns of {x.name} have only numbers.")
+        raise InputError(f"--target {target}: the columns of {x.name} have no names. Give a number.")
     column = column_index(-1 if target is None else int(target), x.width, "--target")
     reading.note(f"The labels are column {column + 1} of {x.width}; --target chooses another.")
     return column
@@ -288,7 +288,10 @@ def _pieces(x: StoredArray, start: int, stop: int, reading: Reading, whole: bool
 
 
 def _narrowed(piece: NDArray[Any], reading: Reading) -> NDArray[Any]:
-    """In the type that is trained on, if that is smaller. Bad values are kept for the message about them."""
+    """Cast to the training dtype if that is smaller.
+
+    A piece with a value that would not be finite stays as it is, so that the error can show the value.
+    """
     if piece.dtype.kind != "f" or piece.itemsize <= np.dtype(reading.options.dtype).itemsize:
         return piece
     with np.errstate(over="ignore"):

@@ -32,7 +32,7 @@ class ArrowSource(TableSource):
 
 @dataclass(frozen=True)
 class _Message:
-    """Where one lies in the file. Only a record batch has ``rows``."""
+    """Where an Arrow message lies in the file. Only a record batch has ``rows``."""
 
     start: int
     end: int
@@ -93,7 +93,7 @@ def _messages(handle: IO[bytes]) -> list[_Message]:
     if _read(handle, 0, 6) == _MAGIC:
         length, magic = struct.unpack("<i6s", _read(handle, max(size - 10, 0), 10))
         if magic != _MAGIC or not 0 < length < size - 10:
-            raise pa.ArrowInvalid("it does not end as it should.")
+            raise pa.ArrowInvalid("its footer is missing or invalid.")
         footer = _Table.root(_read(handle, size - 10 - length, length))
         starts = [start for field in (2, 3) for start, _, _ in footer.structs(field, "<qqq")]
         return [message for start in starts if (message := _message(handle, start, size))]

@@ -43,7 +43,7 @@ class _Records:
 
         self._any, self._one_line = pattern(b'[^"]', rest), pattern(b'[^"\\n]', rest)
         self._strict = pattern(b'[^"]', pad + b"\\r*+")
-        # Each match is some records that have no mark, and then the line or record that has one.
+        # Each match is some records without a comment mark, then the line or record that begins with one.
         any_record = record(b'[^"]', rest)
         self._up_to_mark = re.compile(
             b"((?:(?!%b)%b)*+)(?:(%b)\\n|(%b)|(?s:.*))" % (MARKED.encode(), any_record, comment, any_record)
@@ -55,7 +55,7 @@ class _Records:
             yield from self._up_to_mark.finditer(data)
 
     def after_last(self, data: bytes) -> int:
-        """``data`` begins at the start of a record."""
+        """The offset after the last complete record. ``data`` must begin at the start of a record."""
         match = self._any.match(data) if b'"' in data else None
         return match.end() if match else after_last_line(data)
 
@@ -63,7 +63,10 @@ class _Records:
         return b'"' not in data or self._one_line.fullmatch(data) is not None
 
     def closes_cleanly(self, record: bytes) -> bool:
-        """Whether each quoted cell ends at its closing quote. A stray quote ends at the next opening one."""
+        """Whether each quoted cell ends at its closing quote.
+
+        A stray quote fails this test: it is closed by the opening quote of a later cell, whose text follows.
+        """
         return self._strict.fullmatch(record) is not None
 
     def start_near(self, text: TextFile, offset: int) -> int:
@@ -146,7 +149,7 @@ def _chunks(part: _Range, reading: Reading) -> Iterator[Chunk]:
 
 
 def _without_comments(lines: Lines, finder: _Records, dialect: Dialect, reading: Reading) -> Lines:
-    """Each becomes a blank line, so that the others keep their numbers."""
+    """Replace each comment with a blank line, so that the other lines keep their numbers."""
     heading, data, kept, start = dialect.heading, lines.data, [], 0
     for found in finder.marked(data):
         if found[3] is not None and not dialect.marked_rows:
@@ -161,7 +164,7 @@ def _without_comments(lines: Lines, finder: _Records, dialect: Dialect, reading:
         if len(cells) == len(heading.names) and any(map(is_number, cells[1:])):
             reading.warn(f"{heading.subject}: comment lines that look like rows are skipped.")
         reading.note("Comment lines are skipped.")
-        # A repeated header is left for the check of its order.
+        # A header repeated in a comment is kept, so that ``without_headers`` checks its column order.
         is_header = heading.distinctive and sorted(cells) == sorted(heading.written)
         kept += [data[start : found.start(2)], bare if is_header else b""]
         start = found.end(2)
@@ -169,7 +172,7 @@ def _without_comments(lines: Lines, finder: _Records, dialect: Dialect, reading:
 
 
 def _empty_row(lines: Lines, delimiter: str) -> str | None:
-    """The first that is written out with delimiters or quotes, and so is more than a blank line."""
+    """Names the first row of empty cells that has delimiters or quotes, and so is not a blank line."""
     mark, data = re.escape(delimiter.encode()), b"\n" + lines.data
     found = delimiter != " " and re.search(rb'\n(?: *(?:""|%b))+[ \r]*\n' % mark, data)
     return lines.position.where(data.count(10, 0, found.start())) if found else None

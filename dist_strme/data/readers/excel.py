@@ -75,7 +75,7 @@ class _Sheet:
                 yield number, cells
 
     def find_table(self, expected: Schema | None) -> tuple[Dialect, int]:
-        """Also the number of empty columns to its left."""
+        """The table's dialect, and the number of empty columns to its left."""
         sample = list(itertools.islice(self.rows("."), SAMPLE_LINES))
         if not sample:
             raise InputError(f"{self._name} is empty. Choose another with --sheet.")

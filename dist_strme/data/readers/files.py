@@ -37,7 +37,7 @@ _STEP = 2**20
 
 
 class Stream:
-    """The content of a file. Given the ``archive`` beneath, it refuses to expand beyond the limit."""
+    """The content of a file. Given the compressed ``archive`` under it, it enforces the expansion limit."""
 
     def __init__(
         self, name: str, content: IO[bytes], compressed: bool = False, archive: IO[bytes] | None = None
@@ -57,7 +57,7 @@ class Stream:
         return data
 
     def probe(self, ahead: int) -> None:
-        """Read on while the archive may expand beyond the limit, so that it is refused before any is parsed.
+        """Read until the expansion so far is within the limit, to refuse a decompression bomb early.
 
         The decompressor takes up to ``ahead`` bytes of the archive before it needs them.
         """
@@ -113,7 +113,7 @@ class File:
         return self.size
 
     def below(self, folder: str) -> list[str]:
-        """The steps of its path under a folder that it is in."""
+        """The components of its path below ``folder``, which must contain it."""
         # A remote file system may spell the protocol otherwise than the user did.
         root = without_secrets(folder).rpartition("://")[2].strip("/")
         path = self.path.rpartition("://")[2].lstrip("/")
@@ -210,7 +210,7 @@ def matching(pattern: str) -> list[File]:
 
 
 def beside(file: File, pattern: str, likely: Iterable[str]) -> list[File]:
-    """The files of its folder that match. A web server lists none, and is asked for the ``likely`` names."""
+    """The matching files in the same folder. A web server cannot list, so ``likely`` names are tried."""
     if file.remote is None or not _is_web(file.path):
         # The URL that was given has the login, which ``path`` hides.
         path = (

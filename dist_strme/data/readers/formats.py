@@ -147,7 +147,7 @@ def open_files(found: list[File], options: DataOptions, folder: str) -> Source:
     if not any(file.size for file in found):
         raise InputError(f"{found[0].path} is empty.")
     found = [file for file in found if file.size]
-    # One file of each suffix is looked into. A stranger among the rest fails when it is read.
+    # Only one file of each suffix is inspected. Any other of a different format fails when it is read.
     samples = {re.sub(r"\d", "", file.suffix): file for file in reversed(found)}.values()
     formats = {options.format or _format_of(file, options): file for file in samples}
     if len(formats) > 1:

@@ -64,7 +64,7 @@ class _Embedded:
 def embedded_blocks(
     parts: Iterable[tuple[Any, Labels | None, Where]], layout: Schema, reading: Reading
 ) -> Iterator[Block]:
-    """From runs of a table's images and labels: one block for training, or one a run for prediction."""
+    """Blocks from chunks of a table's images and labels: one for training, one per chunk for prediction."""
     for group in ([part] for part in parts) if reading.predicting else [parts]:
         images: list[_Embedded] = []
         names: list[Any] = []
@@ -108,7 +108,7 @@ def _look(file: File | _Embedded) -> tuple[tuple[int, int], int]:
 
 
 def _shape(looks: list[tuple[tuple[int, int], int]], subject: str, reading: Reading) -> tuple[int, ...]:
-    """The model's, or else the usual one among some images."""
+    """The shape to read images at: the model's input shape, or else the usual one among ``looks``."""
     if reading.encoding is not None:
         shape = reading.encoding.input_shape
         if len(shape) != 3 or shape[0] not in (1, 3):

@@ -101,7 +101,7 @@ class JsonSource(TableSource):
 
 
 def _with_late(names: list[str], late: list[str]) -> list[str]:
-    """The last name stays the last, since it is that of the labels."""
+    """Add the keys that first occur in later rows. The last name stays last: it is the default label."""
     new = list(dict.fromkeys([*names, *late]))[len(names) :]
     return [*names[:-1], *new, *names[-1:]]
 
@@ -147,7 +147,10 @@ class _Parser:
         return {".".join(path): array for path, array in arrays.items()}, list(numbered)
 
     def _by_arrow(self, data: bytes) -> dict[str, pa.Array] | None:
-        """A given schema also keeps Arrow from following deep nesting, or making a column for every key."""
+        """Parse with the previous block's schema; None if the block does not fit it.
+
+        An explicit schema also keeps Arrow from following deep nesting, or making a column for every key.
+        """
         rows = data.count(b"\n")
         if not self._schema or len(self._schema) * rows > _BLOCK_CELLS or b"\nnull" in b"\n" + data:
             return None
@@ -166,7 +169,7 @@ class _Parser:
 
 
 def parsed_rows(lines: Lines, form: Callable[[Any], Any] = dict) -> Iterator[tuple[int, Any]]:
-    """Each object in this ``form``, with its line in the block."""
+    """Each object's line in the block, and the object as converted by ``form``."""
     for at, line in enumerate(lines.data.split(b"\n")):
         if not _NO_ROW.match(line):
             yield at, _row(line, lines, at, form)

@@ -118,7 +118,7 @@ def _require(holds: object) -> None:
 
 
 def _plain(text: str) -> str:
-    """Word processors and web pages have their own space and minus."""
+    """Replace the no-break space and the Unicode minus that word processors and web pages write."""
     return text.replace("\xa0", " ").replace("\u2212", "-")
 
 

@@ -43,7 +43,7 @@ def _opened(file: File, legacy: bool = False) -> Iterator[pyarrow.parquet.Parque
 
 
 def _count_rows(file: File) -> int:
-    """Also refuses a file whose compression or runs of equal values hide far more than it stores."""
+    """The number of rows. Refuses a file whose compression or run-length encoding expands too far."""
     with _opened(file) as table:
         groups = [table.metadata.row_group(at) for at in range(table.num_row_groups)]
         lists = _list_columns(table)

@@ -12,15 +12,16 @@ from dist_strme.errors import InputError, without_secrets
 from dist_strme.remote import Download, Store, unless_forbidden
 
 BLOCK = 2**16
-# A reader that goes on gets a quarter more than it has had, so at most a fifth of the bytes are wasted.
+# Sequential reads fetch ahead by a quarter of what was read so far, which wastes at most a fifth of the
+# bytes.
 _AHEAD_SHARE = 4
 _MAX_AHEAD = 256
-# The most that the driver sends each worker of what it has fetched of a file.
+# The driver sends each worker at most this much of what it has already fetched of a file.
 SENT_BYTES = 256 * 2**20
 
 
 class _Spool:
-    """A nameless temporary file, which the remote files of a process share and which ends with the last."""
+    """An unnamed temporary file that caches a process's remote files. It is closed with the last one."""
 
     _current: "weakref.ref[_Spool] | None" = None
 
@@ -38,7 +39,7 @@ class _Spool:
         return spool
 
     def add(self, content: bytes) -> int | None:
-        """Where it was put. None if the spool would outgrow the free space that it leaves."""
+        """Append the content and return its offset. None if the spool would exceed the free disk space."""
         with self._lock:
             if self._end + len(content) > shutil.disk_usage(tempfile.gettempdir()).free:
                 return None
@@ -53,7 +54,7 @@ class RemoteFile:
     """One file of a store. It is pickled with the blocks fetched so far, so workers do not fetch them again.
 
     Attributes:
-        sequential: It cannot be entered in the middle. The driver then fetches it for all the workers.
+        sequential: Whether it has to be read from its start. The driver then fetches it for all the workers.
     """
 
     def __init__(self, store: Store, path: str, size: int) -> None:
@@ -61,7 +62,7 @@ class RemoteFile:
         self.sequential = False
         self._lock = threading.Lock()
         self._spooled: dict[int, tuple[_Spool, int]] = {}
-        # Of the last fetch, what found no room in the spool.
+        # The blocks of the last fetch that did not fit in the spool.
         self._held: dict[int, bytes] = {}
 
     @classmethod
@@ -151,7 +152,9 @@ class RemoteFile:
         self._held.clear()
         start, stop = first * BLOCK, min(end * BLOCK, self.size)
         if not self.store.call(lambda: self._request(start, stop), url=self._url()):
-            raise InputError(f"{self._url()} changed while it was being read. Try again when it is whole.")
+            raise InputError(
+                f"{self._url()} changed while it was being read. Try again once it is fully written."
+            )
 
     def _request(self, start: int, stop: int) -> bool:
         """Fetch and keep a range. Returns whether the file still has its size."""
@@ -165,13 +168,13 @@ class RemoteFile:
         return whole
 
     def _probe(self) -> None:
-        """Learn the size. A server that ignores ``Range`` sends all, which is kept, length or no length."""
+        """Find the size. A server that ignores ``Range`` sends the whole file, which is kept and measured."""
         download = Download(self.path, 0, BLOCK)
         kept = self._keep_download(download, 0)
         self.size = kept if download.size is None else download.size
 
     def _keep_download(self, download: Download, start: int) -> int:
-        """Returns the offset of its end."""
+        """Cache the downloaded bytes, and return the file offset at which they end."""
         at = 0 if download.size is None else start
         for piece in download:
             self._keep(at // BLOCK, piece)

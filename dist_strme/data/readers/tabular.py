@@ -83,7 +83,7 @@ class TableSource(Source):
 
 
 def expected_schema(reading: Reading) -> Schema | None:
-    """The columns that the model knows by name or as a table's."""
+    """The model's columns: its training table's, or the names of a numeric frame. None if it has neither."""
     encoding = reading.encoding
     if encoding is None or encoding.layout is not None or encoding.names is None:
         return None if encoding is None else encoding.layout
@@ -97,14 +97,14 @@ def like_the_first(heading: Heading, expected: Schema | None) -> Schema:
 
 
 def typed_heading(file: File, schema: pa.Schema, reading: Reading) -> tuple[Heading, list[int]]:
-    """Of a Parquet or Arrow file, and the places of its columns. An index of pandas is none of them."""
+    """The heading of a Parquet or Arrow file and its columns' positions, leaving out a pandas index."""
     if any(_nesting(field.type) > limits.NESTING for field in schema):
         raise too_deep(file.path)
     pandas = _metadata(schema, b"pandas")
     index = _described(pandas, "index_columns", list)
     places = [at for at, name in enumerate(schema.names) if name not in index]
     if named := [name for name in schema.names if name in index and not name.startswith("__")]:
-        reading.note(f"A stored index is no feature: {listed(named)}.")
+        reading.note(f"A stored index is not used as a feature: {listed(named)}.")
     coded = {field.name for field in schema if pa.types.is_dictionary(field.type)}
     for column in _described(pandas, "columns", list):
         if _described(column, "pandas_type", str) == "categorical":
@@ -129,7 +129,10 @@ def typed_chunks(
 
 
 def rows_at_once(values_in_a_row: int, rows: int = 0) -> int:
-    """More for many ``rows``, since NumPy puts large blocks into huge pages, which fill far faster."""
+    """The rows in one chunk.
+
+    It grows with ``rows``, since NumPy puts large blocks into huge pages, which fill far faster.
+    """
     values = min(max(rows * values_in_a_row // 32, 2**17), 2**21)
     return max(values // max(values_in_a_row, 1), 256)
 

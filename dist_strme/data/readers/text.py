@@ -70,10 +70,10 @@ class Lines:
 
 @dataclass(frozen=True)
 class TextFile:
-    """A file and how its text is stored. Offsets count bytes after decompression and widening.
+    """A file and how its text is stored. Offsets count bytes after decompression and any transcoding.
 
     Attributes:
-        codec: None if it was neither given nor marked.
+        codec: None if it was neither given nor detected from the first bytes.
         carriage: Lines end in a bare carriage return.
     """
 
