@@ -29,7 +29,7 @@ _WIDE = 512
 
 
 def fit_layout(blocks: list[Block], reading: Reading) -> Schema:
-    """The layout with its means, scales and categories, which are the same bits on any number of ranks."""
+    """The layout with its means, scales and categories, bit for bit the same on any number of ranks."""
     parts = [cast(Cells, block.inputs) for block in blocks]
     layout = parts[0].layout
     _, rows = reading.ranks.place(sum(map(len, parts)))
@@ -155,16 +155,20 @@ def _fit_numbers(
 
 
 def _scaler(powers: NDArray[Any], kept: NDArray[np.bool_]) -> Callable[[Any], NDArray[np.float64]]:
-    """Multiplies columns by 2**powers, or by 0. A product is far faster than ``ldexp``, and has its bits."""
+    """A function that multiplies the ``kept`` columns by 2**powers, and the others by 0.
+
+    A product is far faster than ``ldexp``, and gives the same result bit for bit.
+    """
     if powers.max(initial=0) > 1023:
         return lambda part: np.ldexp(part, powers) * kept
     return np.ldexp(1.0 * kept, powers).__mul__
 
 
 def _exact_sums(parts: Iterable[NDArray[np.float64]], gaps: bool, ranks: Ranks) -> NDArray[np.float64]:
-    """Column sums of values within ±1, leaving out the NaN of ``gaps``. It overwrites the parts.
+    """Column sums of values within ±1, skipping NaN if ``gaps`` is set. It overwrites the parts.
 
-    They are added as integers, so order is nothing. Those of ``_PIECE_ROWS`` rows are exact in float64.
+    The values are added as fixed-point integers, so the order does not affect the result. For a part of up to
+    ``_PIECE_ROWS`` rows, the sums of those integers are exact in float64.
     """
     total: Any = 0
     for part in parts:
@@ -224,7 +228,7 @@ def too_many_categories(column: Column) -> InputError:
 
 
 def warn_of_totals(counts: Counter[str], parts: list[Texts], blocks: list[Block], reading: Reading) -> None:
-    """For the totals that could not be told for sure, such as those in the middle of a file."""
+    """Warn of possible rows of totals that were not skipped, such as those in the middle of a file."""
     most = max(counts.total() // 20, 1)
     if rare := [value for value in filter(TOTAL.fullmatch, counts) if counts[value] <= most]:
         where = first_place(min(rare), parts, blocks, reading)
@@ -244,7 +248,7 @@ def first_place(value: str, parts: list[Texts], blocks: list[Block], reading: Re
 
 def _warn_of_identifier(column: Column, reading: Reading, phrases: bool = False) -> None:
     reading.warn(
-        f"Column {column.name!r} looks like an identifier, from which a model learns nothing that lasts. "
+        f"Column {column.name!r} looks like an identifier, which does not help to predict new rows. "
         f"Leave it out with --drop {column.name!r}."
         + (f" To learn from its words, pass --text {column.name!r}." if phrases else "")
     )

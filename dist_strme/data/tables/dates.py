@@ -44,7 +44,8 @@ _FILLER = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st
 def readings(cell: str) -> dict[str, float]:
     """The cell's instant under each of ``ORDERS`` that makes it a date.
 
-    The only key is the empty string where the form leaves no doubt. There is none if it is no date.
+    If the order is unambiguous, the only key is the empty string. The dict is empty if the cell is not a
+    date.
     """
     text = cell.strip().lower()
     if not 6 <= len(text) <= 80:

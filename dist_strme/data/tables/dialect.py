@@ -221,7 +221,7 @@ def _is_prose(sample: str, delimiter: str, expected: Schema | None) -> bool:
 
 
 def _usual(widths: list[int]) -> int:
-    """The commonest; in a tie the later one, since titles come first."""
+    """The commonest width. In a tie the later one wins, since titles come first."""
     return Counter(reversed(widths)).most_common(1)[0][0]
 
 
@@ -245,7 +245,7 @@ def _titles(rows: Sequence[Row], stored: int) -> int:
     if not any(map(is_number, rows[top])):
         return top
 
-    # With no header between, a row that resembles those below is data with cells missing or to spare.
+    # Without a header, an earlier row that resembles the data is data with too few or too many cells.
     def is_data(row: Row) -> bool:
         return any(map(is_number, row)) or (len(row) > 1 and not is_number(rows[top][0]))
 
@@ -260,7 +260,7 @@ def _is_header(
     numbered: str | None,
     where: str,
 ) -> bool:
-    """``numbered`` says whether the first row's numbers look like names."""
+    """Whether ``first`` is a header. ``numbered`` says whether its numbers look like column names."""
     words = {folded(cell) for cell in first if not is_number(cell)}
     flagged = [options.target, options.text, *options.drop, *options.categorical]
     if any(isinstance(name, str) and folded(name) in words for name in flagged):
@@ -310,13 +310,20 @@ def _is_header(
 
 
 def _reads_as_prose(cell: str, below: list[str]) -> bool:
-    """A questionnaire has sentences in its header too, but they ask for something."""
+    """Whether a first-row cell is prose, like the cells below it, rather than a column's name.
+
+    A questionnaire has sentences in its header too, but those are questions or requests.
+    """
     long = len(cell.split()) >= 7 and not re.search(r"[?:]|^(please|describe|tell)\b", cell, re.IGNORECASE)
     return long and 2 * sum(map(is_sentence, below)) > len(below) >= 10
 
 
 def _without_rare_copies(first: Row, body: list[Row]) -> list[Row]:
-    """Joined files repeat their header, but far less often than a column of few values repeats those."""
+    """The body without its copies of the first row, if they are rare enough to be repeated headers.
+
+    Concatenated files repeat their header, but far less often than a column with few values repeats each
+    value.
+    """
     others = [row for row in body if row != first]
     if not others or len(others) == len(body):
         return body
@@ -376,7 +383,7 @@ def _decimal(rows: list[Row], delimiter: str, expected: Schema | None, path: str
         return expected.decimal if expected is not None and (undecided or delimiter != ",") else "."
     if "," in undecided or delimiter == ";":
         raise InputError(
-            f"{path}: the mark in {undecided!r} could set off decimals or thousands. "
+            f"{path}: the mark in {undecided!r} could be a decimal mark or a thousands separator. "
             "Pass --decimal . or --decimal , to name the decimal mark."
         )
     return "."

@@ -31,9 +31,9 @@ class Heading:
         names: All different. A column without a name has its number, counted from 1.
         named: Whether there is a header.
         written: The names as the header has them.
-        distinctive: No row of data could equal the header, so one that does is the header again.
+        distinctive: Whether no row of data could equal the header. A row that does is then a repeated header.
         index: The places of the columns that hold the row labels of pandas or R.
-        categorical: The columns that the container calls categorical.
+        categorical: The columns that the file or data frame declares categorical.
         partitions: How many of the last columns come from the names of folders.
     """
 
@@ -115,7 +115,10 @@ class Heading:
         return [place for at in asked if (place := places[at]) is not None]
 
     def _shares_index(self, layout: Schema) -> bool:
-        """An index without a name is called 1, and a real column of that name is then ``1 (2)``."""
+        """Whether the training table had this index column too.
+
+        An index without a name is called ``1``, and a real column of that name is then ``1 (2)``.
+        """
         name, known = self.names[self.index[0]], {column.name for column in layout.columns}
         clashes = name in self.written and not self.written[self.index[0]]
         return layout.named and (f"{name} (2)" if clashes else name) in known
@@ -129,7 +132,7 @@ class Heading:
             labelled = f", or {len(roles) - 1} without the label" if "target" in roles else ""
             raise InputError(
                 f"{self.subject} has {len(self.names)} columns, but the model takes {len(roles)}{labelled}. "
-                "Without a header on both sides, columns are matched by position."
+                "Columns are matched by position unless both this table and the training table have a header."
             )
         if absent == ("target",) and (roles.count("dropped") == 1 or "weight" in roles):
             reading.warn(f"{self.subject} is one column short, which is taken to be the label.")
@@ -137,7 +140,7 @@ class Heading:
         return [None if role in absent else next(numbers) for role in roles]
 
     def _index(self) -> dict[str, int]:
-        """A name as it is written wins over one that differs in case or spacing."""
+        """Column positions by name. An exact name wins over one that differs in case or spacing."""
         places = list(enumerate(self.names))
         return {folded(name): at for at, name in reversed(places)} | {name: at for at, name in places}
 

@@ -50,7 +50,7 @@ def without_headers(chunk: Chunk, reading: Reading) -> Chunk:
 
 
 def _strings(texts: list[str]) -> pa.Array:
-    """It goes by the buffers because ``pa.array`` imports pandas."""
+    """An Arrow array of strings, built from buffers because ``pa.array`` imports pandas."""
     encoded = [text.encode() for text in texts]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
@@ -59,7 +59,7 @@ def _strings(texts: list[str]) -> pa.Array:
 
 @dataclass
 class _Tally:
-    """Of some rows of a file: their count, each quantity's sum, and the words for a total among them."""
+    """Totals for some rows of a file: their count, each numeric column's sum, and words like "Total"."""
 
     rows: int = 0
     sums: Any = 0.0
@@ -82,9 +82,9 @@ class _Ending:
     """The last row that this rank has of a file.
 
     Attributes:
-        block: It ends with that row. None if the row cannot be parsed.
+        block: The parsed rows, ending with that row. None if the row cannot be parsed.
         word: The row's cell that says it is a total, if it has one.
-        above: Of the rank's other rows of the file.
+        above: The tally of this rank's other rows of the file.
     """
 
     chunk: Chunk
@@ -154,7 +154,10 @@ def _word_in_last_row(chunk: Chunk) -> str | None:
 
 
 def _is_total(ending: _Ending, above: _Tally) -> bool:
-    """A firm may be called Total, so a word is not enough. Nor is one sum, which may agree by chance."""
+    """Whether a file's last row is a row of totals.
+
+    A firm may be called Total, so a word is not enough. Nor is one sum, which may agree by chance.
+    """
     block, word = ending.block, None if ending.word in above.words else ending.word
     if block is None or above.rows < 2:
         return block is None and word is not None
@@ -176,7 +179,7 @@ def _is_total(ending: _Ending, above: _Tally) -> bool:
 
 
 def _quantities(block: Block) -> list[NDArray[Any]]:
-    """As matrices, whose columns are the same for all blocks of a table."""
+    """The numeric features, labels and weights as matrices, with the same columns for every block."""
     nothing = np.broadcast_to(np.nan, len(block))
     singles = [each if isinstance(each, np.ndarray) else nothing for each in (block.labels, block.weights)]
     return [cast(Cells, block.inputs).numbers, *(single[:, np.newaxis] for single in singles)]
@@ -192,5 +195,8 @@ def _texts(block: Block) -> list[Texts]:
 
 
 def _tell(text: str, reading: Reading) -> None:
-    """Only the notes on the training rows are shown, and a skipped row gets no prediction."""
+    """Report skipped rows: as a note while fitting, and otherwise as a warning.
+
+    Notes are shown only for the training rows, and the user must learn that a row gets no prediction.
+    """
     (reading.note if reading.encoding is None else reading.warn)(text)

@@ -17,7 +17,7 @@ _CURRENCY = "[$€£¥₹]"
 
 
 def _grammar(decimal: str) -> str:
-    """The syntax is common to Python's and Arrow's regular expressions."""
+    """A regular expression for a number with this decimal mark, valid in both Python and Arrow."""
     other = "," if decimal == "." else "."
     whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}'’{_SPACES}][0-9]{{3}})+)"
     digits = f"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?"
@@ -42,7 +42,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Whether the cell is a number with either decimal mark."""
     return any(pattern.match(cell.strip()) for pattern in _PATTERNS.values())
 
 
@@ -79,7 +79,7 @@ def parse_numbers(cells: pa.Array, decimal: str) -> NDArray[np.float64]:
 
 
 def as_floats(values: pa.Array) -> NDArray[np.float64]:
-    """With NaN for null. It goes by the buffers because Arrow's own conversion imports pandas."""
+    """As float64, with NaN for null. It reads the buffers, since Arrow's own conversion imports pandas."""
     size = 4 if values.type == pa.float32() else 8
     values = (
         values if pa.types.is_float64(values.type) or size == 4 else values.cast(pa.float64(), safe=False)
@@ -97,7 +97,7 @@ def as_floats(values: pa.Array) -> NDArray[np.float64]:
 
 
 def as_indices(rows: NDArray[np.integer]) -> pa.Array:
-    """For Arrow's ``take``, and like ``as_floats`` without importing pandas."""
+    """Row numbers as an array for Arrow's ``take``, built from buffers to avoid importing pandas."""
     return pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows.astype(np.int64))])
 
 
@@ -120,7 +120,7 @@ def plain_numbers(cells: pa.Array) -> NDArray[np.float64] | None:
 
 
 def _formatted(cells: pa.Array, decimal: str) -> NDArray[np.float64]:
-    """With thousands separators, currency signs, percentages and accountants' brackets."""
+    """Parse numbers with thousands separators, currency signs, percentages or accountants' brackets."""
     wrong = as_floats(pc.match_substring_regex(cells, _GRAMMARS[decimal])) == 0
     if wrong.any():
         raise BadNumber(int(wrong.argmax()))

@@ -34,7 +34,10 @@ _CHUNK_CELLS = 2**18
 def table_blocks(
     heading: Heading, chunks: Chunks, reading: Reading, holds_labels: bool = True, in_file: bool = True
 ) -> Iterator[Block]:
-    """This rank's chunks, parsed. ``heading`` is the same on all ranks. Only a file may lose a row."""
+    """This rank's chunks, parsed. ``heading`` is the same on all ranks.
+
+    A final row of totals is skipped only if the table is ``in_file``, never in a data frame.
+    """
     layout, text_labels = _schema(heading, chunks, reading, holds_labels)
     parser = _Parser(layout, text_labels, reading, holds_labels)
     nothing = Chunk(heading, [pa.nulls(0, pa.string())] * len(heading.names), numbered(heading.subject, 0))
@@ -52,7 +55,7 @@ def table_blocks(
 
 
 def _schema(heading: Heading, chunks: Chunks, reading: Reading, holds_labels: bool) -> tuple[Schema, bool]:
-    """Also whether the labels are text."""
+    """The table's schema, and whether the labels are text."""
     encoding = reading.encoding
     if encoding is None:
         return decide(heading, chunks, reading, holds_labels)
@@ -137,7 +140,7 @@ class _Parser:
 
     def _numbers(self, chunk: Chunk, fields: list[tuple[Column, int, int]]) -> NDArray[np.float64]:
         rows, into = len(chunk), 0
-        # Column by column in memory, since they are written so and their statistics are taken so.
+        # Column-major, since the values are written, and their statistics computed, a column at a time.
         numbers = np.empty((rows, sum(width for _, _, width in fields)), order="F")
         typed: dict[int, tuple[Column, int]] = {}
         written: dict[int, tuple[Column, int]] = {}
@@ -222,9 +225,9 @@ def _bad_cell(chunk: Chunk, row: int, column: Column, at: int) -> InputError:
     elif len(words) > 2 and not any(map(is_number, words)):
         cure = "Its row has no number at all. If that is a row of units or a second header, remove it."
     elif column.role in ("weight", "offset"):
-        cure = f"Each row's {column.role} must be one."
+        cure = f"Each row's {column.role} must be a finite number."
     elif column.kind == "date" and dates.readings(cell):
-        fault = f"a date in the order {dates.ORDERS[column.order]}" if column.order else "clear about its day"
+        fault = f"a date in the order {dates.ORDERS[column.order]}" if column.order else "an unambiguous date"
         cure = "Write all dates of the column in one order, and name it with --date-order."
     elif column.kind != "date" and is_number(cell) and ("," in cell or heading.decimal == ","):
         cure = f"The decimal mark is taken to be {heading.decimal!r}; --decimal sets it."
@@ -243,13 +246,13 @@ def _strings(chunk: Chunk, at: int) -> pa.Array:
 
 
 def plain_column(values: Any) -> Any:
-    """An Arrow array or chunked array in a type that every function takes, with the same values."""
+    """An Arrow array or chunked array with the same values, without extension types or string views."""
     if isinstance(values.type, pa.BaseExtensionType):
         values = (
             values.cast(values.type.storage_type) if isinstance(values, pa.ChunkedArray) else values.storage
         )
     kind = values.type
-    # Views can be neither taken from nor sent to a rank apart from the whole.
+    # Arrow's ``take`` does not support views, and a slice of one cannot be sent without all its buffers.
     if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
         return values.cast(pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary())
     if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
@@ -275,7 +278,7 @@ def as_table(frame: Any) -> pa.Table:
 
 
 def frame_blocks(whole: Block, reading: Reading) -> Iterator[Block]:
-    """``whole`` holds an Arrow table or a matrix. Without labels beside it, they are one of its columns."""
+    """Parse the Arrow table or matrix in ``whole``. If no labels are given, one column holds them."""
     table: Any = whole.inputs
     if scipy.sparse.issparse(table) or len(table.shape) != 2:
         raise InputError("The columns of a table are needed here: pass a data frame or a dense matrix.")
@@ -309,7 +312,7 @@ def frame_blocks(whole: Block, reading: Reading) -> Iterator[Block]:
         rows = slice(start, start + len(block))
         labels = block.labels if whole.labels is None else whole.labels[rows]
         if whole.weights is not None and block.weights is not None:
-            raise InputError("The weights are given twice: as a column, and beside the data.")
+            raise InputError("The weights are given twice: as a column and as an array. Pass only one.")
         weights = block.weights if whole.weights is None else whole.weights[rows]
         offsets = block.offsets if whole.offsets is None else whole.offsets[rows]
         yield replace(block, labels=labels, weights=weights, offsets=offsets)

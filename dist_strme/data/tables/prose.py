@@ -27,7 +27,7 @@ _ROWS_OF_A_CATEGORY = 3
 
 
 def is_sentence(cell: str) -> bool:
-    """Names and addresses have several words too, but few in lower case."""
+    """Whether a cell reads as a sentence. Names and addresses have several words, but few in lower case."""
     initials = _SPACED_WORD.findall(cell[:400])
     small = sum(not letter.isupper() for letter in initials)
     return len(initials) >= 7 or (len(initials) >= 4 and small >= 2) or bool(_UNSPACED_PHRASE.search(cell))
@@ -39,7 +39,10 @@ def checksum(cell: str) -> int:
 
 
 def repeats_like_categories(parts: list[Texts], reading: Reading) -> bool:
-    """Of all ranks' rows, since the first rows of a column with many categories all differ."""
+    """Whether the column's values repeat often enough to be categories rather than prose.
+
+    All ranks' rows are counted, since the first rows of a column with many categories all differ.
+    """
     values = {checksum(name) for texts in parts for name in texts.counts()}
     rows = sum(int(np.count_nonzero(texts.codes >= 0)) for texts in parts)
     replies = reading.ranks.gather((set(itertools.islice(values, limits.CATEGORIES + 1)), rows))
@@ -73,7 +76,7 @@ def fit_prose(column: Column, parts: list[Texts], reading: Reading) -> Column:
 
 
 def encode_prose(column: Column, texts: Texts, dtype: str) -> scipy.sparse.csr_array:
-    """Each row has equal values and length 1, or is empty if it has no known word."""
+    """One row for each cell, with equal values for its known terms and norm 1; empty if it has none."""
     matrix = _hashed(texts)[:, np.array(column.hashes)]
     counts = np.diff(matrix.indptr)
     matrix.data = np.repeat(1 / np.sqrt(counts.clip(1)), counts).astype(dtype)
@@ -89,6 +92,6 @@ def _hashed(texts: Texts) -> scipy.sparse.csr_array:
 
 
 def _terms(cell: str) -> list[str]:
-    """Stored models depend on exactly these."""
+    """The cell's words and word pairs. Changing how they are found would break stored models."""
     words = _WORD.findall(folded(unicodedata.normalize("NFKC", cell)))
     return words + [f"{first} {second}" for first, second in itertools.pairwise(words)]

@@ -1,4 +1,4 @@
-"""When two strings in a table are the same value, and when one looks like a slip for the other."""
+"""When two strings in a table are the same value, and when one looks like a typo of the other."""
 
 import decimal
 import functools
@@ -18,7 +18,7 @@ _ENCLOSING = ("''", '""', "()", "[]")
 # Digits, signs and comparisons. A hyphen between two letters is none of them.
 _TELLING = re.compile(r"[\d+<>=≤≥]|(?<![^\W\d])-|-(?![^\W\d])|(?<=\d)[.,](?=\d)")
 _EXACT = decimal.Context(prec=decimal.MAX_PREC)
-# Slips are looked for among this many of the rarest and of the commonest values.
+# Typos are looked for among this many of the rarest and of the commonest values.
 _COMPARED = 200
 
 
@@ -30,7 +30,7 @@ def folded(text: str) -> str:
 
 
 def meaning(text: str) -> str | None:
-    """One spelling for all of a number, a truth value, a date or a time of day; None for other text."""
+    """The canonical spelling of a number, a truth value, a date or a time of day; None for other text."""
     text = folded(text)
     text = _TRUTH.get(text, text)
     if _NUMBER.fullmatch(text):
@@ -60,7 +60,7 @@ def merged_spellings(counts: Mapping[str, int], verbatim: bool, subject: str, re
 def indices_among(values: tuple[str, ...], names: list[str], verbatim: bool, legacy: bool) -> list[int]:
     """For each name the index of the value that it spells, or -1.
 
-    With ``legacy``, only what release 0.1.0 took to be the same is the same.
+    With ``legacy``, names match as in release 0.1.0: exactly or, unless ``verbatim``, after ``folded``.
     """
     keys: list[Callable[[str], str | None]] = [_as_written, meaning] if verbatim else [_loosely]
     if legacy:
@@ -117,7 +117,7 @@ def _within_edits(one: str, other: str, edits: int) -> bool:
 
 
 def _as_written(text: str) -> str:
-    """Letter case counts. The .0 does not, which pandas adds to whole numbers when one of them is missing."""
+    """The text without the .0 that pandas adds to whole numbers when one is missing. Letter case is kept."""
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 
 
@@ -127,7 +127,7 @@ def _loosely(text: str) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _index(values: tuple[str, ...], key: Callable[[str], str | None]) -> dict[str | None, int]:
-    """A key that several values share finds none of them."""
+    """Each value's position by its key. A key that several values share maps to -1."""
     index: dict[str | None, int] = {None: -1}
     for at, spelling in enumerate(map(key, values)):
         index[spelling] = -1 if spelling in index else at

@@ -1,4 +1,4 @@
-"""Deciding what each column of a table is, from the flags, the container and the column's first values."""
+"""Deciding what each column of a table is, from the flags, its declared type and its first values."""
 
 import re
 from collections import Counter
@@ -27,7 +27,8 @@ from dist_strme.errors import InputError
 Content: TypeAlias = str | int
 """What cells hold: "number", "text", "prose", "date", "doubtful date", "image", or their lists' length."""
 
-# A column holds what most of its first values are. A later number, date or list that is not one is an error.
+# A column's type is that of most of its first values. In a column of numbers, dates or lists, a later cell of
+# another type is an error.
 _SURVEYED = 100
 # Prose needs this many different sentences among them, and at least a third of them.
 _FEWEST_SENTENCES = 10
@@ -45,7 +46,7 @@ def decide(heading: Heading, chunks: Chunks, reading: Reading, holds_labels: boo
         raise InputError(f"--categorical names {heading.describe(written[0])}, which --text names.")
     if index := [at for at in heading.index if at not in roles and at not in verbatim]:
         roles |= dict.fromkeys(index, "dropped")
-        reading.note(f"A stored index is no feature: {', '.join(map(heading.describe, index))}.")
+        reading.note(f"A stored index is not used as a feature: {', '.join(map(heading.describe, index))}.")
     asked = [at for at in everything if roles.get(at, "target") == "target" and at not in verbatim]
     contents = survey(heading, chunks, asked, reading) | dict.fromkeys(verbatim, "text")
 
@@ -90,7 +91,7 @@ def with_date_orders(layout: Schema, heading: Heading, chunks: Chunks, reading: 
 
 
 def survey(heading: Heading, chunks: Chunks, asked: list[int], reading: Reading) -> dict[int, Content]:
-    """What each column that has values holds. The first values in the source decide, on any ranks."""
+    """What each non-empty column holds, judged by the source's first values on any number of ranks."""
     votes: dict[int, list[Content]] = {at: [] for at in asked}
     for chunk in chunks() if asked else ():
         for at, place in zip(asked, chunk.heading.places_of(heading, asked, reading), strict=True):
@@ -141,7 +142,7 @@ def _target(
 def _beside_images(
     heading: Heading, features: list[int], contents: dict[int, Content], reading: Reading
 ) -> list[int]:
-    """A model takes either one image or the other columns."""
+    """The feature columns to use: the column of images alone if there is one, else all of them."""
     images = [at for at in features if contents.get(at) == "image"]
     if len(images) > 1:
         raise InputError(
@@ -235,7 +236,10 @@ def _holds_images(values: pa.Array) -> bool:
 def _with_orders(
     layout: Schema, doubtful: dict[str, int], heading: Heading, chunks: Chunks, reading: Reading
 ) -> Schema:
-    """``doubtful`` has the place of each column whose dates begin with neither a year nor a month's name."""
+    """The layout with the order of day and month set for its date columns.
+
+    ``doubtful`` has the position of each column whose dates begin with neither a year nor a month's name.
+    """
     columns = []
     for column in layout.columns:
         if column.kind == "date":
@@ -250,7 +254,10 @@ def _with_orders(
 
 
 def _date_order(heading: Heading, at: int, known: str | None, chunks: Chunks, reading: Reading) -> str | None:
-    """Reads on until a date such as 31/01/2024 settles it. Failing that, the training table's order holds."""
+    """The date order, found by reading until a date such as 31/01/2024 settles it.
+
+    Failing that, dates with dots are day first, and others follow ``known``, the training table's order.
+    """
     possible, example = set(dates.ORDERS), None
     for chunk in chunks():
         values = chunk.columns[chunk.heading.places_of(heading, [at], reading)[0]]
