@@ -46,7 +46,7 @@ class DatasetSource(Source):
         )
 
     def _labels(self, start: int, stop: int, reading: Reading) -> Labels | None:
-        """All of this rank's if they may be classes, else none of them in an array of their shape."""
+        """This rank's labels if they may be classes. Otherwise an empty array that shows their shape."""
         example = self._probed[0]
         if example is None:
             return None

@@ -25,10 +25,10 @@ class Column:
     Attributes:
         mean: A number becomes (x - mean) / scale, and a missing one 0.
         categories: One feature each, in this order. The empty string stands for a missing value.
-        verbatim: Letter case tells values apart, and only an empty cell is missing. For a ``text`` it
-            means that ``--text`` named the column.
-        kind: A ``date`` is a number of seconds since 1970. An ``image`` is a model's whole input. A target is
-            of ``classes`` if its container calls it categorical.
+        verbatim: Whether values are taken as written: letter case tells them apart, and only an empty cell is
+            missing. For a ``text`` column it means that ``--text`` named the column.
+        kind: A ``date`` is a number of seconds since 1970. An ``image`` is a model's whole input. ``classes``
+            marks a target that the file or data frame declares categorical.
         order: Of day, month and year in dates such as 01/02/2024: ``dmy``, ``mdy`` or ``ymd``.
         within: The name of the column of lists, if this is one position in them.
         hashes: Of the words and word pairs of a ``text``, in rising order. Each is one feature.
@@ -57,7 +57,7 @@ class Schema:
 
     Attributes:
         named: Whether the names come from a header. Otherwise they are the columns' numbers, from 1.
-        decimal: The mark in the training table, which settles later files that could have either.
+        decimal: The training table's decimal mark. It is also used for later files whose mark is ambiguous.
     """
 
     columns: tuple[Column, ...]
@@ -90,12 +90,12 @@ class Encoding:
     """Everything that was fitted to the training rows.
 
     Attributes:
-        classes: The user's labels, sorted; a target is an index into them. None but for classification.
+        classes: The user's labels, sorted; a target is an index into them. None unless classifying.
         input_shape: Of one row. Empty where an item of a ``Dataset`` is not a single array.
         outputs: The number of classes, or of target columns.
         names: Of the columns of a data frame that was used as it is.
         index_base: Of a LIBSVM training file.
-        layout: Of a table.
+        layout: The columns, if the training data was a table.
         label_column: The index of the labels in a stored matrix that held them among its features.
         image_table: The columns of a table that held the images and their labels.
         legacy: It was fitted by release 0.1.0. Tables are then read as that release did, which skips no row
@@ -119,7 +119,7 @@ class Encoding:
 
     @property
     def feature_names(self) -> list[str] | None:
-        """One name a feature; a category's is ``column=value``, and a word's ``column#hash``."""
+        """The name of each feature: ``column=value`` for a category, and ``column#hash`` for a word."""
         if self.layout is None:
             return None if self.names is None else list(self.names)
         names = []

@@ -40,7 +40,7 @@ class Fitted:
 
 
 def fit_inputs(train: list[Block], held: list[Block], reading: Reading) -> Fitted:
-    """Of the rows that are ``held`` out, only the way that they are written has a say."""
+    """Fit the features to ``train``. The ``held`` rows only help to find a LIBSVM file's index base."""
     inputs = train[0].inputs
     if isinstance(inputs, Cells):
         layout = fit_layout(train, reading)
@@ -130,8 +130,9 @@ def _sparse(matrix: scipy.sparse.csr_array, options: DataOptions) -> scipy.spars
     if values is not matrix.data or indices is not matrix.indices or pointers is not matrix.indptr:
         matrix = scipy.sparse.csr_array((values, indices, pointers), shape=matrix.shape)
     if np.less(pointers[1:], pointers[:-1]).any():
-        raise InputError("The sparse matrix is damaged: its row starts, indptr, do not rise.")
-    # SciPy leaves this unchecked, and the kernels would write outside their sums. Unsigned, -1 is large.
+        raise InputError("The sparse matrix is damaged: its row pointers (indptr) must never decrease.")
+    # SciPy does not check the indices, and the kernels would write out of bounds. Viewed as unsigned, a
+    # negative index is large, so one comparison covers both ends.
     if matrix.nnz and (highest := int(indices.view(f"u{indices.itemsize}").max())) >= matrix.shape[1]:
         raise InputError(f"The sparse matrix has {matrix.shape[1]} columns, but holds the index {highest}.")
     if not matrix.has_canonical_format:
@@ -189,7 +190,7 @@ def _encode_pairs(
 
 
 def first_not_finite(matrix: NDArray[Any] | scipy.sparse.csr_array) -> tuple[int, int] | None:
-    """The row and flat column of the first such value in a C-contiguous array or in CSR."""
+    """The row and flat column of the first NaN or infinity in a C-contiguous array or in CSR."""
     values = matrix.reshape(-1) if isinstance(matrix, np.ndarray) else matrix.data
     if values.dtype.kind != "f" or _has_finite_sums(values):
         return None
@@ -204,7 +205,7 @@ def first_not_finite(matrix: NDArray[Any] | scipy.sparse.csr_array) -> tuple[int
 
 
 def _has_finite_sums(values: NDArray[Any]) -> bool:
-    """Which needs all values to be finite."""
+    """A quick test: True proves that all values are finite, while False may be just an overflow."""
 
     # einsum's sum is vectorised, allocates nothing and, unlike BLAS, leaves no threads spinning beside those
     # that train.
@@ -212,7 +213,7 @@ def _has_finite_sums(values: NDArray[Any]) -> bool:
         return math.isfinite(np.einsum("i->", part))
 
     if (parts := min(len(values) // _VALUES_FOR_A_THREAD, _MOST_THREADS)) > 1:
-        # There are no new threads once the main one has ended.
+        # Python refuses to start threads once the main thread has ended.
         with suppress(RuntimeError), ThreadPoolExecutor(parts) as pool:
             return all(pool.map(is_finite, np.array_split(values, parts)))
     return is_finite(values)
@@ -233,5 +234,5 @@ def drained(parts: list[T]) -> Iterator[T]:
 
 @functools.cache
 def _malloc_trim() -> Callable[[int], int] | None:
-    """Only glibc has it."""
+    """glibc's ``malloc_trim``; None with any other C library."""
     return getattr(ctypes.CDLL(None), "malloc_trim", None)

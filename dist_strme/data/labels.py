@@ -22,7 +22,7 @@ _FEW = 20
 
 @dataclass
 class _Seen:
-    """What some labels are like. ``numbers`` are the distinct ones, up to just beyond the limit."""
+    """A summary of some labels. ``numbers`` holds the distinct ones, cut off once past the class limit."""
 
     rows: int = 0
     kinds: set[str] = field(default_factory=set)
@@ -77,7 +77,10 @@ def check_labels(labels: Labels, where: Where, layout: Schema | None = None) -> 
 def fit_labels(
     blocks: list[Block], reading: Reading, layout: Schema | None, keep_floats: bool
 ) -> tuple[str, list[Any] | None, int]:
-    """The task, classes and number of outputs. Whole classes become ints unless ``keep_floats`` is set."""
+    """The task, classes and number of outputs.
+
+    Classes that are whole numbers become ints unless ``keep_floats`` is set.
+    """
     task = reading.options.task
     local, seen = _Seen(), _Seen()
     for labels in (block.labels for block in blocks if block.labels is not None):
@@ -152,7 +155,7 @@ def encode_labels(labels: Labels, encoding: Encoding, dtype: str, where: Where) 
 
 
 def _origin(layout: Schema | None) -> str:
-    """Bad labels in a table are often the wrong column."""
+    """A hint that names the label column, since bad labels often mean that the wrong one was chosen."""
     columns = [] if layout is None else layout.having("target")
     return f" The labels are column {columns[0].name!r}; --target chooses another." if columns else ""
 
@@ -162,7 +165,7 @@ def _folds(layout: Schema | None) -> bool:
 
 
 def _declared(block: Block) -> bool:
-    """Whether the table's container calls the labels categorical."""
+    """Whether the file or data frame declares the label column categorical."""
     layout = getattr(block.inputs, "layout", block.image_table)
     return layout is not None and any(column.kind == "classes" for column in layout.having("target"))
 
@@ -170,7 +173,7 @@ def _declared(block: Block) -> bool:
 def _text_classes(
     counts: Counter[str], blocks: list[Block], layout: Schema | None, reading: Reading
 ) -> list[Any]:
-    """Sorted. A rare label that looks like a slip stays a class, with a warning."""
+    """The sorted classes. A rare label that looks like a typo stays a class, with a warning."""
     blocks = [block for block in blocks if isinstance(block.labels, Texts)]
     parts = [block.labels for block in blocks if isinstance(block.labels, Texts)]
     if layout is not None and layout.having("target"):

@@ -70,7 +70,7 @@ class LazyItems:
         return self._inputs(_collated(inputs, where), where), self._targets(labels, where)
 
     def hashes(self, first: int, total: int) -> NDArray[np.uint64]:
-        """A number for each row: from its class, and for a few rows of the whole set from their content."""
+        """A hash of each row's class. A few rows, spread over the whole set, are hashed by content."""
         hashes = np.zeros(len(self), np.uint64) if self.classes is None else self.classes.astype(np.uint64)
         for number in np.unique(np.linspace(0, total - 1, _HASHED).astype(np.int64)):
             if first <= number < first + len(self):

@@ -1,7 +1,7 @@
 """Data that comes in the user's own batches: loaders, streams, dicts, and rows of different lengths.
 
-It is neither encoded nor divided into shards. Every rank gets the whole description, and makes the batches
-that are dealt to it; see ``batches.loaders``.
+It is neither encoded nor divided into shards. Every rank gets the whole description, and makes only the
+batches that are assigned to it; see ``batches.loaders``.
 """
 
 import copy
@@ -32,7 +32,7 @@ STREAM_BATCH = 32
 class Batched(Source):
     """
     Attributes:
-        collate: None stacks rows of one shape.
+        collate: Makes a batch from a list of rows. If None, rows of the same shape are stacked.
         batch_size: Of the user's ``DataLoader``; None without one.
         prepare: Is applied to a batch's rows before ``collate``.
     """
@@ -56,7 +56,7 @@ class Batched(Source):
         raise NotImplementedError
 
     def collated(self, rows: list[Any], keep_order: bool = False) -> list[tuple[Indices, Any]]:
-        """Batches, each with the places of its rows. Without ``collate`` there is one for each shape."""
+        """Batches, each with its rows' positions in ``rows``. Without ``collate``, one for each shape."""
         rows = rows if self.prepare is None else self.prepare(rows)
         if self.collate is not None:
             return [(np.arange(len(rows)), self.collate(rows))]
@@ -79,7 +79,10 @@ class Batched(Source):
         try:
             return tuple(torch.cat(column) for column in zip(*pairs, strict=True))
         except (RuntimeError, TypeError) as error:
-            raise InputError(f"Here the batches must be (X, y), with rows of one shape: {error}") from error
+            raise InputError(
+                "This model or run needs the batches joined into arrays, so they must be (X, y) "
+                f"with rows of one shape: {error}"
+            ) from error
 
 
 @dataclass
@@ -98,7 +101,7 @@ class Loader(Batched):
     workers: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        """The rows of a pass."""
+        """The number of rows in one pass."""
         rows = len(next(each for each in (self.sampler, self.indices, self.dataset) if each is not None))
         return rows - rows % self.batch_size if self.drop_last and self.batch_size else rows
 
@@ -119,7 +122,7 @@ class Loader(Batched):
         return rows[: len(self)]
 
     def read(self, indices: Indices, keep_order: bool = False) -> list[tuple[Indices, Any]]:
-        """As ``collated``."""
+        """Read these rows, and return them as ``collated`` does."""
         dataset = self.dataset
         if self.is_tensors:
             rows = torch.from_numpy(indices)
@@ -170,7 +173,8 @@ class Stream(Batched):
     of_batches: bool = False
 
     def __post_init__(self) -> None:
-        # Too large to rehearse on the driver, which would use up a stream that can be read only once.
+        # Claim to be too large for a trial run on the driver, which would use up a stream that can be read
+        # only once.
         self.nbytes = np.iinfo(np.int64).max
 
     def units(self) -> Iterator[list[Any]]:
@@ -227,7 +231,7 @@ def inputs_and_targets(batch: Any) -> tuple[Any, Any]:
 
 
 def with_tensors(value: Any) -> Any:
-    """With tensors for its arrays, images and lists of numbers, which torch's collation would transpose."""
+    """Turn arrays, images and lists of numbers into tensors. Torch's collation would transpose a list."""
     if isinstance(value, Tensor | str):
         return value
     if isinstance(value, Mapping):

@@ -54,8 +54,8 @@ def load(
 ) -> Loaded:
     """Read this rank's rows. Every rank calls it, with its ``part`` of each source.
 
-    ``test`` excludes a holdout. A given ``encoding`` is used as it is. An ``InputError`` on any rank is
-    raised on all.
+    Pass ``test`` or a holdout, not both. A given ``encoding`` is used as it is. An ``InputError`` on any
+    rank is raised on all.
     """
     with Ranks(rank, size, gather) as ranks:
         reading = Reading(options, ranks, encoding)
@@ -171,7 +171,11 @@ def _concatenated(parts: list[NDArray[np.float64] | None]) -> NDArray[np.float64
 def _leave_out_strangers(
     blocks: list[Block], targets: list[NDArray[Any]], classes: list[Any], reading: Reading, training: bool
 ) -> None:
-    """A row whose label is no class has no loss. A few among the test rows are rare classes."""
+    """Drop test rows whose label is not a training class, since they have no loss.
+
+    A few are taken for rare classes and get a warning. It is an error if any training row has such a label,
+    if all test rows do, or if over a fifth of a separate test set does.
+    """
     count, example = 0, ""
     for at, part in enumerate(targets):
         if part.min(initial=0) < 0:
@@ -245,7 +249,7 @@ def _mixed(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
 
 
 def _keys(numbers: NDArray[Any]) -> NDArray[np.uint64]:
-    """Odd, so that a product with one changes whenever the other factor does."""
+    """Odd hash keys: a product with an odd number, modulo 2**64, changes whenever the other factor does."""
     return _mixed(numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)) | np.uint64(1)
 
 

@@ -49,7 +49,7 @@ class MemorySource(Source):
     def blocks(self, reading: Reading) -> Iterator[Block]:
         options = reading.options
         if options.target is not None and self.labels is not None:
-            raise InputError("target names a column of labels, but the labels are given apart, as y.")
+            raise InputError("target names a column of labels, but y is given too. Pass only one of them.")
         single = options.weight, options.offset, options.text
         by_column = options.drop or options.categorical or single != (None, None, None)
         tabular = reading.encoding.layout if reading.encoding else by_column
@@ -149,7 +149,7 @@ def _inputs(features: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
         matrix = scipy.sparse.csr_array(features)
         # Asking a damaged matrix whether it is canonical crashes SciPy.
         if features.format == "csr" and (matrix.indptr[1:] >= matrix.indptr[:-1]).all():
-            # The caller's matrix remembers the answer, which costs a pass over the indices.
+            # Finding this out costs a pass over the indices, so ask the caller's matrix, which caches it.
             matrix.has_canonical_format = features.has_canonical_format
         return matrix, None
     array = _array(features, "X")
@@ -175,7 +175,7 @@ def _has_letters(cell: object) -> bool:
 
 
 def _frame(frame: Any, alone: bool) -> tuple[Any, tuple[str, ...] | None]:
-    """A frame of numbers beside its labels is an array. Any other is a table, which may hold its labels."""
+    """A numeric frame with separate labels becomes an array. Any other becomes an Arrow table."""
     given = list(getattr(frame, "column_names", frame.columns))
     names = tuple(given) if all(isinstance(name, str) for name in given) else None
     if names is not None and len(set(names)) < len(names):

@@ -27,7 +27,7 @@ class EncodedRows:
 
     Attributes:
         features: An array or CSR; for a ``Dataset`` or images, the collated tensors.
-        targets: None without labels. A label that is no class is -1, and a missing quantity NaN.
+        targets: None without labels. An unknown class is -1, and a missing regression target is NaN.
         unseen: The number of values that were ignored: new categories, and indices beyond the width.
         warnings: About the file, each given once.
         offsets: From the offset column of a model that was trained with one.
@@ -100,7 +100,8 @@ def write_predictions(
             front. Otherwise a label alone on its line is written as it is, unless it holds a line break.
     """
     columns = _columns(labels, spreadsheet)
-    # Python quotes none of these, and at each a spreadsheet may start a new cell, which could be a formula.
+    # The csv module does not quote these characters, but a spreadsheet may start a new cell at each, and that
+    # cell could be a formula.
     splits = re.search(r"[\r;\t]", "".join(map(str, columns[0] if classes is None else classes)))
     writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL)
     if probabilities is not None:

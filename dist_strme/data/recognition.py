@@ -43,7 +43,11 @@ def lacks_labels(data: Any) -> bool:
 def open_batches(
     data: Any, collate: Collate | None, prepare: Collate | None = None, always: bool = False
 ) -> Batched | None:
-    """None for data that ``open_source`` reads. With ``always`` that is only files and data frames."""
+    """Describe the data as a loader or stream, or return None if ``open_source`` should read it.
+
+    With ``always``, arrays and data sets are read in batches too; files, data frames and sparse matrices are
+    not.
+    """
     if isinstance(data, Batched):
         return data
     if is_from(data, "datasets", "DatasetDict") or is_from(data, "datasets", "IterableDatasetDict"):
@@ -71,7 +75,7 @@ def _is_ray_data(data: Any) -> bool:
 
 
 class RayRows:
-    """Of a Ray Data set or one of its iterators."""
+    """Iterates over the rows of a Ray Data set, or of one of its iterators."""
 
     def __init__(self, data: Any) -> None:
         if is_from(data, "ray", "Dataset"):
@@ -90,12 +94,13 @@ def _of_loader(loader: Any, collate: Collate | None) -> Batched:
     batches = getattr(loader, "batch_sampler", None)
     sampler: Any = getattr(batches, "sampler", getattr(loader, "sampler", None))
     ranks = torch.distributed.get_world_size() if torch.distributed.is_initialized() else None
-    # The script's own ranks together would read all the rows, and are dealt their batches here instead.
+    # A DistributedSampler over the script's own ranks covers all the rows. It can be ignored, since the
+    # batches are divided between the ranks here.
     dealt = type(sampler) is torch_data.DistributedSampler and sampler.num_replicas == ranks
     if isinstance(sampler, torch_data.DistributedSampler) and not (dealt and _is_plain(loader)):
         raise InputError(
             f"The loader's {type(sampler).__name__} would keep only a part of the rows. "
-            "Leave it out: the batches are dealt to the workers for you."
+            "Leave it out: the batches are divided between the workers for you."
         )
     whole = Stream(loader, batch_size=getattr(loader, "batch_size", None), of_batches=True)
     if batches is None or not _is_plain(loader):

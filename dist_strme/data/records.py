@@ -40,7 +40,7 @@ def is_path(data: Any) -> bool:
 
 
 def rows_of(data: Any, reading: Reading) -> Iterator[Row]:
-    """Of a file, glob or folder, a data frame, a dict of columns, or any iterable of dicts or texts."""
+    """The rows of a file, glob, folder, data frame, dict of columns, or iterable of dicts or texts."""
     if is_path(data):
         for file in files_at(os.fspath(data)):
             yield from _of_file(file, reading)

@@ -27,10 +27,10 @@ class DataOptions:
             They are then ``raw``.
         dtype: Of floating-point features and regression targets. Integer arrays keep their type when
             ``keep_integer_features`` is set, for embeddings.
-        weight: The table's column of row weights, by name or number from 1. It is no feature.
+        weight: The table's column of row weights, by name or number from 1. It is not used as a feature.
         offset: Likewise its column of offsets, which prediction reads too.
         text: A column that is prose, whether or not it looks so.
-        most_words: The features that a column of prose may become.
+        most_words: The largest number of features that a column of prose may become.
     """
 
     task: Task = "auto"

@@ -57,7 +57,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class Pairs:
-    """LIBSVM rows with their indices as written. Base and width are properties of the whole set."""
+    """LIBSVM rows with their indices as written. The index base and width are decided from all rows."""
 
     matrix: scipy.sparse.csr_array
 
@@ -149,8 +149,8 @@ def numbered(name: str, first: int) -> Where:
 class Ranks:
     """A context in which an ``InputError`` on one rank is raised on all.
 
-    A failing rank sends its message in place of the value that the others expect next. Leaving the
-    context is one last exchange, so there always is a next one.
+    A failing rank sends its error message in place of the value that the others expect from their next
+    ``gather``. Leaving the context gathers once more, so the others always receive the message.
     """
 
     def __init__(self, rank: int = 0, size: int = 1, gather: Gather | None = None) -> None:
@@ -170,7 +170,7 @@ class Ranks:
         return count * self.rank // self.size, count * (self.rank + 1) // self.size
 
     def shares(self, lengths: list[int]) -> list[tuple[int, int, int]]:
-        """This rank's part of several runs laid end to end: a run's index, and a start and stop in it."""
+        """This rank's part of several sequences laid end to end, as (sequence index, start, stop)."""
         start, stop = self.share(sum(lengths))
         shares = []
         for at, length in enumerate(lengths):
@@ -247,8 +247,8 @@ class Source(ABC):
         location: The absolute path, URL or name that opens it again; None for data in memory.
         test: The set's own test part.
         nbytes: Its rough size.
-        own: Whether it is one rank's shard, of which the other ranks have their own.
-        why_whole: If it must not be such a shard, the reason.
+        own: Whether it holds only this rank's shard, because each rank was given different rows.
+        why_whole: The reason why it cannot be one rank's shard; None if it can.
     """
 
     location: str | None = None
@@ -265,7 +265,7 @@ class Source(ABC):
         return marked
 
     def part(self, rank: int, size: int) -> "Source":
-        """What one of ``size`` ranks is sent: its rows of data in memory, else only this description."""
+        """What to send to one of ``size`` ranks: its rows if the data is in memory, else this source."""
         return self
 
     @abstractmethod
