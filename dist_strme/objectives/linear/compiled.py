@@ -31,14 +31,17 @@ _LOSSES = {
 _WORK_FOR_A_THREAD = 20_000
 # The forms of ``hessian`` in hessians.h.
 _TILED, _SPARSE, _PAIRED = range(3)
-# The multiplications that a tile makes in the time of one on a sparse row.
+# How many multiplications the tiled kernel does in the time that the sparse kernel takes for one.
 _TILE_SPEED = 16
-# As in points.h, whose buffers hold no more, and tiles.h.
+# These must match points.h, whose buffers hold no more points, and tiles.h.
 _MOST_POINTS, _OCTET = 48, 8
 
 
 class NativeKernels(Kernels):
-    """Rows that are no ``View`` are left to torch. Softmax's ``fitted`` lies in rows padded to quads."""
+    """Runs the C kernels on a ``View``, and falls back to torch for any other matrix.
+
+    For softmax, each row of ``fitted`` is padded in memory to a multiple of four values.
+    """
 
     def __init__(self, shape: LinearShape, seed: int, threads: int = 1) -> None:
         super().__init__(shape, seed, threads)
@@ -99,13 +102,13 @@ class NativeKernels(Kernels):
     def _add_matrix(
         self, total: Tensor, piece: HessianRows, features: NDArray[np.int32] | None, outputs: int
     ) -> bool:
-        """Unless torch would be faster."""
+        """Add the Hessian or Gram matrix in C. Return False, adding nothing, if torch should do it."""
         view, order = piece.matrix, len(total)
         if not isinstance(view, View):
             return False
         kept = view.width if features is None else len(features)
         values = view.size / view.rows if features is None else self.shape.narrowed(kept).row_values
-        # In multiplications on a sparse row.
+        # The cost of one row in each form, counted in multiplications of the sparse kernel.
         tiled, sparse = order * (order / min(2 * outputs, 4) + 16) / _TILE_SPEED, values * (values / 2 + 8)
         if outputs > 1:
             form, work, scales = _PAIRED, tiled, piece.weights
@@ -121,7 +124,7 @@ class NativeKernels(Kernels):
     def at_points(
         self, batch: LinearBatch, weights: Tensor | None, points: NDArray[Any], with_gradients: bool
     ) -> NDArray[np.float64]:
-        """For a ``View`` and one output: a row for each point, of its loss and then its gradient."""
+        """Return one row per point: its loss, then its gradient. Needs a ``View`` and a single output."""
         view, shape, features = batch.inputs, self.shape, None
         if not view.sparse:
             used = np.flatnonzero(points[:, : shape.features].any(0))
@@ -185,7 +188,7 @@ class NativeKernels(Kernels):
 
 
 def _address(values: Any) -> int | None:
-    """A whole number or None stays as it is."""
+    """Return the data pointer of an array or tensor. An int or None is returned unchanged."""
     if values is None or isinstance(values, int):
         return values
     return values.ctypes.data if type(values) is np.ndarray else values.data_ptr()

@@ -1,7 +1,8 @@
 """A start for L2 logistic regression on small, wide, sparse data, by coordinate descent on its dual.
 
-A pass costs little more than a Hessian product, and where the penalty is strong beside a row it gains far
-more. The variables are those of Yu, Huang and Lin's method, which LIBLINEAR has as ``-s 7``.
+A pass costs little more than a Hessian-vector product, and makes far more progress when the penalty is strong
+relative to the rows' squared norms. The variables are those of Yu, Huang and Lin's method (LIBLINEAR's
+``-s 7``).
 """
 
 import math
@@ -18,19 +19,20 @@ from dist_strme.optimize.problem import LinearShape
 
 # The passes run on one thread and on every rank, so beyond this many values Newton's method is faster.
 _MOST_VALUES = 1 << 21
-# Of a row's mean squared length over l2·rows. The passes that are needed grow with it.
+# The limit on (mean squared row norm) / (l2·rows). The number of passes needed grows with this ratio.
 _STIFFEST = 200.0
-# The square of the intercept's feature, as a share of that length.
+# The square of the intercept's constant feature, as a fraction of the mean squared row norm.
 _LEVER = 0.1
 _EPOCHS, _SLOW = 60, 0.85
-# Of the gap that the tolerance allows. A few more passes cost less than one step of Newton's method.
+# Aim for this fraction of the duality gap that the tolerance allows: a few more passes cost less than one
+# Newton step.
 _MARGIN = 0.01
-# The dual variables begin at 0, and this logit is as good as that.
+# The dual variables begin at 0, and the sigmoid of this logit is practically 0.
 _LOWEST_LOGIT = -50.0
 
 
 def suits(shape: LinearShape, shard: Shard) -> bool:
-    """The same on all ranks."""
+    """Whether ``dual_start`` applies to this problem. All ranks get the same answer."""
     small = shard.total * shape.row_values <= _MOST_VALUES and shard.total <= 2 * shape.features
     sparse = isinstance(shard.features, scipy.sparse.csr_array) and shard.features.dtype == np.float64
     return shape.loss == "logistic" and shape.terms is None and small and sparse and find() is not None
@@ -39,10 +41,11 @@ def suits(shape: LinearShape, shard: Shard) -> bool:
 def dual_start(
     shape: LinearShape, shard: Shard, gather: Gather, l2: float, tol: float, seed: int
 ) -> NDArray[np.float64]:
-    """x near the minimum, or 0 where descent would be slow. It does not depend on the number of ranks.
+    """Return an x near the minimum, or 0 if descent would be slow. Any number of ranks gives the same x.
 
-    The intercept has no penalty, so Σ weight·sign·chance must vanish. The method of multipliers sees to that:
-    within a pass the intercept is one more feature, and after each it moves by what is left of that sum.
+    The intercept has no penalty, so Σ weight·sign·(dual variable) must be 0. The method of multipliers
+    enforces this: within a pass the intercept is one more feature, and after each pass it moves in proportion
+    to what is left of that sum.
     """
     assert shard.targets is not None
     weights = np.ones(len(shard)) if shard.weights is None else shard.weights
@@ -61,7 +64,7 @@ def dual_start(
     for epoch in range(_EPOCHS):
         rows = whole.take(rng.permutation(shard.total))
         library().dual_epoch(rows.struct, duals.ctypes.data, lever, x.ctypes.data, sums.ctypes.data)
-        # Both are over l2. A row's chance is a little less than its loss.
+        # Both are divided by l2. A row's dual variable stands in for its loss, which is a little larger.
         objective, gap = sums[0] + 0.5 * np.einsum("i,i", x[:-1], x[:-1]), sums[1]
         if epoch > 1 and (gap * gap / last <= _MARGIN * tol * tol * objective or not gap < _SLOW * last):
             break

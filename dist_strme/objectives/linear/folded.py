@@ -1,4 +1,4 @@
-"""The Hessians of least squares on a cross-validation's folds: the whole, less the rows left out."""
+"""Each fold's least-squares Hessian, computed as that of all rows minus that of the rows left out."""
 
 from collections.abc import Iterable
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from dist_strme.objectives.linear.kernels import Kernels
 from dist_strme.objectives.linear.rows import LinearBatch, LinearRows
 
-# A column that keeps less of its squares would lose too many digits to the subtraction.
+# If a fold keeps less than this fraction of a column's sum of squares, the subtraction loses too many digits.
 _LEAST_KEPT = 1e-3
 
 
@@ -18,7 +18,7 @@ class FoldedHessians:
         self._whole: Tensor | None = None
 
     def present(self) -> Tensor | None:
-        """For the fold that the rows are in; None if it has to be summed itself."""
+        """Return the current fold's Hessian, or None if the subtraction would lose too many digits."""
         if self._whole is None:
             self._whole = self._summed(self._rows.unfolded())
         kept = self._whole - self._summed(self._rows.left_out())

@@ -43,7 +43,10 @@ class HessianRows:
 
 
 class Kernels:
-    """Each ``add_`` method is at least as precise as the total that it adds to. ``threads`` are for C."""
+    """Each ``add_`` method is at least as precise as the total that it adds to.
+
+    Only the compiled subclass uses ``threads``.
+    """
 
     def __init__(self, shape: LinearShape, seed: int, threads: int = 1) -> None:
         self.shape, self.seed, self.threads, self.loss = shape, seed, threads, loss_of(shape)
@@ -66,7 +69,7 @@ class Kernels:
     def thin(
         self, batch: LinearBatch, fitted: Tensor, rate: float | None, dtype: torch.dtype
     ) -> tuple[HessianRows, Any]:
-        """Keep each row with the chance min(1, rate·its trace), and weight it by the inverse of that.
+        """Subsample the rows: keep each with probability p = min(1, rate·its trace), and weight it by 1/p.
 
         Also returns the sum of all rows' weighted traces. A rate of None keeps every row.
         """
@@ -94,7 +97,7 @@ class Kernels:
     def add_hessian(
         self, total: Tensor, piece: HessianRows, features: NDArray[np.int32] | None = None
     ) -> None:
-        """In the order of x: of all features or only these, and of the intercepts."""
+        """Add the Hessian of ``features`` (None for all) and the intercepts, ordered as in x."""
         if features is not None:
             matrix = self.restricted(piece.matrix, features).to(total.device)
             narrow = Kernels(replace(self.shape, features=len(features)), self.seed)
@@ -135,7 +138,7 @@ class Kernels:
             total[:low, low:high] = total[low:high, :low].T
 
     def add_moments(self, total: Tensor, piece: HessianRows) -> None:
-        """Each column's Σ curvature·x and Σ curvature·x²: that block's intercept row and diagonal."""
+        """Add each column's Σ curvature·x and Σ curvature·x²: ``add_gram``'s intercept row and diagonal."""
         curvatures, matrix = (
             piece.curvatures.mean(1, keepdim=True).to(total),
             piece.matrix.astype(total.dtype),
@@ -165,7 +168,7 @@ class Kernels:
         return total
 
     def restricted(self, matrix: Matrix, features: NDArray[np.int32] | None) -> Dense | HostSparse:
-        """Only these columns, or all. Sparse rows come to the host, where SciPy selects them."""
+        """Return the columns ``features`` (None for all). Sparse rows move to the host for SciPy to index."""
         if isinstance(matrix, DeviceSparse):
             parts = matrix.values.cpu().numpy(), matrix.columns.cpu().numpy(), matrix.starts
             matrix = HostSparse(scipy.sparse.csr_array(parts, (matrix.rows, matrix.width)))
@@ -189,7 +192,7 @@ class Kernels:
 
 
 def _without_subnormals(probabilities: Tensor, dtype: torch.dtype) -> Tensor:
-    """Their products would slow BLAS down manyfold."""
+    """Clamp tiny probabilities, whose products would be subnormal and make BLAS many times slower."""
     return probabilities.clamp_min(1e-12 if dtype == torch.float32 else 1e-100).to(dtype)
 
 
@@ -208,7 +211,7 @@ def add_transposed(total: Tensor, matrix: Matrix, right: Tensor, shape: LinearSh
 
 
 def with_ones(values: Tensor, shape: LinearShape) -> Tensor:
-    """[X 1] itself."""
+    """Return [X 1]: ``values`` with a column of ones appended if the model has an intercept."""
     return torch.cat([values, values.new_ones(len(values), 1)], 1) if shape.intercept else values
 
 

@@ -69,7 +69,7 @@ class Softmax(Loss):
         margins -= margins.amax(1, keepdim=True)
         classes = targets[:, None]
         own = margins.gather(1, classes)
-        # Summing the other classes apart keeps the digits of a row that is nearly certain.
+        # Summing the other classes separately stays accurate when the target's probability is near 1.
         others, right = margins.exp_().scatter_(1, classes, 0).sum(1, keepdim=True), own.exp()
         losses = torch.log1p(others + (right - 1)) - own
         return losses[:, 0], margins.scatter_(1, classes, right).div_(others + right)

@@ -51,17 +51,17 @@ from dist_strme.optimize.requests import (
 from dist_strme.permutation import mix
 from dist_strme.vectors import sum_differences
 
-# A block of dense rows is still in the cache when its residuals come back to it.
+# Values per batch on the CPU: few enough that dense rows are still cached when their gradient is summed.
 _HOST_VALUES = 1 << 20
 _DEVICE_VALUES = 1 << 26
 _DENSE_SKETCH = 0.4
-# A margin has changed much if by this, and by this share of its size.
+# A margin has drifted if it has changed by more than both this amount and this fraction of its size.
 _DRIFT, _DRIFT_SHARE = 2.0, 0.08
 
 
 @dataclass
 class Visit:
-    """``point`` on ``sample``, batch by batch: a few numbers a row, and never the rows."""
+    """The per-row results of evaluating ``point`` on ``sample``, by batch. The rows are not kept."""
 
     point: Tensor
     sample: Sample
@@ -73,9 +73,9 @@ class LinearObjective(Objective):
     """See ``Objective``. Working memory is a few numbers for each row and output.
 
     Args:
-        shift: What has been subtracted from each feature. x's intercepts make up for it, and those of
-            ``start`` as given and of ``weights`` do not.
-        offsets: Of the training and of the test rows.
+        shift: What has been subtracted from each feature. The intercepts in x are for the shifted features;
+            those in the ``start`` argument and from ``weights`` are for the original ones.
+        offsets: What is added to the margins of the training rows and of the test rows.
         shifts_constants: See ``probe.shifts``.
         alone: Run the caller's torch on one thread until ``close``. Its small operations gain nothing from
             more, and each would wait for a thread that another process has pushed off its core.
@@ -150,7 +150,7 @@ class LinearObjective(Objective):
         return TrialSums(self._added([sum_differences(*pair) for pair in pairs]), gradient)
 
     def product(self, vector: Tensor, request: Product) -> ProductSums:
-        """On the rows last drawn for products, or else on the whole sample."""
+        """Multiply by the Hessian of the rows last drawn for products, or else of the whole sample."""
         assert self._base is not None
         if self._product_rows is None:
             self._measure(self._base, Gradient(request.sample, "products"), GradientSums(self._sum([])))
@@ -208,7 +208,11 @@ class LinearObjective(Objective):
                 self._counted = torch.where(sums.targets > 0, 1 / shares, 0)
 
     def validate(self, x: Tensor, request: Validate) -> ScoreSums:
-        """A row of a class that the fold never trained on would only measure how far an intercept has run."""
+        """Score the held-out rows.
+
+        Classes that the fold never trained on are skipped: their loss only shows how far an intercept has
+        diverged.
+        """
         points = request.points
         losses, weights = x.new_zeros(1 if points is None else len(points), dtype=torch.float64), []
         for batch in self._train.held_out():
@@ -224,7 +228,7 @@ class LinearObjective(Objective):
         return ScoreSums(losses, self._sum(weights))
 
     def state(self) -> dict[str, Any]:
-        """x means nothing without the shift, so a checkpoint says by which rule that was chosen."""
+        """x depends on the features' shift, so a checkpoint records the rule that chose the shift."""
         return {"shifts_constants": self._shifts_constants, "theta": self._kernels.shape.theta}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -343,7 +347,7 @@ class LinearObjective(Objective):
         columns = shape.outputs if shape.log_link else 1
         weights = joined([piece.weights if coupled else piece.curvatures for piece in pieces], columns)
         probabilities = joined([piece.probabilities for piece in pieces], shape.outputs) if coupled else None
-        # By the whole data set, since all ranks must send the same form.
+        # Choose dense or sparse by the whole data set's density, since all ranks must send the same form.
         if shape.row_values > _DENSE_SKETCH * shape.features:
             return Sketch(joined([matrix.dense() for matrix in matrices], width), weights, probabilities)
         parts = [

@@ -1,4 +1,7 @@
-"""What a few rows tell of a linear problem. They are chosen by number, so any workers find the same."""
+"""Estimates properties of a linear problem from a few rows.
+
+The rows are chosen by their index in the whole data set, so the result does not depend on the workers.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -10,7 +13,7 @@ from numpy.typing import NDArray
 from dist_strme.data.shard import Gather, Shard
 
 _ROWS = 200
-# A column's spread over its size. Below this the Hessian, which squares it, starts to lose its digits.
+# A column's range divided by its magnitude. Below this the Hessian, which squares it, loses precision.
 _NARROW = 1e-3
 
 
@@ -30,7 +33,7 @@ def shifts(shard: Shard, features: int, gather: Gather, constants: bool) -> NDAr
     """What to subtract from each column that lies far from zero, as a timestamp does; None if none does.
 
     Args:
-        constants: Also from a large column that is constant in the probed rows.
+        constants: Whether to also shift a column that has one large, constant value in the probed rows.
     """
     found = [ends for ends in gather(_ends(_probed(shard))) if ends is not None]
     columns = found[0][0]
@@ -62,7 +65,7 @@ def _probed(shard: Shard) -> Any:
 
 
 def _ends(rows: Any) -> tuple[NDArray[np.int64], NDArray[Any]] | None:
-    """The columns that every row has, with their least and largest values."""
+    """Return the columns that are stored in every row, with the minimum and maximum of each."""
     if (count := rows.shape[0]) == 0:
         return None
     if isinstance(rows, np.ndarray):

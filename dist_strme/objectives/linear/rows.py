@@ -15,7 +15,7 @@ from dist_strme.permutation import Permutation
 
 
 class Offsets(NamedTuple):
-    """Of the rows from number ``first`` on."""
+    """The offsets of consecutive rows, starting at row number ``first``."""
 
     values: Tensor
     first: int
@@ -35,13 +35,13 @@ class LinearBatch:
 
 
 class LinearRows:
-    """A fold only changes the weights, so it needs no copy of the rows.
+    """Serves a linear model's batches. A fold only changes the weights, so it needs no copy of the rows.
 
     Args:
         limit: The most rows of a batch.
 
     Attributes:
-        scale: Of the weights of a fold's training rows.
+        scale: The factor on the weights of a fold's training rows.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class LinearRows:
         return (LinearBatch(batch, self._offsets) for batch in self._rows.everything(self._limit))
 
     def left_out(self) -> Iterable[LinearBatch]:
-        """Those of them that the fold does not train on."""
+        """The rows that the fold does not train on, with their own weights."""
         return () if self._fold is None else self._where(lambda roles: roles != TRAIN)
 
     def _training(self, batch: Batch) -> LinearBatch:
@@ -96,7 +96,7 @@ class LinearRows:
         return result
 
     def _where(self, wanted: Callable[[NDArray[Any]], NDArray[np.bool_]]) -> Iterator[LinearBatch]:
-        """The rows of some roles, with their own weights."""
+        """Yield the rows whose role in the fold satisfies ``wanted``, with their own weights."""
         for batch in self._rows.everything(self._limit):
             if len(rows := np.flatnonzero(wanted(self._roles(batch.numbers)))):
                 weights = None if batch.weights is None else select(batch.weights, rows)

@@ -14,10 +14,10 @@ from dist_strme.settings import PER_FEATURE, checked_per_feature
 def feature_terms(
     given: Any, features: int, names: Sequence[str] | None, columns: Mapping[str, int] | None
 ) -> NDArray[np.float64] | None:
-    """``LinearShape.terms``, from the attributes of settings or of an estimator.
+    """Build ``LinearShape.terms`` from the attributes of settings or of an estimator.
 
     Args:
-        names: Of the features, if they have any.
+        names: The features' names, if they have any.
         columns: The name of each column of a table, in order, with the number of features that it becomes.
     """
     values = {name: getattr(given, name) for name in PER_FEATURE}
@@ -58,7 +58,7 @@ def _expanded(
     places = {name: (j, j + 1) for j, name in enumerate(names)}
     places |= {name: (end - width, end) for (name, width), end in zip(columns.items(), ends, strict=True)}
     result = np.full(features, PER_FEATURE[setting])
-    # A level's own number wins over that of its column.
+    # A value given for one level of a categorical column overrides the value given for the whole column.
     for name, _, number in sorted(
         (item.rpartition("=") for item in value), key=lambda p: p[0] not in columns
     ):

@@ -24,7 +24,7 @@ class View(Matrix):
     """Rows of a float64 matrix in host memory. Taking rows copies nothing but their numbers.
 
     Attributes:
-        size: In a part of a sparse matrix, an estimate.
+        size: The number of stored values. For a subset of a sparse matrix's rows it is an estimate.
     """
 
     def __init__(self, whole: Dense | HostSparse, rows: Selection | None = None, arrays: Any = None) -> None:
@@ -76,7 +76,7 @@ class View(Matrix):
 
 
 def compressed(matrix: Dense) -> Dense | HostSparse:
-    """As CSR, unless it has too many values for 32-bit indices."""
+    """Convert the matrix to CSR, unless it has too many nonzeros for 32-bit indices."""
     view, threads = View(matrix), torch.get_num_threads()
     counts = np.zeros(matrix.rows + 1, np.int64)
     library().count_values(view.struct, threads, counts[1:].ctypes.data)

@@ -10,8 +10,9 @@ from dist_strme.native import LARGEST_TILED, find
 
 
 def factorise(matrix: Tensor, scale: Tensor, weight: float, jitter: float) -> tuple[Tensor, float]:
-    """The lower factor of weight·S·matrix·S with 1 + jitter on its diagonal, and its least pivot or 0.
+    """Factor weight·S·matrix·S, with its diagonal set to 1 + jitter.
 
+    Returns the lower factor and the smallest pivot, which is 0 if the factorisation failed.
     ``scale`` is S's diagonal, as a column of float64.
     """
     if (library := _library(scale)) is not None:
@@ -25,7 +26,10 @@ def factorise(matrix: Tensor, scale: Tensor, weight: float, jitter: float) -> tu
 
 
 def solve(factor: Tensor, scale: Tensor, vector: Tensor) -> Tensor:
-    """S·(factor·factorᵀ)⁻¹·S times each column of the float64 table that ``vector`` is, in its shape."""
+    """Return S·(factor·factorᵀ)⁻¹·S·V, shaped like ``vector``.
+
+    V is the float64 ``vector`` viewed as a matrix with one row per entry of ``scale``.
+    """
     order = len(scale)
     if (library := _library(scale)) is None:
         # torch.cholesky_solve would copy the factor, which takes longer than the two solves.
@@ -35,7 +39,7 @@ def solve(factor: Tensor, scale: Tensor, vector: Tensor) -> Tensor:
     result, vector = vector.new_empty(vector.shape), vector.contiguous()
     addresses = upper.data_ptr(), scale.data_ptr(), vector.data_ptr(), result.data_ptr()
     if not library.solve_scaled(order, vector.numel() // order, *addresses):
-        raise MemoryError(f"There is no memory for {vector.numel():,} values.")
+        raise MemoryError(f"There is no memory for a Cholesky solve on {vector.numel():,} values.")
     return result
 
 

@@ -1,6 +1,6 @@
 """The subproblem of ``descent``, for a Hessian that is known by its sparse columns.
 
-The inner loops are those of objectives/native/columns.h, or without a compiler their like in NumPy.
+The inner loops are those of objectives/native/columns.h, with a NumPy fallback if there is no compiler.
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ from dist_strme.optimize.problem import LinearShape, Penalty, plain_terms
 _EPOCHS = 400
 # Bertrand and Massias, "Anderson acceleration of coordinate descent", also extrapolate from five epochs.
 _ANDERSON = 5
-# A zero whose slope is below this share of l1 is left to the next iteration.
+# A zero coefficient whose gradient is below this fraction of l1 is skipped until the next iteration.
 _NEARLY_ACTIVE = 0.8
 
 
@@ -67,11 +67,11 @@ class Columns:
         return {"transposed": self.transposed, "weights": self.weights, "probabilities": self.probabilities}
 
     def diagonal(self, outputs: int) -> Array:
-        """At the coordinates of the last ``minimise``, and 0 elsewhere."""
+        """Return H's diagonal at the coordinates that the last ``minimise`` worked on, and 0 elsewhere."""
         return self._diagonal
 
     def learn(self, s: Array, y: Array) -> None:
-        """It is cheap to measure again, and has no room for a correction."""
+        """Do nothing: this form cannot hold a BFGS update, and is cheap to measure again."""
 
     def minimise(
         self, g: Array, x: Array, penalty: Penalty, lowest: Array, target: Target, terms: Array
@@ -151,7 +151,7 @@ class _Epochs:
         return progress
 
     def quadratic(self, afresh: bool) -> float:
-        """dᵀHd. ``afresh`` first brings ``changes`` up to a d that was set from outside."""
+        """Return dᵀHd. Pass ``afresh`` after setting d directly, to recompute ``changes`` first."""
         if afresh:
             self.changes[:] = self.means[:] = 0
         if self._library is not None:
@@ -161,7 +161,7 @@ class _Epochs:
         return float((self.weights * (self.changes - self.means) ** 2).sum() + self.ridge @ self.d**2)
 
     def extrapolate(self, recent: Array) -> None:
-        """Anderson's: the mix of recent points whose moves cancel best, if it lowers the model."""
+        """Anderson acceleration: take the mix of recent points whose moves cancel best, if it is better."""
         moves = np.diff(recent, axis=0)
         products = np.einsum("ij,kj->ik", moves * self.curvatures, moves)
         if not (size := products.trace()) > 0:

@@ -1,4 +1,4 @@
-"""When strme-newton is done, in terms that no scaling of the features or the loss changes."""
+"""The stopping tests of strme-newton, which are invariant to the scale of the features and of the loss."""
 
 import math
 from dataclasses import replace
@@ -17,10 +17,11 @@ from dist_strme.optimize.subproblems import MeasuredStep
 
 # Once the summed loss of all rows can fall by only this share of one row's, the margins have settled.
 _SETTLED = 1e-4
-# That is asked from this many times the tolerance on. A margin that runs away then has about nine steps to
-# go.
+# Settling is tested once the decrement is within this many times the tolerance. A diverging margin then has
+# about nine more steps in which to show itself.
 _NEAR = 100.0
-# Of the first decrement: for an objective that itself falls to 0, and so never meets a relative tolerance.
+# A decrement below this fraction of ``first_scale`` counts as 0. An objective that itself falls to 0 needs
+# this test, since it never meets a relative tolerance.
 _VANISHED = 1e-12
 # Huge columns can fit the rows almost for free, and the relative gap of so small an objective may be beyond
 # float64. After this many iterations on all rows, the gap is therefore also measured against the first
@@ -36,7 +37,8 @@ class Convergence(Stateful):
     """Judges the Newton decrement λ = √(gᵀH⁻¹g). The objective is about λ²/2 above its minimum.
 
     Attributes:
-        saturated: The loss of a model that fits every row, which is 0 but for a log link; None until known.
+        saturated: The loss of a model that fits every row, which is 0 except with a log link.
+            None until known.
         floor: The decrement that rounding errors in the margins alone would give.
     """
 
@@ -56,7 +58,7 @@ class Convergence(Stateful):
     def scale(self, objective: float) -> float:
         """The decrement of a step that would take the objective all the way down."""
         saturated = self.saturated or 0.0
-        # The difference is known no better than its terms.
+        # The difference cannot be resolved below the rounding error of its terms.
         return math.sqrt(2 * max(objective - saturated, 4e-16 * abs(saturated), 0.0))
 
     def is_within(self, decrement: float, objective: float, tol: float) -> bool:
@@ -74,8 +76,9 @@ class Convergence(Stateful):
 
 
 class LinearCurvature(Curvature):
-    """What strme-newton does with and without L1. On all rows a trial brings its gradient along, so an
-    iteration reads them once.
+    """The base class of strme-newton's curvatures, with and without L1.
+
+    On the full data set each trial also computes its gradient, so an iteration reads the rows only once.
 
     Attributes:
         known: Whether the next point is the last ``trial`` or still the ``base``; ``slope`` is its gradient
@@ -113,7 +116,7 @@ class LinearCurvature(Curvature):
 
     @property
     def unpenalised(self) -> bool:
-        """Whether any feature is, so that its coefficient may run away."""
+        """Whether any feature has no penalty, so that its coefficient may grow without bound."""
         return not ((self.oracle.penalty.l2 or self.oracle.penalty.l1) and self.shape.least_factor)
 
     def statistics(self) -> tuple[Statistic, ...]:
@@ -136,7 +139,7 @@ class LinearCurvature(Curvature):
         return super().rounding(estimate) + in_terms + in_margins / math.sqrt(estimate.sample.size)
 
     def verdict(self, estimate: Estimate, decrement: float, tol: float) -> Stop | None:
-        """``converged`` only where there is a minimum."""
+        """Return why the run should stop, or None. The reason is ``converged`` only if a minimum exists."""
         if estimate.sums.errors is not None and float(estimate.sums.errors) == 0:
             return Stop("separable", "0 rows are misclassified and l2 is 0, so the loss has no minimum")
         stop = self.convergence.verdict(decrement, estimate.loss, tol)
@@ -168,7 +171,10 @@ class LinearCurvature(Curvature):
         return stop
 
     def opening_stretch(self, predicted: float, direction: Tensor) -> float:
-        """For Newton's step from x = 0. The L2 term's share of the curvature stays as it is."""
+        """Return the factor by which to lengthen Newton's step from x = 0.
+
+        Only the loss flattens along the step; the L2 term's share of the curvature stays the same.
+        """
         ridge = replace(self.oracle.penalty, l1=0.0).value(direction)
         share = 1 - ridge / predicted if predicted > ridge else 0.0
         return 1 + _OPENING * share * share * min(predicted / self.objective, 1.0)
@@ -178,14 +184,14 @@ class LinearCurvature(Curvature):
         self._opens = first and self.objective > 0 and not x.any()
 
     def note_shortfall(self, outcome: Outcome, accepted: bool) -> None:
-        """Far out the loss flattens along a step, so Newton's step falls short."""
+        """Record how far Newton's step fell short: far from the minimum, the loss flattens along a step."""
         step, self.shortfall = outcome.step, 0.0
         assert isinstance(step, MeasuredStep)
         if accepted and step.inside and outcome.ratio is not None:
             self.shortfall = min(max(self._stretch / (2 - min(outcome.ratio, 1.5)) - 1, 0.0), _MAX_SHORTFALL)
 
     def advance(self, outcome: Outcome, accepted: bool) -> None:
-        """After a trial that brought its gradient."""
+        """Record the next point's gradient and objective, after a trial that computed its gradient."""
         trial, self.last_norm = outcome.trial, outcome.gradient_norm
         self.known, self.slope = (
             ("trial", trial.gradient) if accepted else ("base", outcome.estimate.gradient)
@@ -204,7 +210,7 @@ class LinearCurvature(Curvature):
         """Go on from x, where the loop has stopped, after the rows' curvatures have changed by this share."""
         self.slope = self.convergence.saturated = None
         self.upkeep.drift += change
-        # Margins that were running away still are.
+        # Keep the anchor: margins that were diverging under the old loss still are.
         anchor = self.anchor
         self.retarget(x, self.oracle.penalty)
         self.anchor = anchor

@@ -1,7 +1,7 @@
 """What curvature costs, and from that when strme-newton measures it again and on how many rows.
 
 Costs are rough nanoseconds. They depend on the problem alone, never on the clock or the workers, so that the
-path does not either.
+iterates do not either.
 """
 
 import math
@@ -16,13 +16,14 @@ from dist_strme.optimize.requests import CurvatureKind, Gradient, Precision, Sam
 
 # A float64 matrix of this order takes 128 MB.
 LARGEST_ORDER = 4096
-# The values of a dense copy of sparse rows, which takes 256 MB.
+# The most values in a dense copy of sparse rows (256 MB).
 _DENSE_VALUES = 1 << 25
 _MULTIPLY_ADD = 0.02
-# For each entry of a Hessian and each of its rows, and each entry of its factor and each of its columns.
+# The cost per Hessian entry of adding one data row, and per entry and column of a Cholesky factorisation.
 _ENTRY = 0.007
 _REQUEST = 100_000.0
-# Before the chances are capped at 1. Rows of at least half the mean curvature are always kept.
+# The most rows to ask for in Hessian-vector products, as a multiple of all rows, before the sampling
+# probabilities are capped at 1. At this limit, rows of at least half the mean curvature are always kept.
 _PRODUCT_ROWS = 2.0
 _EXPECTED_PRODUCTS = 20
 _ROWS_PER_PARAMETER = 12
@@ -40,7 +41,7 @@ class Costs:
 
     @cached_property
     def sweep(self) -> float:
-        """Of a gradient or a Hessian-vector product on all rows."""
+        """The cost of a gradient or a Hessian-vector product on all rows."""
         shape = self.shape
         dense = shape.features * (0.3 + 0.1 * shape.outputs)
         sparse = shape.row_values * (0.6 + 0.2 * shape.outputs)
@@ -50,7 +51,7 @@ class Costs:
         return self.parameters if kind == HESSIAN else self.shape.width
 
     def hessian_rows(self, kind: str, size: int) -> float:
-        """Of a sample of this size: enough for the Hessian, and more while they cost little."""
+        """How many rows of a sample to draw: enough for the Hessian, and more while they cost little."""
         if kind != HESSIAN:
             cheap = self.rows * _REQUEST / self.sweep
             return min(max(_ROWS_PER_PARAMETER * self.parameters, cheap), _PRODUCT_ROWS * self.rows)
@@ -65,12 +66,15 @@ class Costs:
 
     @property
     def first_rows(self) -> int:
-        """Each sample costs a factorisation, so one that is far quicker to read saves nothing."""
+        """A lower bound on the size of the first sample.
+
+        Each sample costs a factorisation, so a sample that is far quicker to read than that saves nothing.
+        """
         share = min(_ENTRY * self.parameters**3 / self.sweep, 1.0) if self.best_metric() == HESSIAN else 0.0
         return int(self.rows * share / 4)
 
     def metric(self, kind: str) -> float:
-        """Of forming and factoring it."""
+        """The cost of forming and factoring a metric of this kind."""
         if kind == DIAGONAL:
             return 3 * self.sweep
         if kind == ROWS:
@@ -87,7 +91,7 @@ class Costs:
         return rows * self._row(kind) + _ENTRY * self.order(kind) ** 3
 
     def best_metric(self, products: float = _EXPECTED_PRODUCTS) -> CurvatureKind:
-        """The fullest that costs less than so many products."""
+        """The most complete kind of metric that costs no more than ``products`` Hessian-vector products."""
         few_rows = self.rows < self.shape.width and self.metric(ROWS) <= products * self.sweep
         if few_rows and (self.shape.outputs == 1 or self.metric(HESSIAN) > products * self.sweep):
             return ROWS
@@ -98,7 +102,7 @@ class Costs:
 
     @property
     def filled_width(self) -> int:
-        """At most so many columns have a value."""
+        """An upper bound on the number of columns that hold a nonzero."""
         return min(self.shape.width, round(self.rows * self.shape.row_values) + 1)
 
     def narrowed(self, features: int) -> "Costs":
@@ -108,7 +112,7 @@ class Costs:
         """Whether coordinate descent is to run on the Hessian, and not on the columns of its rows.
 
         Args:
-            per_feature: The coefficients of a feature that are not 0.
+            per_feature: The mean number of nonzero coefficients per feature.
             needed: Descent on the columns has been too slow.
         """
         shape, rows = self.shape, min(self.rows, _ROWS_PER_PARAMETER * self.parameters)
@@ -121,14 +125,14 @@ class Costs:
         )
 
     def working_rows(self, sweep: float, matrix: bool) -> float:
-        """For a working set's Hessian, where a pass over all the features costs ``sweep``."""
+        """How many rows to draw for a working set's Hessian, if a pass over all features costs ``sweep``."""
         if not matrix:
             return 2 * _ROWS_PER_PARAMETER * self.parameters
         return max(_ROWS_PER_PARAMETER * self.parameters, (0.5 * sweep + 2 * _REQUEST) / self._row(HESSIAN))
 
     @property
     def sweeps_are_cheap(self) -> bool:
-        """Beside the fixed cost of an iteration, so that more of them in fewer requests save time."""
+        """Whether a pass costs so little next to a request that more passes in fewer requests save time."""
         return self.sweep < 1.7 * _REQUEST
 
     def _row(self, kind: str) -> float:
@@ -142,21 +146,22 @@ _FULLNESS = (DIAGONAL, GRAM, HESSIAN, ROWS)
 _DRIFT = 0.3
 _SLOW = 0.5
 _ALL_ROWS = 1e12
-# A second, which is better spent on a metric than on a run that stalls.
+# One second. The ``rows`` metric is always worth this much if the run would otherwise stall.
 _PATIENCE = 1e9
 # A preconditioner is renewed only after products that cost this many times as much as it does.
 _REPAYMENT = 3
 
 
 class Upkeep(Stateful):
-    """
+    """Decides when the metric is fitted again, of which kind, and on how many rows.
+
     Attributes:
-        kind: Of the next metric. It grows fuller when CG takes long.
-        effort: Multiplies the rows of the Hessian. It doubles whenever they serve badly.
+        kind: The kind of the next metric. A more complete kind is chosen when CG takes long.
+        effort: A factor on the number of rows drawn for the Hessian. It doubles after a poor step.
         trace: The rows' mean trace, when last measured.
         move: How far the last step moved the margins, as a root mean square.
         drift: The sum of the moves since the metric was fitted.
-        products: Spent since the metric was fitted; ``spent`` are all so far.
+        products: The Hessian-vector products since the metric was fitted; ``spent`` counts all so far.
     """
 
     saved = ("kind", "precision", "effort", "trace", "move", "drift", "products", "spent")
@@ -172,8 +177,8 @@ class Upkeep(Stateful):
         self.products = self.spent = 0
 
     def is_stale(self, contraction: float) -> bool:
-        """``contraction`` is the gradient's norm over that before the last step."""
-        # A short step that did not help much was led by a Hessian of too few rows.
+        """Whether to refit the metric. ``contraction`` is ‖g‖ after the last step divided by ‖g‖ before."""
+        # If a short step made little progress, the Hessian was sampled from too few rows.
         if contraction > _SLOW and (self.drift if self.kind == HESSIAN else self.move) <= _DRIFT:
             self.distrust()
         repaid = self.kind == HESSIAN or self.products * self.costs.sweep >= _REPAYMENT * self.costs.metric(
@@ -182,7 +187,7 @@ class Upkeep(Stateful):
         return self.drift > _DRIFT and repaid
 
     def request(self, sample: Sample, refit: bool) -> Gradient:
-        """For the gradient with a new metric, or else with no more than the rows for products."""
+        """Build the gradient request: with a new metric if ``refit``, else at most new rows for products."""
         if self.kind == HESSIAN and not refit:
             return Gradient(sample)
         if self.kind == ROWS:
@@ -219,6 +224,6 @@ class Upkeep(Stateful):
         return self.drift <= _DRIFT
 
     def take_rows_if_affordable(self) -> None:
-        """For a Hessian that is singular to rounding."""
+        """Switch to the ``rows`` metric if it is affordable. Called for a numerically singular Hessian."""
         if self.costs.metric(ROWS) <= max(_PATIENCE, 200 * self.costs.sweep):
             self.kind = ROWS

@@ -20,18 +20,20 @@ from dist_strme.optimize.subproblems import MeasuredStep, steihaug
 
 _MAX_PRODUCTS = 250
 _FORCING = (0.02, 0.25)
-# A singular Hessian gives way to the rows themselves once it has served badly twice.
+# A singular Hessian is replaced by the ``rows`` metric once ``Upkeep.effort`` has doubled twice.
 _SINGULAR_EFFORT = 4
 # Nanoseconds: the cost of the ``rows`` metric on a few hundred rows.
 _CHEAP_ROWS = 6e5
-# Of the objective's scale. That metric magnifies the gradient's rounding error to about 1e-7 of it.
+# A gradient outside the rows' span counts as noise below this fraction of the objective's scale. The ``rows``
+# metric magnifies the gradient's rounding error to about 1e-7 of that scale.
 _OUTSIDE_NOISE = 1e-4
 _PAIRS = 8
 _DAMPING_ROWS = 1.0
-# Times the curvature of a single row that would explain a feature's whole gradient.
+# The damping of a feature that the sampled rows missed, as a multiple of the curvature of a single row that
+# would explain the feature's whole gradient.
 _MISSED = 100.0
 # CG can overlook a flat direction. Unless the penalty alone bounds the decrement by this many times the
-# tolerance, convergence is confirmed by a solve to the second figure.
+# tolerance, convergence is confirmed by a CG solve with the forcing term ``_CONFIRMING``.
 _BOUND_SLACK, _CONFIRMING = 100.0, 1e-5
 
 
@@ -187,18 +189,22 @@ class Newton(LinearCurvature):
         return replace(request, statistics=statistics, known=self.known)
 
     def _renewal(self, sample: Sample) -> Gradient:
-        """Of very sparse rows only the columns with a value are asked for, and the diagonal tells which."""
+        """Build the request for a new metric.
+
+        On very sparse data ``rows`` covers only the nonzero columns, so the diagonal is requested first to
+        find them.
+        """
         request = self.upkeep.request(sample, True)
         very_sparse = self.upkeep.costs.filled_width < self.shape.width
         return replace(request, curvature=DIAGONAL) if request.curvature == ROWS and very_sparse else request
 
     def _absorb(self, estimate: Estimate, request: Gradient) -> Gradient | None:
-        """Take what the shards sent besides the gradient. If it will not do, give a request for what will."""
+        """Fit the metric to what the shards sent. If that is not enough, return a follow-up request."""
         sums, size, kind, upkeep = estimate.sums, estimate.sample.size, request.curvature, self.upkeep
         self._damping, self.noise = None, 0.0
         self.note(estimate)
         if sums.squared_residuals is not None and sums.magnitudes is not None:
-            # A made-up row for each feature, so that a rare one does not chase its few rows.
+            # Damp each feature by one pseudo-row, so that a rare feature does not overfit its few rows.
             squares, fourths = sums.magnitudes.split(1, dim=1)
             weight = 1.0 if self.shape.classifies else upkeep.trace / self.shape.outputs
             self._damping = (fourths / squares).nan_to_num_(0, 0, 0).mul_(_DAMPING_ROWS * weight / size)
@@ -240,7 +246,7 @@ class Newton(LinearCurvature):
         elif not complete and request.rate is not None:
             upkeep.take_all_rows()
         elif self.metric.singular and not self.metric.l2 and upkeep.costs.metric(ROWS) < _CHEAP_ROWS:
-            # There are many solutions, and the rows pick the same one whatever the rounding.
+            # There are many solutions, and the ``rows`` metric picks the same one whatever the rounding.
             upkeep.kind = ROWS
         else:
             return None
@@ -261,9 +267,12 @@ class Newton(LinearCurvature):
         return product
 
     def _forcing(self, norm: float, dtype: torch.dtype) -> float:
-        """Tighter near the solution, but no tighter than the tolerance or a subsampled Hessian can use."""
+        """Return CG's relative tolerance.
+
+        It tightens near the solution, but no further than ``tol`` or a subsampled Hessian can use.
+        """
         if self._confirming:
-            # No further than the gradient's rounding error, which along duplicate columns CG would magnify.
+            # Stop at the gradient's rounding error, which CG would magnify along duplicate columns.
             centring = math.sqrt(float((self.metric.diagonal * self.metric.scale).max()))
             noise = 20 * torch.finfo(dtype).eps * centring * self.convergence.scale(self.objective)
             return max(_CONFIRMING, (noise + 10 * self.convergence.floor) / norm)

@@ -2,7 +2,7 @@
 
 Each coordinate has ``terms``: a factor of its penalty, and bounds on x + d.
 Tables have a row for each feature of the working set, then the intercepts' row, and a column for each output.
-The inner loops are those of objectives/native/descent.h, or without a compiler their like in NumPy.
+The inner loops are those of objectives/native/descent.h, with a NumPy fallback if there is no compiler.
 """
 
 import math
@@ -20,7 +20,7 @@ Array: TypeAlias = NDArray[np.float64]
 # A share of the diagonal that is added to it, so that duplicate columns can be factored.
 _JITTER = 1e-13
 _ROUNDS = 60
-# Of a round in NumPy, before its factorings.
+# In NumPy, each round runs up to this many epochs of coordinate descent before its Newton steps.
 _EPOCHS = 10
 _FACTORINGS = 20
 
@@ -30,8 +30,8 @@ class Target(NamedTuple):
 
     Attributes:
         enough: If the first epoch's progress is within its square, the progress has to fall to ``finest``.
-        loosest: Otherwise it falls by a forcing term of at most this, which shrinks with the first progress
-            beside ``scale``.
+        loosest: The largest forcing term otherwise. The term shrinks as the first epoch's progress gets small
+            relative to ``scale``.
     """
 
     enough: float
@@ -47,7 +47,7 @@ class Target(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """For one penalty, or with a row of d and an entry of the others for each of several.
+    """The subproblem's solution. For several penalties, each has a row of d and an entry of the other fields.
 
     ``quadratic`` is dᵀHd, ``decrease`` that of the model, and ``solved`` whether the target was reached.
     """
@@ -86,7 +86,7 @@ class Gram:
     def minimise(
         self, g: Array, x: Array, penalty: Penalty, lowest: Array, target: Target, terms: Array
     ) -> Solution:
-        """``lowest`` stands in for a curvature of 0."""
+        """Solve the subproblem for one penalty. ``lowest`` is a floor on each coordinate's curvature."""
         strengths = np.array([[penalty.l1, penalty.l2]], float)
         d, *rest = self.minimise_each(
             g.reshape(1, -1), x.reshape(1, -1), strengths, lowest, target, terms=terms
@@ -103,9 +103,9 @@ class Gram:
         chained: bool = False,
         terms: Array | None = None,
     ) -> Solution:
-        """For pairs of l1 and l2, each with a row of g and of x.
+        """Solve the subproblem for each (l1, l2) pair in ``strengths``, with its own row of g and of x.
 
-        If ``chained``, the descent for each starts from the step before it.
+        If ``chained``, the descent for each starts from the previous pair's step.
         """
         self._reduced = self._reduced or self._without_intercepts(lowest.ravel())
         gram, diagonal, coupling, inverse = self._reduced
@@ -181,7 +181,7 @@ def _settle_each(
             solved,
         )
         if not library.minimise_each(len(gram), len(g), chained, *(array.ctypes.data for array in arrays)):
-            raise MemoryError(f"There is no memory for the factor of {len(gram):,} coefficients.")
+            raise MemoryError(f"There is no memory to factor the Hessian of {len(gram):,} coefficients.")
         return d, slopes, solved
     for i, (l1, l2) in enumerate(strengths.tolist()):
         np.fill_diagonal(gram, diagonal + l2 * terms[0])
@@ -233,7 +233,7 @@ def move_coordinate(
 
 
 def _step_on_support(gram: Array, l1: Array, ends: Array, x: Array, d: Array, slopes: Array) -> bool:
-    """Go towards the minimum for the present signs. False if some stopped short, at zero or at a bound."""
+    """Take a Newton step with the signs held fixed. False if a coordinate stopped at zero or at a bound."""
     support = np.flatnonzero((x + d != 0) & (ends[0] < d) & (d < ends[1]))
     lines, start, zero = gram[support], d[support], -x[support]
     block, signs = lines.take(support, 1), np.sign(start - zero)
@@ -252,7 +252,8 @@ def _step_on_support(gram: Array, l1: Array, ends: Array, x: Array, d: Array, sl
     def model(end: Array) -> float:
         return (end - start) @ (residual + 0.5 * np.einsum("ij,j->i", block, end - start))
 
-    # Stop at the first that arrives, or hold each where it arrives: whichever lowers the model more.
+    # Either end the step when the first coordinate hits zero or a bound, or take the full step and clip each
+    # coordinate there: whichever lowers the model more.
     first = min(shares.min(), 1.0)
     d[support] = min((np.where(shares <= t, stops, start + t * newton) for t in {first, 1.0}), key=model)
     slopes += np.einsum("i,ij->j", d[support] - start, lines)

@@ -15,7 +15,7 @@ _STEPS = 60
 
 
 class Alternating(TrustRegion):
-    """Whenever the coefficients have converged, θ moves to its best value for their means, until it stays.
+    """Whenever the coefficients have converged, re-estimates θ for the fitted means, until θ stops changing.
 
     The two are orthogonal in the expected information, so a few turns are enough. θ is kept in the oracle's
     ``estimated``.
@@ -53,7 +53,7 @@ class Alternating(TrustRegion):
         )
 
     def _best_theta(self, theta: float) -> float:
-        """Newton's method in log θ, with bisection where that fails. The shards are left with the result."""
+        """Newton's method in log θ, with bisection where that fails. The shards keep the final θ."""
         rows, low, high = self.oracle.rows or 0, 0.0, math.inf
         enough = rows * (self.tol * self.curvature.convergence.scale(self.curvature.objective)) ** 2
         for left in reversed(range(_STEPS)):

@@ -25,9 +25,10 @@ from dist_strme.optimize.sampling import LinearGrowth, Progress, SizeRule
 from dist_strme.optimize.subproblems import MeasuredStep
 from dist_strme.settings import PathPlan, Settings
 
-# The next step would be about this many times smaller, in its square, and so lost in the noise.
+# The sample grows once the squared decrement is within this factor of its sampling noise: the next would be
+# about this many times smaller, and so lost in the noise.
 _SIGNAL = 8.0
-# On a separable sample the noise vanishes with the gradient.
+# It also grows every this many iterations, since on a separable sample the noise vanishes with the gradient.
 _PATIENCE = 8
 # A larger sample costs as much to gather as the whole set costs to read.
 _LARGEST_SHARE = 0.3
@@ -59,7 +60,7 @@ def refuses(problem: Problem) -> str | None:
 
 @dataclass
 class StepControl(Control):
-    """μ starts so large that steps are Newton's, so a rejection shrinks it from the length of the step."""
+    """μ starts large enough for full Newton steps, so a rejection first cuts it to step length / ‖g‖."""
 
     def update(self, outcome: Outcome, accepted: bool) -> None:
         if not accepted and isinstance(outcome.step, MeasuredStep) and outcome.gradient_norm:

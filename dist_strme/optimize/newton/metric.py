@@ -24,7 +24,7 @@ _JITTER = {torch.float32: 1e-7, torch.float64: 1e-13}
 _ROWS_JITTER = 1e-18
 # A singular value of the rows below this share of the largest is rounding error.
 _RANK = 1e-13
-# The largest curvature of the loss, over l2, beside which the penalty still counts.
+# The L2 penalty is negligible once the loss's largest curvature is this many times l2.
 _FELT = 1e6
 # A float32 pivot or variance below this share of its diagonal entry is mostly rounding error.
 _FLOAT32_FLOOR = 3e-5
@@ -42,9 +42,9 @@ class Metric(Stateful):
     features.
 
     Attributes:
-        diagonal: Of the Hessian, of shape (width, outputs) or (width, 1).
-        basis: For ``rows``, orthonormal columns that span them, if they are fewer than the features.
-        lines: For ``rows``, the features that they were asked on and the intercept; None for all.
+        diagonal: The Hessian's diagonal, of shape (width, outputs) or (width, 1).
+        basis: For ``rows``, orthonormal columns that span the rows, if there are fewer rows than features.
+        lines: For ``rows``, the indices of the requested features and of the intercept; None for all.
         flat: For ``rows``, whether the objective is constant outside ``basis``, so that no step is to go
             there.
         singular: Whether the matrix had a pivot no larger than rounding error.
@@ -63,10 +63,10 @@ class Metric(Stateful):
     def fit(
         self, kind: str, sums: Tensor, rows: int, damping: Tensor | None, lowest: Tensor | None
     ) -> tuple[bool, bool]:
-        """Take the sums of ``rows`` rows, a damping for each feature and ``lowest_curvature``.
+        """Fit M to ``sums`` over ``rows`` rows, with a damping per feature and a ``lowest_curvature``.
 
-        Returns whether float32 would be precise enough, and whether the rows left no curvature below the
-        lowest.
+        Returns whether float32 would be precise enough, and whether every curvature was already at least
+        ``lowest``.
         """
         self.kind, self.basis = kind, None
         if kind == DIAGONAL:
@@ -93,7 +93,7 @@ class Metric(Stateful):
         diagonal[diagonal == 0] = 1
         self.scale = torch.from_numpy(diagonal.reshape(-1, 1) ** -0.5).to(sums.device)
 
-        # The old factor makes room for the new.
+        # Free the old factor before allocating the new one.
         jitter, self.factor = _JITTER[precision], torch.empty(0)
         while True:
             self.factor, pivot = cholesky.factorise(sums, self.scale, 1 / rows, jitter)
@@ -141,7 +141,7 @@ class Metric(Stateful):
         self.factor = torch.linalg.qr(torch.cat([matrix, identity]), mode="r").R.T
 
     def confine(self, gradient: Tensor, noise: float) -> None:
-        """Without a penalty, steps outside the rows' span would be rounding error that nothing takes back.
+        """Without a penalty, steps outside the rows' span would be rounding error that is never undone.
 
         They are left out, unless the gradient there is above ``noise``, as when a row's curvature underflows.
         """
@@ -162,8 +162,8 @@ class Metric(Stateful):
         else:
             result = self._solve_diagonal(vector.double().view(len(self.scale), -1)).view(-1)
         if self._has_gauge:
-            # Where l2 is felt it corrects a drift of the weights' sums itself, and only the intercepts need
-            # this.
+            # Centre the step over the classes. An l2 that is not negligible pulls the weights' sums back to 0
+            # by itself, so then only the intercepts need centring.
             felt = self.kind == DIAGONAL and float(self.diagonal.max()) < _FELT * self.least_l2
             free = result.view(self.shape.width, -1)[self.shape.features if felt else 0 :]
             free.sub_(free.mean(1, keepdim=True))
@@ -189,7 +189,7 @@ class Metric(Stateful):
 
     @property
     def least_l2(self) -> float:
-        """That of the least penalised feature."""
+        """The L2 strength of the least penalised feature."""
         return self.l2 * self.shape.least_factor
 
     @property
@@ -229,7 +229,7 @@ class Metric(Stateful):
         return torch.from_numpy(column).to(like) if isinstance(like, Tensor) else column
 
     def _penalise(self, diagonal: Any, damping: Any) -> Any:
-        """In place, for tensors or arrays."""
+        """Add l2 and the damping to ``diagonal``, a tensor or an array, in place."""
         diagonal[: self.shape.features] += self._ridge(diagonal)
         if damping is not None:
             diagonal += damping
@@ -241,7 +241,7 @@ def _on_host(values: Tensor | None) -> Any:
 
 
 def _raise_to(diagonal: Any, lowest: Any) -> bool:
-    """In place, for tensors or arrays. True if nothing was below."""
+    """Raise ``diagonal``, a tensor or an array, to ``lowest`` in place. Return True if nothing was below."""
     if lowest is None:
         return True
     lowest = lowest.reshape(len(diagonal), -1)
@@ -253,10 +253,10 @@ def _raise_to(diagonal: Any, lowest: Any) -> bool:
 
 
 def lowest_curvature(gradient: Any, scale: float) -> Any:
-    """Below it, one coordinate's model would promise many times the decrease that the objective has left.
+    """Return a floor on each coordinate's curvature, for where rounding or sampling has left 0.
 
-    It stands in where rounding or sampling has left a curvature of 0, and scales with the feature as that
-    would.
+    Below the floor, that coordinate's model would promise many times the decrease that the objective has
+    left. The floor scales with the feature as a true curvature would.
     """
     relative = gradient / (10 * scale or 1.0)
     relative *= relative

@@ -27,7 +27,7 @@ from dist_strme.settings import PathPlan
 _INTERCEPTS, _ALL_ROWS = -2, -1
 _NO_FEATURES = 1e300
 _ITERATIONS = 200
-# Without L1 no penalty leaves only zeros. The path then starts at this many times the data's curvature.
+# No L2 penalty makes all coefficients 0, so a path without L1 starts at this many times the data's curvature.
 _RIDGE_START, _RIDGE_SPAN = 100.0, 1e-7
 _L1_SPAN = 1e-3
 _SHOWN = 8
@@ -43,7 +43,7 @@ class CrossValidation:
     Attributes:
         losses: (folds, penalties): the mean loss on the held-out rows, less that of a perfect fit.
         coefficients: (penalties, outputs·features), fitted on all rows; likewise ``intercepts``.
-        iterations: Of all the fits on the way, which the history leaves out.
+        iterations: The total iterations of all fits before the final one. The history leaves them out.
     """
 
     l1: NDArray[np.float64]
@@ -55,7 +55,7 @@ class CrossValidation:
     iterations: int
 
     def to_json(self) -> dict[str, Any]:
-        """With the paths of only the coefficients that are largest at the best penalty."""
+        """Summarise the result, with the paths of only the largest coefficients at the best penalty."""
         sizes = np.abs(self.coefficients[[self.best]].toarray()[0])
         shown = [int(j) for j in np.argsort(-sizes)[:_SHOWN] if sizes[j]]
         with np.errstate(invalid="ignore"):
@@ -83,11 +83,11 @@ class Path(Optimizer):
 
     Attributes:
         penalties: Pairs of l1 and l2.
-        points: The solutions on all rows, each as the places and the values of what is not 0.
-        iterations: Of the present fit; ``steps`` are those of all before it.
+        points: The solutions on all rows, each as the indices and values of its nonzeros.
+        iterations: The iterations of the current fit; ``steps`` counts those of all earlier fits.
         unfinished: How many fits did not converge.
-        reach: The penalties that the next ``Stride`` tries.
-        strides: Whether one is to try the present penalty before the loop does.
+        reach: How many penalties the next ``Stride`` tries.
+        strides: Whether a ``Stride`` is to try the current penalty before the loop does.
         thetas: Where θ is estimated, its value in each path so far.
     """
 
@@ -167,7 +167,10 @@ class Path(Optimizer):
         return self._notice()
 
     def _used_other_theta(self) -> bool:
-        """θ scales the loss beside the penalty, so the best penalty for one θ is not the best for another."""
+        """Whether the final estimate of θ is so far from the path's θ that the path must be fitted again.
+
+        θ scales the loss relative to the penalty, so the best penalty depends on θ.
+        """
         if not 0 < len(self.thetas) <= _MOST_REPEATS:
             return False
         return abs(math.log(self.oracle.estimated["theta"] / self.thetas[-1])) > _THETA_CHANGE
@@ -175,7 +178,8 @@ class Path(Optimizer):
     def _notice(self) -> Notice | None:
         if self.stage == self.plan.folds and self.unfinished:
             return Notice(
-                f"{self.unfinished} fits of the cross-validation did not converge, and count as they ended."
+                f"{self.unfinished} fits of the cross-validation did not converge. "
+                "Their last iterates were used as their solutions."
             )
         return None
 
@@ -216,7 +220,7 @@ class Path(Optimizer):
         self._begin(self._point(self.index) if self.points else self.x)
 
     def _stride(self) -> Tensor:
-        """The solutions from the present penalty on that need no loop."""
+        """Return the solutions that a ``Stride`` finds without the loop, from the current penalty on."""
         curvature, self.strides = self._loop.curvature, False
         assert isinstance(curvature, ProximalNewton)
         if not curvature.look_ahead(self.x, self._sample):
@@ -257,7 +261,7 @@ class Path(Optimizer):
         self.x = self._loop.x
 
     def _strongest(self) -> Penalty:
-        """It holds every penalised coefficient at 0, or as near to 0 as its bounds allow."""
+        """A penalty that holds every penalised coefficient at 0, or as near to 0 as its bounds allow."""
         if (terms := self.shape.terms) is None:
             return replace(self._given, l1=_NO_FEATURES, l2=0.0)
         bounds = np.where(terms[0] > 0, np.clip(0, *terms[1:]), terms[1:]).repeat(self.shape.outputs, 1)
@@ -281,11 +285,12 @@ class Path(Optimizer):
             lacking = "only targets of 0"
         if lacking:
             raise InputError(
-                f"The training rows of fold {self.stage + 1} have {lacking}. cv needs more of the rare rows."
+                f"The training rows of fold {self.stage + 1} have {lacking}. "
+                "Add more rows of the kind that is missing, or choose folds that spread them out."
             )
 
     def _strengths(self, curvature: LinearCurvature) -> list[float]:
-        """From the gradient of the model that has only intercepts."""
+        """Choose the path's penalty strengths from the gradient of the intercept-only model."""
         assert curvature.slope is not None
         plan, shape = self.plan, self.shape
         g = curvature.slope.cpu().double().numpy().reshape(shape.width, -1)[: shape.features]

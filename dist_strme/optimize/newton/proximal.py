@@ -25,22 +25,22 @@ from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import Gradient, Sample
 from dist_strme.optimize.subproblems import MeasuredStep
 
-# So few parameters are all in the working set.
+# With at most this many parameters, the working set holds them all.
 _NARROW = 128
-# The features that may enter at once: as many as are in the support, or the strong ones if those are more.
-# These count within limits, and up to an eighth of the rows.
+# As many features may enter at once as are in the support, or as are strong if that is more. The first limit
+# is always allowed. The count of strong features is capped at the second, and at an eighth of the rows.
 _ENTERING = (64, 1000)
-# A feature is strong if its gradient exceeds l1 by this share of the most that any does. All are, if all fit
-# within those limits.
+# A feature is strong if its gradient exceeds l1 by this fraction of the largest such excess. If all features
+# fit within those caps, all count as strong.
 _STRONG = 0.25
-# Multiplies the rows of a least-squares Hessian on a path.
+# On a path, a least-squares Hessian is sampled from this many times as many rows.
 _PATH_EFFORT = 16.0
-# The share of spare features, which lets a Hessian serve on when others enter. That of least squares
-# on a path could serve for ever.
+# The fraction of spare features in the working set, which keep a Hessian usable when more features enter.
+# Least squares on a path gets more, since its Hessian never goes out of date otherwise.
 _SPARE, _PATH_SPARE = 0.25, 0.5
-# ``Columns`` cannot be corrected, so it is renewed once the margins have moved this far.
+# ``Columns`` takes no BFGS updates, so it is renewed once the margins have moved this far.
 _COLUMNS_DRIFT = 0.03
-# Nor can that of a ``Stride``, which begins with a new one unless they have moved less than this.
+# A ``Stride`` makes no BFGS updates either, so it first renews the Hessian if the margins moved this far.
 _STRIDE_DRIFT = 0.1
 
 
@@ -48,12 +48,13 @@ class ProximalNewton(LinearCurvature):
     """Each step minimises the quadratic model plus the L1 term, so coefficients become exactly 0.
 
     The working set has the features with a coefficient, and those whose gradient exceeds l1 by most. Its
-    Hessian is one request, and the subproblem needs no other. ‖g‖ is √(2·the decrease that the full step
-    predicts), which for l1 = 0 is the Newton decrement. A radius of t·‖g‖ multiplies the Hessian by 1/t.
+    Hessian takes one request to the shards, and the subproblem needs no more. ‖g‖ is √(2·the decrease that
+    the full step predicts), which for l1 = 0 is the Newton decrement. A radius of t·‖g‖ multiplies the
+    Hessian by 1/t.
 
     Attributes:
         features: The working set, on which ``hessian`` was measured.
-        exact: Whether that is of a quadratic loss on all rows, and so never changes.
+        exact: Whether ``hessian`` is that of a quadratic loss on all rows, and so never changes.
         needs_matrix: Whether descent on ``Columns`` has proved too slow.
     """
 
@@ -61,7 +62,7 @@ class ProximalNewton(LinearCurvature):
     saved = (*LinearCurvature.saved, "features", "exact", "needs_matrix", "contraction")
 
     def __init__(self, oracle: Oracle, costs: Costs, tol: float, path: bool = False) -> None:
-        """With ``path`` a Hessian will serve many fits, so that of least squares is worth taking whole."""
+        """With ``path`` many fits share a Hessian, so for least squares the full one can pay off."""
         super().__init__(oracle, Upkeep(costs, "float64", HESSIAN), tol)
         self.features = np.zeros(0, np.int32)
         self.hessian: Gram | Columns | None = None
@@ -112,7 +113,7 @@ class ProximalNewton(LinearCurvature):
         return estimate
 
     def norm(self, gradient: Tensor) -> float:
-        """Of the last estimate's gradient."""
+        """Return ‖g‖ as the last ``estimate`` computed it. The argument is not used."""
         return self._norm
 
     def finished(self, estimate: Estimate, norm: float, tol: float) -> Stop | None:
@@ -152,7 +153,7 @@ class ProximalNewton(LinearCurvature):
         return worthwhile and plain and self.slope is not None
 
     def look_ahead(self, x: Tensor, sample: Sample) -> bool:
-        """Renew the Hessian for a ``Stride`` from x, if need be. False if that leaves no matrix."""
+        """Renew the Hessian for a ``Stride`` from x, if need be. Return whether it is a ``Gram``."""
         assert self.slope is not None
         self._tables = self.table(self.slope), self.table(x)
         needed, wanted, self._complete = self._working_set(*self._tables, everything=False)
@@ -161,16 +162,16 @@ class ProximalNewton(LinearCurvature):
         return isinstance(self.hessian, Gram)
 
     def has_whole_problem(self) -> bool:
-        """Whether the model is the objective itself."""
+        """Whether the quadratic model is exact and covers all features, and so equals the objective."""
         return self.exact and len(self.features) == self.shape.features
 
     def leap(
         self, penalty: Penalty, objective: float, slope: Tensor | None, move: float, outgrown: bool
     ) -> None:
-        """To the solution for another penalty, without the loop.
+        """Jump to a solution for another penalty that was found without the trust-region loop.
 
         Args:
-            move: Of the margins, as a root mean square.
+            move: How far the margins moved, as a root mean square.
             outgrown: A feature outside the working set is about to enter.
         """
         self.oracle.penalty, self.objective, self.slope, self.known = penalty, objective, slope, "trial"
@@ -182,13 +183,13 @@ class ProximalNewton(LinearCurvature):
         self.contraction = 0.0
 
     def _working_set(self, g: Array, x: Array, everything: bool) -> tuple[Any, NDArray[np.int32], bool]:
-        """The features that must be in it, those with the spare ones, and whether no other would enter."""
+        """Return the required features, the same plus spares, and whether no other feature would enter."""
         shape, l1 = self.shape, self.oracle.penalty.l1
         if shape.width * shape.outputs <= _NARROW or self._whole:
             return (all_ := np.arange(shape.features, dtype=np.int32)), all_, True
         scores = pulls(g[: shape.features], shape.terms)
         if shape.terms is not None:
-            # Each is then to be compared with l1, whatever its own threshold.
+            # Shift the scores so that each can be compared with l1, whatever its feature's penalty factor.
             scores += l1 * (1 - shape.terms[0])
         support, strong = x[: shape.features].any(1), shape.features
         most = min(self.upkeep.costs.rows // 8, _ENTERING[1])
@@ -234,7 +235,7 @@ class ProximalNewton(LinearCurvature):
         return bool(((diagonal == 0) & (np.abs(self._g) > thresholds)).any())
 
     def _factors(self) -> Array | float:
-        """Of the penalty, as a column for the working set."""
+        """Return the working set's penalty factors as a column, or 1 if there are none."""
         return 1.0 if self.shape.terms is None else self.shape.terms[0, self.features, None]
 
     def _visit(
@@ -299,7 +300,7 @@ class ProximalNewton(LinearCurvature):
         )
 
     def target(self, final: bool = False) -> Target:
-        """For coordinate descent. A ``final`` step is not followed by another."""
+        """Return the accuracy goal of coordinate descent. No other step follows a ``final`` one."""
         scale = self.convergence.scale(self.objective)
         enough = max(self.tol * scale, self.convergence.floor)
         # Descent can overlook a flat direction, so a verdict needs a residual far below the tolerance.
@@ -313,7 +314,7 @@ class ProximalNewton(LinearCurvature):
             return lowest_curvature(g, self.convergence.scale(self.objective)) + 1e-290
 
     def _minimise(self, t: float) -> tuple[Array, float, bool]:
-        """The step for the Hessian over t, its predicted decrease, and whether it is accurate."""
+        """Return the step for Hessian / t, its predicted decrease, and whether it is accurate."""
         assert self.hessian is not None
         damped = Penalty(self.oracle.penalty.l2, t * self.oracle.penalty.l1)
         lowest, terms = self.lowest_curvature(self._g), self.shape.terms_of(self.features)

@@ -12,7 +12,7 @@ from dist_strme.optimize.newton.proximal import ProximalNewton
 from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import Gradients, Sample
 
-# Of all the points together.
+# The most values in all of a stride's points together.
 _MOST_VALUES = 1 << 21
 _ROUNDS = 12
 # A point is given up unless each step leaves at most this share of its decrement.
@@ -22,7 +22,7 @@ _DRIFT = 0.5
 
 
 class Stride:
-    """From x, the solution for the penalty before the oracle's.
+    """Solves several penalties of a path at once, starting from x, the previous penalty's solution.
 
     The model at x predicts the next solutions as far as its Hessian holds. Each then takes proximal Newton
     steps with that Hessian until it meets the loop's own test of convergence. The first that does not, and
@@ -44,7 +44,7 @@ class Stride:
         self._outgrown = False
 
     def solutions(self, strengths: Array) -> Tensor:
-        """For as many of the pairs of l1 and l2 as it solves, from the first on. It leaps to the last."""
+        """Solve as many leading (l1, l2) pairs as possible, and move ``newton`` to the last solution."""
         newton, strengths = self._newton, strengths[: max(_MOST_VALUES // len(self._x), 1)]
         z = np.tile(self._start, (len(strengths), 1))
         step = self._minimise(np.tile(self._slope, (len(z), 1)), z, strengths, chained=True)
@@ -93,7 +93,7 @@ class Stride:
         return z[: _leading(done)]
 
     def _usable(self, losses: Array, gradients: Array, l1: Array) -> int:
-        """The points before the first at which a feature outside the working set would enter."""
+        """Count the leading points that are finite and need no feature outside the working set."""
         sizes = np.abs(gradients)
         usable = _leading(np.isfinite(losses + sizes.sum(1)))
         if len(self._places) == len(self._x):
@@ -115,7 +115,7 @@ class Stride:
         return sums.loss.cpu().numpy() / rows, sums.gradient.cpu().numpy() / rows
 
     def _minimise(self, g: Array, z: Array, strengths: Array, chained: bool = False) -> Solution:
-        """``g`` comes without the L2 term, and is changed."""
+        """Solve each penalty's subproblem. ``g`` is the loss's gradient; the L2 term is added in place."""
         g[:, self._penalised] += strengths[:, 1:] * z[:, self._penalised]
         target = self._newton.target(final=chained and self._newton.exact)
         return self._hessian.minimise_each(g, z, strengths, self._lowest, target, chained)
