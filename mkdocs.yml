@@ -9,29 +9,14 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            members_order: source
-            show_if_no_docstring: true
-            inherited_members: true
-            filters: ["!^_"]
-            heading_level: 3
-            merge_init_into_class: true
-            separate_signature: true
-            docstring_section_style: list
+exclude_docs: "*.py"
 nav:
   - index.md
   - Guides:
       - guides/first-steps.md
       - guides/from-adamw.md
       - guides/fine-tuning.md
+      - guides/glms.md
       - guides/cluster.md
       - guides/large-models.md
       - guides/troubleshooting.md

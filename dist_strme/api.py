@@ -65,12 +65,12 @@ def fit(
         model: An ``nn.Module``, which is trained in place, or a name as for ``--model``.
         data: ``(X, y)``, a ``DataLoader``, a ``Dataset`` or a stream of torch or Hugging Face, a list of
             rows, a dict of tensors, a path, a built-in name, or a function that draws rows.
-        test: Likewise, but no function.
-        sample_weight: For the rows of ``(X, y)``. The mean loss becomes the weighted mean.
+        test: Rows to score the model on, in any of those forms but a function.
+        sample_weight: A weight for each row of ``(X, y)``. The mean loss becomes the weighted mean.
         out: The run folder. Without it no file is written.
         callbacks: Each gets the ``Record`` of every iteration, and stops the run by returning True.
         verbose: Show progress on standard error.
-        config: A TOML file of settings. Keywords win.
+        config: A TOML file of settings. Keywords override it.
         settings: The command's flags, with ``_`` for ``-``. ``loss`` may be a function(outputs, targets).
             There are also ``batch_loss``, a function(model, batch) that returns a batch's mean loss;
             ``collate``, which makes a batch from a list of rows; and ``metrics``, a dict of

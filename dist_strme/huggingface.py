@@ -31,7 +31,7 @@ class STRMETrainer(Trainer):
     The learning rate, its schedule, ``optim`` and ``max_grad_norm`` have no effect.
 
     Args:
-        strme: Settings of [STRME][dist_strme.optim.STRME], such as ``{"l2": 1e-5}``.
+        strme: Settings of ``optim.STRME``, such as ``{"l2": 1e-5}``.
     """
 
     optimizer: Any

@@ -14,7 +14,7 @@ __all__ = ["AveragedWeights"]
 
 
 class AveragedWeights(Callback):
-    """Loads the average of [STRME][dist_strme.optim.STRME] for validation, checkpoints and each epoch's end.
+    """Loads the average of ``optim.STRME`` for validation, checkpoints and each epoch's end.
 
     So the last checkpoint holds the model that ``fit`` leaves. A ``STRME`` that is made in
     ``configure_optimizers`` adds this callback to the trainer, unless the trainer has it already.
@@ -31,7 +31,7 @@ class AveragedWeights(Callback):
             checkpoint["state_dict"] = trainer.strategy.lightning_module_state_dict()
 
     def on_train_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
-        """Lightning tells no callback of a checkpoint that has only weights, so those are foreseen."""
+        """Load the average before a weights-only checkpoint, which Lightning announces to no callback."""
         for saver in trainer.checkpoint_callbacks:
             steps = getattr(saver, "_every_n_train_steps", 0)
             due = (steps and trainer.global_step % steps == 0) or getattr(saver, "_train_time_interval", None)

@@ -11,15 +11,16 @@ class Record(Mapping[str, Any]):
     """One iteration, by attribute or by key. Counts and seconds are totals since the run began.
 
     Attributes:
-        iteration: From 1.
+        iteration: The iteration's number, from 1.
         passes: ``gradient_rows`` / N; None in the online setting.
-        seconds: Of training, without loading, monitoring and callbacks.
+        seconds: The time spent on training, without loading, monitoring and callbacks.
         loss: The objective on the sample, before the step.
         ratio: Actual over predicted decrease; None if the step was not tested or its trial not finite.
-        objective: On all rows, after the step. It and the accuracies are None unless monitored here.
-        objective_estimate, train_accuracy_estimate: From a sample, for a network on large data.
-        bytes: Passed to collectives by rank 0.
-        metrics: The user's own on the test rows, by name. None unless there are any and it is monitored.
+        objective: The objective on all rows, after the step. It and the accuracies are None unless this
+            iteration was monitored.
+        objective_estimate, train_accuracy_estimate: Estimates from a sample, for a network on large data.
+        bytes: The bytes that rank 0 passed to collectives.
+        metrics: Your own metrics on the test rows, by name. None unless this iteration was monitored.
     """
 
     iteration: int

@@ -61,12 +61,12 @@ class Result:
     """A trained model, and the account of its run. The keys of ``summary`` are attributes too.
 
     Attributes:
-        settings: As used.
+        settings: The settings that the run used, with the defaults filled in.
         notes: What was decided about the data.
-        collate: That of the training data, which ``predict`` uses for rows that bring none.
+        collate: The function that made the training batches. ``predict`` uses it unless given another.
         path: With ``cv``, every penalty's coefficients and held-out losses. A run folder keeps
             ``summary["cv"]``.
-        name: Of the model, as the run folder has it.
+        name: The model's name in the run folder.
     """
 
     model: nn.Module = field(repr=False)
@@ -145,7 +145,7 @@ class Result:
         return self.classes
 
     def predictions(self, data: Any, **reading: Any) -> Iterator[Predictions]:
-        """Block by block, so a large file is never held whole.
+        """Predict block by block, so that a large file is never held whole.
 
         ``reading`` overrides how a file is read. Its ``offset`` is a number, or one for each row, that is
         added to a linear model's output in place of an offset column.

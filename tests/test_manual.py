@@ -2,10 +2,13 @@
 
 import json
 import re
+import runpy
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 import torch
 
 import dist_strme
@@ -86,6 +89,20 @@ def test_the_python_examples_run(tmp_path, monkeypatch, request, page):
     assert names["accuracy"] > 0.9
 
 
+def test_the_glm_guide_finds_the_true_effects_in_python_and_from_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks("docs/guides/glms.md", "python"):
+        exec(code, names)
+    rows = names["policies"].assign(claims=names["claims"])
+    theirs = smf.poisson("claims ~ zone + age + noise", rows, exposure=names["years"]).fit(disp=0).params
+    assert names["table"].coef.drop("zone[east]").to_numpy() == pytest.approx(theirs.to_numpy(), abs=1e-6)
+    assert names["table"].coef[["zone[north]", "age"]].to_numpy() == pytest.approx([0.5, -0.01], rel=0.1)
+    assert {run(shlex.split(line)[1:]) for line in blocks("docs/guides/glms.md", "sh")[0].splitlines()} == {0}
+    expected = names["model"].predict(names["policies"]) * names["years"]
+    assert np.loadtxt("expected.csv") == pytest.approx(expected, rel=1e-4)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
@@ -97,6 +114,8 @@ def test_every_setting_is_in_the_manual():
     assert [name for name in SPECS if not re.search(rf"`(__(no_)?)?{name}\b", text)] == []
 
 
-def test_every_public_name_is_in_the_reference():
-    shown = re.findall(r"^::: dist_strme\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+def test_the_reference_is_up_to_date_and_has_every_public_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    assert text == runpy.run_path(str(ROOT / "docs/write_reference.py"))["page"]()
+    shown = re.findall(r"^### dist_strme\.(\w+)$", text, re.MULTILINE)
     assert set(shown) == set(dist_strme.__all__) - {"__version__"}

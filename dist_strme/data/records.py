@@ -10,7 +10,7 @@ from typing import Any
 from dist_strme.data.readers import files
 from dist_strme.data.readers.files import File
 from dist_strme.data.readers.formats import files_at, open_files
-from dist_strme.data.readers.jsonl import parsed_rows
+from dist_strme.data.readers.jsonl import JsonSource, parsed_rows
 from dist_strme.data.readers.tabular import TableSource
 from dist_strme.data.readers.text import TextFile
 from dist_strme.data.source import Reading
@@ -69,7 +69,16 @@ def _of_file(file: File, reading: Reading) -> Iterator[Row]:
         yield from _lines(TextFile.inspect(file, options.encoding))
     elif options.format in (None, "jsonl") and file.suffix in (".json", ".jsonl", ".ndjson"):
         yield from _json(TextFile.inspect(file, options.encoding))
-    elif isinstance(source := open_files([file], options, os.path.dirname(file.path)), TableSource):
+    else:
+        yield from _of_table(file, reading)
+
+
+def _of_table(file: File, reading: Reading) -> Iterator[Row]:
+    """The rows of a file whose format is given, or is recognised from its content."""
+    source = open_files([file], reading.options, os.path.dirname(file.path))
+    if isinstance(source, JsonSource):
+        yield from _json(TextFile.inspect(file, reading.options.encoding))
+    elif isinstance(source, TableSource):
         for chunk in source.read(reading)[1]():
             columns = zip(*(column.to_pylist() for column in chunk.columns), strict=True)
             for at, cells in enumerate(columns):

@@ -31,21 +31,22 @@ class STRMEClassifier(ClassifierMixin, LinearEstimator):
         l1_ratio: The share of L1, which sets coefficients to exactly 0.
         penalty_factors: Multiply the penalty of each feature; 0 leaves it unpenalised. One number, one for
             each feature or for each column of a frame, or a dict of some by name.
-        lower_bounds: Of the coefficients, in the same forms.
-        upper_bounds: Likewise.
+        lower_bounds: The least values of the coefficients, in the same forms.
+        upper_bounds: Their greatest values, in the same forms.
         positive: Keep the coefficients at 0 or above.
-        tol: Of the relative Newton decrement. The objective's relative gap ends at about tol².
+        tol: The relative Newton decrement to stop at. The objective's relative gap ends at about tol².
         class_weight: None, ``balanced``, or a weight for each label.
-        workers: Ray actors, on the cluster at ``address`` if that is given. None fits in this process.
+        workers: The number of Ray actors, on the cluster at ``address`` if that is given. With None the
+            fit runs in this process.
         warm_start: Start from the last fit.
-        random_state: Of the samples. It changes the path, and not the optimum.
+        random_state: The seed of the samples. It changes the path, and not the optimum.
         out: A run folder to write.
 
     Attributes:
         coef_: (1, features) for two classes, else (classes, features).
         feature_names_: One for each column of ``coef_``.
-        n_iter_: An array of one number.
-        summary_: As ``dist-strme train --json`` prints it.
+        n_iter_: The number of iterations, as an array of one value.
+        summary_: The run's summary, as ``dist-strme train --json`` prints it.
     """
 
     C: float

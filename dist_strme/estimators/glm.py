@@ -43,12 +43,12 @@ class STRMEGLM(LinearRegressor):
     Args:
         family: ``normal``; ``binomial``, with the logit link and targets from 0 to 1; or ``poisson``,
             ``gamma``, ``tweedie`` and ``negative-binomial``, with the log link.
-        power: Of ``tweedie``, from 1 to 2. The other families do not read it.
-        theta: Of ``negative-binomial``, whose variance is mean + theta·mean². None estimates it.
+        power: The power of ``tweedie``, from 1 to 2. The other families do not read it.
+        theta: The variance of ``negative-binomial`` is mean + theta·mean². None estimates theta.
         drop_first: Leave out the first level of each categorical column.
 
     Attributes:
-        theta_: Of ``negative-binomial``, as given or as estimated.
+        theta_: The theta of ``negative-binomial``, as given or as estimated.
     """
 
     family: str

@@ -57,7 +57,7 @@ class STRMERegressor(LinearRegressor):
 
     Attributes:
         coef_: (features,), or (targets, features) if y has several columns.
-        summary_: As ``dist-strme train --json`` prints it.
+        summary_: The run's summary, as ``dist-strme train --json`` prints it.
     """
 
     alpha: float

@@ -34,7 +34,7 @@ class _CrossValidated(LinearEstimator):
 
     @property
     def coef_path_(self) -> Array:
-        """(penalties, *coef_.shape): fitted on all rows, for the best ``l1_ratio``."""
+        """The ``coef_`` at each penalty, fitted on all rows with the best ``l1_ratio``."""
         return self._path.coefficients.toarray().reshape(-1, *self.coef_.shape)  # type: ignore[attr-defined]
 
     @property
@@ -131,12 +131,12 @@ class STRMEClassifierCV(_CrossValidated, STRMEClassifier):
 
     Args:
         Cs: The values, or how many to take between 1e-4 and 1e4.
-        l1_ratio: One or several. ``l1_ratios``, scikit-learn's name, takes its place if given.
+        l1_ratio: One value, or several to try. ``l1_ratios``, scikit-learn's name, takes its place if given.
         cv: As in scikit-learn: by default five stratified folds.
 
     Attributes:
-        C_, l1_ratio_: The best.
-        Cs_: Rising, which is the order of ``coef_path_`` and ``intercept_path_``.
+        C_, l1_ratio_: The values with the lowest held-out loss.
+        Cs_: The values tried, in rising order, as in ``coef_path_`` and ``intercept_path_``.
         scores_: (folds, Cs), the negative log-loss; with several ratios (folds, Cs, ratios).
     """
 
@@ -188,14 +188,14 @@ class STRMEElasticNetCV(_CrossValidated, LinearRegressor):
     """``STRMEElasticNet`` with the alpha of the lowest held-out squared error, as ``ElasticNetCV`` finds it.
 
     Args:
-        l1_ratio: One or several.
+        l1_ratio: One value, or several to try.
         alphas: The values, or how many to take from the least that leaves no coefficient down to ``eps``
             times that.
         cv: As in scikit-learn: by default five folds of consecutive rows.
 
     Attributes:
-        alpha_, l1_ratio_: The best.
-        alphas_: Falling, which is the order of ``coef_path_`` and ``intercept_path_``.
+        alpha_, l1_ratio_: The values with the lowest held-out loss.
+        alphas_: The values tried, in falling order, as in ``coef_path_`` and ``intercept_path_``.
         mse_path_: (alphas, folds). With several ratios, it and ``alphas_`` have those as a first axis.
     """
 

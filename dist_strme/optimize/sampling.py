@@ -18,8 +18,8 @@ class Progress:
     Attributes:
         iteration: k, from 0.
         rows: N, or None in the online setting.
-        radius: Of the iteration before, since this one's needs this one's gradient. None at first.
-        size: Of the iteration before. 0 at first.
+        radius: The previous iteration's radius, since the new one needs the new gradient. None at first.
+        size: The previous iteration's sample size, or 0 at first.
     """
 
     iteration: int

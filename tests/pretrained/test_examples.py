@@ -13,6 +13,8 @@ import torch
 
 import dist_strme
 from dist_strme.data import DataOptions
+from dist_strme.data.records import rows_of
+from dist_strme.data.source import Reading
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.pretrained.preparation import prepared
 from dist_strme.settings import Settings
@@ -55,6 +57,13 @@ def with_template(bases, tmp_path):
 
 # As a reasoning model's does, it writes the last turn in another way than the earlier ones.
 UNSTEADY = TEMPLATE.replace("{{ m.content }}", "{{ 'film ' if loop.last and loop.index > 1 }}{{ m.content }}")
+
+
+@pytest.mark.parametrize(("name", "form"), [("chats.log", None), ("chats", None), ("chats.txt", "jsonl")])
+def test_json_lines_are_read_under_any_name(tmp_path, name, form):
+    chats = [chat("good", "film"), chat("bad", "plot")]
+    rows = rows_of(written(tmp_path / name, chats), Reading(DataOptions(format=form)))
+    assert [row.values for row in rows] == chats
 
 
 def test_only_the_answers_of_a_conversation_are_learnt(bases):

@@ -184,7 +184,7 @@ class NativeKernels(Kernels):
         # Every thread has sums of its own, so it has to have more work than it takes to clear and add them.
         threads = min(self.threads, int(work / max(sums, _WORK_FOR_A_THREAD)))
         if not getattr(library(), name)(view.struct, self._model, threads, *map(_address, arguments)):
-            raise MemoryError(f"There is no memory for {sums:,} sums on each of {threads} threads.")
+            raise MemoryError(f"There is no memory for {sums:,} sums on {max(threads, 1)} thread(s).")
 
 
 def _address(values: Any) -> int | None:

@@ -178,7 +178,7 @@ class Path(Optimizer):
     def _notice(self) -> Notice | None:
         if self.stage == self.plan.folds and self.unfinished:
             return Notice(
-                f"{self.unfinished} fits of the cross-validation did not converge. "
+                f"{self.unfinished} of the cross-validation's fits did not converge. "
                 "Their last iterates were used as their solutions."
             )
         return None

@@ -86,7 +86,8 @@ class _Found:
         if facts == self._facts:
             return None
         changed = (key for key, fact in facts.items() if fact != self._facts.get(key, fact))
-        kind, name = next(changed, ("the layers", ""))
+        added = next((key for key in facts if key not in self._facts), ("", ""))
+        kind, name = next(changed, added if added[0].startswith("the attribute") else ("the layers", ""))
         return f"{kind} of {name or 'the model'}"
 
     def _read(self) -> dict[tuple[str, str], Any]:

@@ -177,9 +177,10 @@ def _log_means(loaded: Loaded, train: Rows, shape: LinearShape, loss: str, group
     own = np.append(np.einsum("i,ij->j", weights, targets.reshape(len(shard), shape.outputs)), exposure.sum())
     totals: Any = sum(group.gather(own))
     if shape.intercept and not totals[:-1].all():
+        column = f" in target column {np.argmin(totals[:-1]) + 1}" if shape.outputs > 1 else ""
         raise InputError(
-            f"Every target with any weight is 0, so the {loss} loss has no minimum: the intercept would "
-            "fall for ever."
+            f"Every target with any weight is 0{column}, so the {loss} loss has no minimum: the intercept "
+            "would fall for ever."
         )
     with np.errstate(divide="ignore"):
         return np.log(totals[:-1] / totals[-1])

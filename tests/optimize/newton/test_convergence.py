@@ -87,6 +87,8 @@ def test_a_category_with_one_outcome_leaves_no_optimum(loss, reason, rows):
 
 def test_targets_that_leave_an_intercept_no_optimum():
     X = np.random.default_rng(3).standard_normal((90, 2))
+    with pytest.raises(dist_strme.InputError, match="is 0 in target column 2"):
+        dist_strme.fit("linear", (X, np.tile([1.0, 0.0], (90, 1))), loss="poisson")
     with pytest.raises(dist_strme.InputError, match="Every target with any weight is 0"):
         dist_strme.fit("linear", (X, np.zeros(90)), loss="poisson")
     assert (

@@ -55,6 +55,12 @@ def test_a_change_to_the_model_is_refused_by_name(change, message):
     assert "3 iterations so far are kept" in caught.value.__notes__[0]
 
 
+def test_a_new_attribute_that_the_workers_would_not_see_is_refused_by_name(local_ray):
+    model = network()
+    with pytest.raises(InputError, match="changed the attribute best of the model"):
+        fit(model, TRAIN, callbacks=lambda record: setattr(model, "best", record.loss), workers=2)
+
+
 def test_a_layer_that_the_loss_unfreezes_is_refused():
     model, calls = network(), []
     model[0].requires_grad_(False)
