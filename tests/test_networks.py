@@ -114,8 +114,8 @@ def test_a_resumed_run_equals_a_longer_one(tmp_path):
         nn.Linear(64, 200), nn.BatchNorm1d(200), nn.ReLU(), nn.Dropout(), nn.Linear(200, 10)
     )
     parted = copy.deepcopy(whole)
-    fit(whole, (X, Y), passes=5, monitor_every=0)
-    fit(parted, (X, Y), passes=3, monitor_every=1, out=tmp_path / "run")
+    fit(whole, (X, Y), b0=32, passes=5, monitor_every=0)
+    fit(parted, (X, Y), b0=32, passes=3, monitor_every=1, out=tmp_path / "run")
     assert looks_trained(parted[0].weight), "the resumed run must not take it for a pretrained model"
     dist_strme.resume(tmp_path / "run", model=parted, data=(X, Y), passes=5)
     torch.testing.assert_close(parted.state_dict(), whole.state_dict(), rtol=0, atol=0)

@@ -43,7 +43,7 @@ class Sharded(IterableDataset):
 
 def test_passes_count_whole_readings():
     stream = Shuffled()
-    result = fit(network(nn.BatchNorm1d(8)), stream, test=Shuffled(), passes=3)
+    result = fit(network(nn.BatchNorm1d(8)), stream, test=Shuffled(), passes=3, b0=32)
     assert result.stop_reason == "pass-budget" and 3 <= result.passes < 4
     assert stream.epochs == [0, 1, 2, 3] and result.history[0].passes is None
     assert result.test_rows == 300 and result.test_accuracy > 0.9

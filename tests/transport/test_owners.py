@@ -58,7 +58,7 @@ class Clamped(nn.Sequential):
 CASES = {
     "deep": (deep, {"max_iterations": 30}),
     "penalty, micro-batches": (convolutional, {"l2": 1e-3, "no_decay": ["bias"], "micro_batch": 16}),
-    "odd parameters, failed tests": (Odd, {"mu0": 1e3}),
+    "odd parameters, failed tests": (Odd, {"mu0": 1e3, "b0": 32}),
     "ranks without rows": (Recurrent, {"b0": 4}),
     "one block": (Bag, {"sharing": "independent"}),
     "re-entrant": (Reentrant, {"patience": 2, "holdout": 0.2, "monitor_every": 0.25}),
