@@ -77,7 +77,8 @@ def _of_table(file: File, reading: Reading) -> Iterator[Row]:
     """The rows of a file whose format is given, or is recognised from its content."""
     source = open_files([file], reading.options, os.path.dirname(file.path))
     if isinstance(source, JsonSource):
-        yield from _json(TextFile.inspect(file, reading.options.encoding))
+        for each in source.files:
+            yield from _json(TextFile.inspect(each, reading.options.encoding))
     elif isinstance(source, TableSource):
         for chunk in source.read(reading)[1]():
             columns = zip(*(column.to_pylist() for column in chunk.columns), strict=True)

@@ -3,6 +3,7 @@
 import gzip
 import json
 import shutil
+import zipfile
 
 import numpy as np
 import pandas
@@ -64,6 +65,14 @@ def test_json_lines_are_read_under_any_name(tmp_path, name, form):
     chats = [chat("good", "film"), chat("bad", "plot")]
     rows = rows_of(written(tmp_path / name, chats), Reading(DataOptions(format=form)))
     assert [row.values for row in rows] == chats
+
+
+def test_every_file_of_json_lines_in_a_zip_is_read(tmp_path):
+    chats = [chat("good", "film"), chat("bad", "plot")]
+    with zipfile.ZipFile(tmp_path / "chats.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, each in zip(("a.jsonl", "b.jsonl"), chats, strict=True):
+            archive.writestr(name, json.dumps(each))
+    assert [row.values for row in rows_of(tmp_path / "chats.zip", Reading(DataOptions()))] == chats
 
 
 def test_only_the_answers_of_a_conversation_are_learnt(bases):
