@@ -1,4 +1,4 @@
-"""Memory, traffic and time of strme-kron on a large network, beside AdamW and DDP. Needs Linux.
+"""Memory, traffic and time of strme-kron on a large network, beside AdamW with DDP and FSDP2. Needs Linux.
 
 python -m benchmarks.sharding [--quick] [--device D]
 
@@ -23,8 +23,10 @@ from benchmarks.scaling import show
 from benchmarks.scaling_rows import forget_peak, peak, worker_peaks
 from dist_strme.group import Group
 from dist_strme.launch.ray import connection
+from dist_strme.models.sharding import InFiles, shard
+from dist_strme.optim import STRME
 
-RANKS, BATCH = 4, 128
+RANKS, LARGE_BATCH = 4, 4096
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Size:
     width: int = 1024
     depth: int = 18
     steps: int = 40
+    batch: int = 128
 
     def network(self) -> nn.Module:
         torch.manual_seed(0)
@@ -44,7 +47,9 @@ class Size:
         )
 
     def rows(self) -> tuple[Tensor, Tensor]:
-        inputs = torch.randn(8 * BATCH, self.width, generator=torch.Generator().manual_seed(0))
+        inputs = torch.randn(
+            max(1024, 2 * self.batch), self.width, generator=torch.Generator().manual_seed(0)
+        )
         return inputs, inputs[:, :10].argmax(1)
 
     @property
@@ -65,24 +70,36 @@ class Cost:
 Train = Callable[[Size, Group], tuple[float, dict | None]]
 
 
-def adamw(size: Size, group: Group) -> tuple[float, None]:
-    model, (inputs, labels) = size.network().to(group.device), (part.to(group.device) for part in size.rows())
-    model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
-    optimizer, started = torch.optim.AdamW(model.parameters(), 1e-4, fused=True), devices.now()
+def in_a_loop(size: Size, group: Group, strme: bool = False, sharded: bool = False) -> tuple[float, None]:
+    """The peer is sharded by the same units and built in the same way as our own model."""
+    inputs, labels = (part.to(group.device) for part in size.rows())
+    if sharded:
+        with InFiles():
+            model = size.network()
+        shard(model, group, torch.float32, keep_base=False)
+    else:
+        model = size.network().to(group.device)
+        model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
+    optimizer = STRME(model) if strme else torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
+    started = devices.now()
     for k in range(size.steps):
-        rows = torch.arange(k * BATCH, (k + 1) * BATCH)[group.rank :: group.size] % len(labels)
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(model(inputs[rows]), labels[rows]).backward()
-        optimizer.step()
+        rows = torch.arange(k * size.batch, (k + 1) * size.batch)[group.rank :: group.size] % len(labels)
+
+        def closure(rows: Tensor = rows) -> Tensor:
+            optimizer.zero_grad()
+            (loss := nn.functional.cross_entropy(model(inputs[rows]), labels[rows])).backward()
+            return loss
+
+        optimizer.step(closure)
     return devices.now() - started, None
 
 
 def ours(size: Size, group: Group, folder: bool = False, **machines: int) -> tuple[float, dict]:
-    settings = {"b0": BATCH, "max_batch": BATCH, "max_iterations": size.steps, "monitor_every": 0}
+    settings = {"b0": size.batch, "max_batch": size.batch, "max_iterations": size.steps, "monitor_every": 0}
     with tempfile.TemporaryDirectory() as name:
         writing = {"out": name, "checkpoint_every": 5} if folder else {}
         result = dist_strme.fit(
-            size.network(),
+            size.network if "shard_weights" in machines else size.network(),
             size.rows(),
             threads=1,
             device=group.device.type,
@@ -129,6 +146,23 @@ def memory_on_ray(size: Size) -> float:
     return (peaks[1] - peaks[0]) / size.bytes
 
 
+def beside_fsdp(size: Size, device: str) -> None:
+    trains = partial(in_a_loop, sharded=True), partial(ours, shard_weights=True)
+    peer, own = (cost(train, size, RANKS, device) for train in trains)
+    figures = {
+        "The worst rank's peak memory": (peer.memory, own.memory),
+        "Seconds a step": (peer.seconds / size.steps, own.seconds / size.steps),
+    }
+    if device == "cpu":
+        figures[f"Sent in a step by all {RANKS} ranks"] = peer.traffic, own.traffic
+    show(
+        "Sharded weights",
+        f"The same network on {RANKS} ranks, for {size.steps} steps of {size.batch} rows.",
+        [["", "FSDP2 with AdamW", "`strme-kron`", "Ratio"]]
+        + [[name, f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}"] for name, (a, b) in figures.items()],
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
@@ -137,9 +171,10 @@ def main() -> None:
     size, device = Size(256, 4, 4) if arguments.quick else Size(), arguments.device
     with connection.private(workers=RANKS):
         peer, alone, writing = (
-            cost(train, size, 1, device) for train in (adamw, ours, partial(ours, folder=True))
+            cost(train, size, 1, device) for train in (in_a_loop, ours, partial(ours, folder=True))
         )
-        ddp, sharded = (cost(train, size, RANKS, device) for train in (adamw, ours))
+        bare = cost(partial(in_a_loop, strme=True), size, 1, device)
+        ddp, sharded = (cost(train, size, RANKS, device) for train in (in_a_loop, ours))
         on_ray = memory_on_ray(size) if device == "cpu" else None
     assert writing.summary is not None and sharded.summary is not None
     figures = {
@@ -153,11 +188,12 @@ def main() -> None:
     }
     show(
         "A large network",
-        f"{size.depth} layers of {size.width} × {size.width}, {size.steps} steps of {BATCH} rows, "
+        f"{size.depth} layers of {size.width} × {size.width}, {size.steps} steps of {size.batch} rows, "
         "one thread a rank. "
         f"Memory and traffic count in the parameters' size, {size.bytes / 1e6:.0f} MB. "
         f"A checkpoint holds one process up for {writing.summary['blocked']:.2f} s. On {RANKS} ranks, "
-        f"{sharded.summary['coordinator'] / sharded.seconds:.2%} of the time is the coordinator's alone.",
+        f"{sharded.summary['coordinator'] / sharded.seconds:.2%} of the time is the coordinator's alone. "
+        f"In one process `fit` takes {alone.seconds / bare.seconds:.2f} times as long as `optim.STRME`.",
         [["", "AdamW", "`strme-kron`", "Ratio"]]
         + [
             [name, f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}"]
@@ -165,6 +201,8 @@ def main() -> None:
             if b is not None
         ],
     )
+    with connection.private(workers=RANKS):
+        beside_fsdp(replace(size, batch=256 if arguments.quick else LARGE_BATCH), device)
 
 
 if __name__ == "__main__":

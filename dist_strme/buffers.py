@@ -1,5 +1,6 @@
 """Memory that is used again, since the faults of fresh pages can take longer than the arithmetic in them."""
 
+import ctypes
 import math
 import threading
 import weakref
@@ -11,6 +12,7 @@ from torch import Tensor
 
 _MIDDLING, _LARGE = 1 << 16, 1 << 19
 _KEPT_BLOCK_BYTES = 31 << 20
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _local = threading.local()
 
 
@@ -20,6 +22,17 @@ def keep_freed_memory() -> None:
     Unless one is freed first, each batch may take fresh pages, which can cost a quarter of the time.
     """
     torch.empty(_KEPT_BLOCK_BYTES, dtype=torch.uint8)
+
+
+def return_freed_memory(returns: bool) -> None:
+    """Whether glibc gives every large block back at once, or behaves as after ``keep_freed_memory``.
+
+    A sharded model gathers and frees its layers in turn. The holes that they leave in the heap are seldom
+    used again, and would soon come to several times the whole model.
+    """
+    if (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)) is not None:
+        mallopt(_M_MMAP_THRESHOLD, _LARGE if returns else _KEPT_BLOCK_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, 2 * _KEPT_BLOCK_BYTES)
 
 
 def start_recycling() -> None:

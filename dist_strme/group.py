@@ -33,11 +33,30 @@ def communicating() -> Iterator[None]:
         raise CommunicationError(str(error)) from error
 
 
+@contextmanager
+def noticing_lost_peers() -> Iterator[None]:
+    """Likewise around code that makes collectives of its own, as a sharded model does."""
+    try:
+        yield
+    except CommunicationError:
+        raise
+    except Exception as error:
+        cause = error.__cause__ or error
+        if isinstance(cause, dist.DistError) or (
+            type(cause) is RuntimeError and "gloo/transport" in str(cause)
+        ):
+            raise CommunicationError(str(cause)) from error
+        raise
+
+
 @dataclass
 class Group:
     """This rank's view of the default process group, with a count of its traffic.
 
     The default is a process on its own, which needs no process group.
+
+    Attributes:
+        outlives_run: Whether the trained model needs the group, as a sharded one does.
     """
 
     rank: int = 0
@@ -46,6 +65,7 @@ class Group:
     joined: bool = False
     collectives: int = 0
     bytes: int = 0
+    outlives_run: bool = False
 
     @property
     def carrier(self) -> torch.device:
@@ -86,6 +106,13 @@ class Group:
             self._count(tensor)
             with communicating():
                 dist.all_reduce(tensor)
+
+    def all_to_all(self, tensor: Tensor, sent: list[int], received: list[int], among: Any) -> Tensor:
+        """Send so many entries to each rank of the process group ``among``, and get so many from each."""
+        self._count(tensor)
+        with communicating():
+            dist.all_to_all_single(out := tensor.new_empty(sum(received)), tensor, received, sent, among)
+        return out
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's small picklable ``value``, in rank order. For set-up, never inside an iteration."""

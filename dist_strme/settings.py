@@ -178,6 +178,8 @@ class Settings:
         "auto", MACHINES, str, "Of a network. auto is float32, or bf16 for a frozen bfloat16 base.",
         choices=("auto", "float32", "tf32", "bf16"))
     compile: bool = _setting(False, MACHINES, bool, "Compute a network's gradient with torch.compile.")
+    shard_weights: bool | None = _setting(
+        None, MACHINES, bool, "Divide a network's weights among the ranks. Default: if they would not fit.")
     threads: int | None = _setting(None, MACHINES, int, "For each worker.", least=1)
     micro_batch: int | None = _setting(None, MACHINES, int, "Most rows that are evaluated at once.", least=1)
     timeout: float = _setting(300.0, MACHINES, float, "Seconds until a silent worker is lost.", above=0)
@@ -260,6 +262,8 @@ class Settings:
     def _check(self, names: Iterable[str]) -> None:
         for name in names:
             (default, spec), value = SPECS[name], getattr(self, name)
+            value = None if name == "shard_weights" and value == "auto" else value
+            object.__setattr__(self, name, value)
             unchecked = (name == "loss" and callable(value)) or (name == "cv" and isinstance(value, PathPlan))
             if value is not default and not unchecked:
                 object.__setattr__(self, name, default if value is None else _checked(name, spec, value))

@@ -1,8 +1,9 @@
 """Seeded random faults against real processes.
 
-The parts rows and stream run on a Ray cluster of three nodes and an S3 server, on loopback. The parts ray and
-torchrun run across two network namespaces, and need root. Every fault must take effect, every run must end in
-the undisturbed result to the bit, and no worker may be left.
+The parts rows, stream and sharded run on a Ray cluster of three nodes and an S3 server, on loopback. The
+parts ray, torchrun and torchrun-sharded run across two network namespaces, and need root. Every fault must
+take effect, every run must end in the undisturbed result to the bit, and no worker may be left. The part
+capped has one fault, in a model that is too large for one process.
 """
 
 import argparse
@@ -31,6 +32,7 @@ from tests.launch import problem
 from tests.launch.machines import NO_NAMESPACES, can_make_namespaces
 from tests.launch.scripted import PATIENCE, assert_all_end, is_alive, wait_until
 from tests.ray_fixtures import loopback_cluster
+from tests.soak_capped import under_a_cap
 from tests.soak_machines import between_machines
 from tests.stores import running_s3
 
@@ -79,7 +81,7 @@ class Run:
         root = soak.s3.new_bucket() if remote else self.folder
         self.data, self.out = f"{root}/rows.npy", f"{root}/run"
         np.save(content := io.BytesIO(), np.column_stack(problem.data()))
-        if soak.streams:
+        if soak.part == "stream":
             self.data = problem.Stream()
         elif remote:
             soak.s3.request("PUT", self.data, content.getvalue())
@@ -94,6 +96,7 @@ class Run:
         }
         self.settings = problem.SETTINGS | machines | {"method": method, "max_iterations": soak.iterations}
         self.settings |= {"checkpoint_every": 0, "max_restarts": 1000, "tol": 0}
+        self.settings |= {"shard_weights": True} if soak.part == "sharded" else {}
 
     def through(self, faults):
         """``faults`` maps iterations to kinds. Returns the result."""
@@ -112,6 +115,7 @@ class Run:
         wait_until(lambda: not self.soak.workers(), "no worker is left")
         result = dist_strme.load(self.out, model=problem.Network())
         assert (result.workers, result.restarts) == (2, sum(kind in RESTARTING for kind in faults.values()))
+        assert result.sharded == (self.soak.part == "sharded")
         return result
 
     def start(self, settings):
@@ -182,26 +186,29 @@ class Run:
             self.pipe.send(None)
         assert self.driver.exitcode == (-signal.SIGXFSZ if kind == "write" else DISK_FULL)
         if kind == "write":
-            assert limit in [path.stat().st_size for path in Path(self.out).glob("*.partial")]
+            # The driver of a sharded run also writes its own copy of the shards, to a file with no name.
+            sizes = [path.stat().st_size for path in Path(self.out).glob("*.partial")]
+            assert limit in sizes or self.soak.part == "sharded"
         else:
             assert not os.path.lexists(unfinished)
 
 
 class Soak:
-    def __init__(self, cluster, s3, folder, seed, rounds, streams):
+    def __init__(self, cluster, s3, folder, seed, rounds, part):
         self.cluster, self.s3, self.folder, self.rounds = cluster, s3, folder, rounds
         self.random, self.seconds = random.Random(seed), defaultdict(list)
         self.iterations = 3 * (min(rounds, ROUNDS_A_RUN) * (len(ANYWHERE) + len(LOCAL)) + 1)
         # A new driver is forked from a process that has made its imports, which saves most of the time.
         self.processes = multiprocessing.get_context("forkserver")
         self.processes.set_forkserver_preload(["pytest", "dist_strme.api", "ray", "s3fs"])
-        self.seen, self.streams = set(), streams
+        self.seen, self.part = set(), part
 
     def run(self, say):
         """A round has each kind of fault once. Returns the number of faults that were passed."""
         passed, undisturbed = 0, {}
         for pair, first in enumerate(range(0, self.rounds, ROUNDS_A_RUN)):
-            method, rounds = METHODS[pair % len(METHODS)], min(ROUNDS_A_RUN, self.rounds - first)
+            method = "auto" if self.part == "sharded" else METHODS[pair % len(METHODS)]
+            rounds = min(ROUNDS_A_RUN, self.rounds - first)
             if method not in undisturbed:
                 undisturbed[method] = Run(self, method, remote=False, standbys=False).through({})
             shared = self.random.sample(ANYWHERE * rounds, len(ANYWHERE) * rounds)
@@ -258,11 +265,12 @@ def on_loopback(part, faults, seed, say):
     with loopback_cluster() as cluster, running_s3() as s3, tempfile.TemporaryDirectory() as folder:
         for _ in range(2):
             cluster.add_node(num_cpus=1)
-        trial = Soak(cluster, s3, folder, seed, math.ceil(faults / len(KINDS)), streams=part == "stream")
+        trial = Soak(cluster, s3, folder, seed, math.ceil(faults / len(KINDS)), part)
         return trial.run(say), trial.seconds
 
 
-PARTS = {"rows": on_loopback, "stream": on_loopback, "ray": between_machines, "torchrun": between_machines}
+PARTS = dict.fromkeys(("rows", "stream", "sharded"), on_loopback)
+PARTS |= dict.fromkeys(("ray", "torchrun", "torchrun-sharded"), between_machines) | {"capped": under_a_cap}
 
 
 def main():
@@ -274,8 +282,11 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     options = parser.parse_args()
     if between_machines in map(PARTS.get, options.parts) and not can_make_namespaces():
-        parser.error(f"{NO_NAMESPACES}. Without them, pass --parts rows stream")
-    share, say = math.ceil(options.faults / len(options.parts)), partial(print, flush=True)
+        parser.error(f"{NO_NAMESPACES}. Without them, pass --parts rows stream sharded")
+    share, say = (
+        math.ceil(options.faults / max(len(set(options.parts) - {"capped"}), 1)),
+        partial(print, flush=True),
+    )
     outcomes = {part: PARTS[part](part, share, options.seed, say) for part in options.parts}
     print(
         f"\nAll {sum(passed for passed, _ in outcomes.values())} faults passed.\n\n"

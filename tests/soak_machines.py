@@ -156,7 +156,8 @@ class Run:
 def between_machines(part, faults, seed, say):
     """Returns the number of faults passed, and the seconds from each kind of fault to the next iteration."""
     draw, seconds, passed, undisturbed = random.Random(seed), defaultdict(list), 0, {}
-    rounds = math.ceil(faults / len(KINDS))
+    rounds, sharded = math.ceil(faults / len(KINDS)), part.endswith("sharded")
+    methods = METHODS[:1] if sharded else METHODS
     iterations = 3 * (min(rounds, ROUNDS_A_RUN) * len(KINDS) + 2)
     with tempfile.TemporaryDirectory() as folder, two_machines() as machines, ExitStack() as stack:
         checks = {f"RAY_health_check_{name}": value for name, value in QUICK_CHECKS.items()}
@@ -164,10 +165,12 @@ def between_machines(part, faults, seed, say):
 
         def through(moments, method):
             run = Run(machines, cluster, folder, draw, seconds)
-            return run.through(moments, method=method, max_iterations=iterations)
+            result = run.through(moments, method=method, max_iterations=iterations, shard_weights=sharded)
+            assert result.sharded == sharded
+            return result
 
         for number, first in enumerate(range(0, rounds, ROUNDS_A_RUN)):
-            method, kinds = METHODS[(seed + number) % len(METHODS)], KINDS * min(ROUNDS_A_RUN, rounds - first)
+            method, kinds = methods[(seed + number) % len(methods)], KINDS * min(ROUNDS_A_RUN, rounds - first)
             if method not in undisturbed:
                 undisturbed[method] = through({}, method)
             places = draw.sample(range(3, iterations - 2, 3), len(kinds))

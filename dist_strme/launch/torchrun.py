@@ -1,5 +1,6 @@
 """Runs this process as one of the ranks that torchrun started, or of the script's own process group."""
 
+import atexit
 import functools
 import json
 import os
@@ -55,8 +56,9 @@ def run(driver: Driver, resources: Resources, rank: int, size: int) -> None:
             device = _device(resources.device, local_rank, neighbours)
             problem = _why_no_gpu(neighbours) if resources.device == "auto" and device.type == "cpu" else None
             device, problem = _agree_on_device(store, rank, size, device, problem)
+            group = Group(rank, size, device, joined=True)
             if not dist.is_initialized():
-                stack.enter_context(_joined(store, rank, size, neighbours, device, resources.timeout))
+                stack.enter_context(_joined(store, group, neighbours, resources.timeout))
             elif device.type == "cuda":
                 torch.cuda.set_device(device)
             stack.enter_context(channel.relaying(store, rank))
@@ -64,7 +66,7 @@ def run(driver: Driver, resources: Resources, rank: int, size: int) -> None:
                 driver.warn(machine.cpu_warning(problem))
             threads = resources.threads or max(1, machine.cores() // neighbours)
             stack.enter_context(machine.threads(threads))
-            driver.program(rank, size)(Group(rank, size, device, joined=True), channel)
+            driver.program(rank, size)(group, channel)
     except CommunicationError as error:
         raise RunError(f"Rank {rank} lost contact with another rank: {error}") from error
 
@@ -179,23 +181,28 @@ def _new_store(rank: int, size: int) -> dist.Store:
 
 
 @contextmanager
-def _joined(
-    store: dist.Store, rank: int, size: int, neighbours: int, device: torch.device, timeout: float
-) -> Iterator[None]:
-    """Be in a process group that lasts for this launch."""
-    interfaces = _interfaces(one_node=neighbours == size)
+def _joined(store: dist.Store, group: Group, neighbours: int, timeout: float) -> Iterator[None]:
+    """Be in a process group that lasts for this launch, or for as long as a sharded model may need it."""
+    interfaces = _interfaces(one_node=neighbours == group.size)
     with machine.environment({name: os.environ.get(name, value) for name, value in interfaces.items()}):
-        machine.join_group(store, rank, size, device, timeout)
+        machine.join_group(store, group.rank, group.size, group.device, timeout)
         try:
             yield
         except BaseException:
             # Leaving the group releases the peers. An orderly end of NCCL would wait for them instead.
-            if device.type == "cuda":
+            if group.device.type == "cuda":
                 dist.distributed_c10d._abort_process_group()
+            _leave()
             raise
-        finally:
-            if dist.is_initialized():
-                dist.destroy_process_group()
+        if group.outlives_run:
+            atexit.register(_leave)
+        else:
+            _leave()
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 @functools.cache

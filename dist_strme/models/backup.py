@@ -6,17 +6,20 @@ from typing import Any
 
 from torch import nn
 
+from dist_strme.sharded import sharded_layers
+
 
 @contextmanager
 def restored_on_error(module: nn.Module | None, trainable: bool = False) -> Iterator[Callable[[], None]]:
     """If the block raises, the buffers and frozen parameters get back their values, types and devices.
 
-    Yields a function that frees the copies, after which an error restores nothing.
+    Yields a function that frees the copies, after which an error restores nothing. Nor does it in a sharded
+    module, whose frozen parameters a run never overwrites.
 
     Args:
         trainable: Whether to cover the trainable parameters too.
     """
-    parts = [] if module is None else module.modules()
+    parts = [] if module is None or sharded_layers(module) else module.modules()
     holders: list[Any] = [holder for part in parts for holder in (part._parameters, part._buffers)]
     found = [
         (holder, name, tensor, tensor.device, tensor.detach().to("cpu", copy=True))
@@ -28,7 +31,7 @@ def restored_on_error(module: nn.Module | None, trainable: bool = False) -> Iter
     try:
         yield found.clear
     except Exception:
-        for holder, name, tensor, device, values in found:
+        for holder, name, tensor, device, values in () if sharded_layers(module) else found:
             holder[name] = tensor
             if (tensor.dtype, tensor.device) != (values.dtype, device):
                 tensor.data = values.to(device)

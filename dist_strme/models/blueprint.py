@@ -1,4 +1,4 @@
-"""Which model a run trains: the user's module, a built-in name or ``file.py:factory``."""
+"""Which model a run trains: the user's module, a function that makes one, or a name."""
 
 import inspect
 import os
@@ -6,7 +6,6 @@ import sys
 import types
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -38,14 +37,14 @@ class Blueprint:
     def of(cls, model: Any) -> "Blueprint":
         """This runs the file of a ``file.py:factory``, so never give it a name that a run folder holds."""
         if isinstance(model, nn.Module):
-            if any(hasattr(parameter, "placements") for parameter in model.parameters()):
-                raise InputError(
-                    "fit cannot train sharded weights. Pass the model before fully_shard, or train the "
-                    "sharded one with dist_strme.optim.STRME in a loop of your own."
-                )
             return cls("linear" if _is_plain_linear(model) else CUSTOM, module=model)
+        if callable(model):
+            return cls(CUSTOM, factory=model)
         if not isinstance(model, str | os.PathLike):
-            raise InputError(f"model must be a torch.nn.Module or a name, not {type(model).__name__}.")
+            raise InputError(
+                f"model must be a torch.nn.Module or a name, not {type(model).__name__}. "
+                "A function that makes a module will do too."
+            )
         name = os.fspath(model)
         return cls(name, factory=import_factory(name)) if is_factory(name) else cls.built_in(name)
 
@@ -77,16 +76,6 @@ class Blueprint:
             return self.module.out_features
         return 1 if loss == "logistic" and encoding.classes is not None else encoding.outputs
 
-    def known_parameters(self, settings: Settings, encoding: Encoding, outputs: int) -> int:
-        """The trainable ones, as far as they can be counted before the model is built."""
-        if self.module is not None:
-            weights = (p for p in self.module.parameters() if not nn.parameter.is_lazy(p))
-            return sum(p.numel() for p in weights if p.requires_grad)
-        if self.name not in ("linear", "mlp"):
-            return 0
-        widths = encoding.features, *(settings.hidden if self.name == "mlp" else ()), outputs
-        return sum(before * after for before, after in pairwise(widths))
-
     def build(self, settings: Settings, encoding: Encoding, outputs: int) -> nn.Module:
         """The user's module, or a new one that is the same on every rank."""
         if self.module is not None:
@@ -99,7 +88,9 @@ class Blueprint:
             torch.default_generator.manual_seed(settings.seed)
             if self.factory is not None:
                 known = {"input_shape": shape, "features": encoding.features, "outputs": outputs}
-                return call_factory(self.factory, self.name, **known)
+                return call_factory(
+                    self.factory, "The function" if self.name == CUSTOM else self.name, **known
+                )
             if self.name == "mlp":
                 return builtin.mlp(encoding.features, settings.hidden, outputs, settings.activation)
             if self.name == "cnn":

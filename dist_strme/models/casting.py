@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from dist_strme.sharded import is_sharded
+
 
 def has_bfloat16_base(module: nn.Module | None) -> bool:
     """Whether most of the weights are frozen and in bfloat16, as under a LoRA adapter."""
@@ -32,7 +34,10 @@ def cast(module: nn.Module, dtype: torch.dtype, keep_base: bool = False) -> None
 
 @contextmanager
 def types_kept(module: nn.Module | None) -> Iterator[None]:
-    """Give each parameter and buffer its own type back afterwards: a bfloat16 model trains in float32."""
+    """Give each parameter and buffer its own type back afterwards: a bfloat16 model trains in float32.
+
+    Parameters that have been sharded in the meantime keep the run's type.
+    """
     parts = [] if module is None else module.modules()
     holders: list[Any] = [holder for part in parts for holder in (part._parameters, part._buffers)]
     found = [(holder, name, t.dtype) for holder in holders for name, t in holder.items() if t is not None]
@@ -40,6 +45,11 @@ def types_kept(module: nn.Module | None) -> Iterator[None]:
         yield
     finally:
         for holder, name, dtype in found:
-            if name in holder and (tensor := holder[name]) is not None and tensor.dtype != dtype:
+            if (
+                name in holder
+                and (tensor := holder[name]) is not None
+                and tensor.dtype != dtype
+                and not is_sharded(tensor)
+            ):
                 tensor.data = tensor.data.to(dtype)
                 tensor.grad = None

@@ -36,6 +36,11 @@ class Objective(Operations):
     closed_form = False
     metrics: Metrics | None = None
 
+    @property
+    def size(self) -> int:
+        """The number of trainable parameters."""
+        return len(self.start)
+
     def reduced(self, sums: Sums) -> None:
         """See an answer summed over all shards, on every rank. It must be copied to be kept."""
         if self.metrics is not None and isinstance(sums, EvaluationSums) and sums.test is not None:
@@ -53,7 +58,7 @@ class Objective(Operations):
         """On rank 0, before ``evaluate`` or ``weights``: fit whatever else the model holds to ``x``."""
 
     def weights(self, x: Tensor) -> dict[str, Tensor]:
-        """A copy of the ``state_dict`` of the model at ``x``, on the host."""
+        """A copy of the ``state_dict`` of the model at ``x``, on the host. Sharded entries are left out."""
         raise NotImplementedError
 
     def state(self) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.objectives.network.parameters import penalised
+from dist_strme.objectives.network.weights import weights_of
 from dist_strme.optim.closure import Batches, Closure
-from dist_strme.optim.weights import weights_of
 from dist_strme.optimize import methods
 from dist_strme.optimize.kron import pace
 from dist_strme.optimize.kron.pace import Aim, Move, Pace, Reading
@@ -20,6 +20,7 @@ from dist_strme.optimize.kron.stepper import VECTORS, Stepper
 from dist_strme.optimize.optimizer import Iteration
 from dist_strme.optimize.radius import PowerRadius, checked_radius
 from dist_strme.settings import Settings
+from dist_strme.sharded import local, whole
 
 # Two losses of one batch at the same weights may differ by this share, and by this much.
 _ROUNDING_SHARE, _ROUNDING = 1e-4, 1e-6
@@ -40,7 +41,7 @@ class Method:
 
     def __init__(self, model: nn.Module, settings: Settings, group: Group, roles: Any = None) -> None:
         self.weights = weights = weights_of(model)
-        self._roles = find_roles(model, weights.parameters, weights.gathered)
+        self._roles = find_roles(model, weights.parameters)
         self._roles = self._roles if roles is None else self._roles.restored(roles)
         self._settings = settings = methods.with_defaults(
             settings, pace.defaults(settings, self._roles.pretrained)
@@ -111,7 +112,7 @@ class Method:
         self._aside = [torch.empty_like(value) for value in self.weights.values]
         for views, saved in zip(self.tensors(), tensors, strict=True):
             for name in views.keys() & saved.keys():
-                self.weights.local(views[name]).copy_(self.weights.local(saved[name]))
+                local(views[name]).copy_(local(saved[name]))
 
     def _solution(self, iterate: list[Tensor]) -> list[Tensor]:
         return list(torch._foreach_lerp(self.stepper.average, iterate, self.pace.pending))
@@ -122,9 +123,7 @@ class Method:
         reading = Reading.of(loss, sums, self._l2)
         if reading.norm > 0:
             return reading
-        if not self.pace.k and not all(
-            self.weights.gathered(p).isfinite().all() for p in self.weights.parameters
-        ):
+        if not self.pace.k and not all(whole(p).isfinite().all() for p in self.weights.parameters):
             raise InputError(
                 "The model's weights are not finite at the starting point. Check how they are made."
             )

@@ -14,10 +14,10 @@ from dist_strme.group import Group
 from dist_strme.objectives.network.parameters import trainable
 from dist_strme.optim.closure import Closure
 from dist_strme.optim.method import Method, Skipped
-from dist_strme.optim.weights import sharded_layers
 from dist_strme.optimize.optimizer import Iteration
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
+from dist_strme.sharded import sharded_layers
 
 State: TypeAlias = tuple[dict[str, Any], list[dict[str, Tensor]]]
 """The method's numbers, and the tensors of each trainable parameter."""

@@ -20,11 +20,16 @@ from dist_strme.frameworks import hugging_face_model, is_from
 from dist_strme.objectives.network.forward import modes_kept
 from dist_strme.pretrained.hub import Base, required
 from dist_strme.pretrained.preparation import ImageClassifier
+from dist_strme.sharded import sharded_layers
 
 
 def export(
     model: nn.Module, base: Base | None, encoding: Encoding, out: Any, merge: bool, example: Any
 ) -> None:
+    if sharded_layers(model):
+        raise InputError(
+            "The model is sharded. Export its run folder in one process: dist-strme export RUN OUT."
+        )
     inner = model.model if isinstance(model, ImageClassifier) else getattr(model, "_orig_mod", model)
     if merge and not is_from(inner, "peft", "PeftModel"):
         raise InputError("merge folds an adapter into its base, and this model has no adapter.")

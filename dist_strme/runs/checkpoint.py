@@ -47,9 +47,7 @@ def listing(content: bytes, shards: dict[str, str]) -> bytes:
 def stamped(content: bytes, run_id: str) -> bytes:
     """The checkpoint with its run's id. That goes into the header, so no checksum is computed again."""
     header, end = header_of(content)
-    text = json.dumps(header | {"__metadata__": {"run_id": run_id}}).encode()
-    text += b" " * (-len(text) % 8)
-    return b"".join([len(text).to_bytes(8, "little"), text, memoryview(content)[end:]])
+    return encoded_header(header | {"__metadata__": {"run_id": run_id}}) + memoryview(content)[end:]
 
 
 def run_of(content: bytes) -> str | None:
@@ -61,6 +59,12 @@ def header_of(content: bytes) -> tuple[dict[str, Any], int]:
     """Of a safetensors file, and the offset at which its tensors begin."""
     end = 8 + int.from_bytes(content[:8], "little")
     return json.loads(content[8:end]), end
+
+
+def encoded_header(header: dict[str, Any]) -> bytes:
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+    return len(text).to_bytes(8, "little") + text
 
 
 def content_of(shard: StoredShard) -> bytes:

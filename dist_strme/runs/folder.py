@@ -16,6 +16,7 @@ from dist_strme.runs import checkpoint
 from dist_strme.runs.checkpoint import DamagedCheckpoint, StoredShard
 from dist_strme.runs.lock import LOCK, locked
 from dist_strme.runs.metadata import HISTORY, MANIFEST, WEIGHTS
+from dist_strme.runs.spool import WeightsFile
 from dist_strme.runs.storage import Storage
 
 FROZEN = "frozen.safetensors"
@@ -66,9 +67,7 @@ class RunFolder:
         number, shards = max(old, default=-1) + 1, {}
         for index, path in enumerate(staged):
             name = f"shard-{number:06d}-{index:04d}.safetensors"
-            with self.storage.writing(name), open(path, "rb") as file:
-                shards[name] = hashlib.file_digest(file, "sha256").hexdigest()
-            self.storage.publish(name, path)
+            shards[name] = self._publish(name, path)
         content = checkpoint.listing(content, shards) if shards else content
         content = content if self.run_id is None else checkpoint.stamped(content, self.run_id)
         self.storage.write(f"checkpoint-{number:06d}.safetensors", content)
@@ -115,8 +114,16 @@ class RunFolder:
         """A safetensors file with the frozen parameters, if the run has stored any."""
         return self.storage.read(FROZEN) or self.storage.read(WEIGHTS)
 
-    def write_weights(self, weights: dict[str, Tensor], ties: dict[str, str] | None = None) -> str:
+    def write_weights(
+        self, weights: dict[str, Tensor] | WeightsFile, ties: dict[str, str] | None = None
+    ) -> str:
         """Returns the file's SHA-256 sum. ``ties`` maps keys to leave out to those with the same values."""
+        if isinstance(weights, WeightsFile):
+            staged = self.storage.stage(weights.pieces())
+            try:
+                return self._publish(WEIGHTS, staged)
+            finally:
+                staged.unlink(missing_ok=True)
         ties = ties or {}
         # Copies, because safetensors refuses tied weights.
         copies = {
@@ -146,6 +153,13 @@ class RunFolder:
             raise InputError(
                 f"{self.storage.path(WEIGHTS)} is damaged ({error}). Resume the run to write it again."
             ) from error
+
+    def _publish(self, name: str, staged: Path) -> str:
+        """Returns the file's SHA-256 sum."""
+        with self.storage.writing(name), open(staged, "rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        self.storage.publish(name, staged)
+        return digest
 
     def _checkpoints(self) -> dict[int, str]:
         matches = (_CHECKPOINT.fullmatch(name) for name in self.storage.names())

@@ -4,7 +4,7 @@ import contextlib
 import os
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from dist_strme.errors import InputError, RunError, without_secrets
@@ -86,16 +86,9 @@ class Storage:
 
     def write(self, name: str, content: bytes) -> None:
         """After a crash or an error the file holds either its old or its new content."""
-        store, path = self._store, f"{self._root}/{name}"
-
-        def upload() -> None:
-            store.system.pipe_file(path if store.has_buckets else path + _PARTIAL, content)
-            if not store.has_buckets:
-                store.system.mv(path + _PARTIAL, path)
-
         with self.writing(name):
             if self.local is None:
-                self._change(upload, name)
+                self._upload(name, lambda target: self._store.system.pipe_file(target, content))
                 return
             try:
                 _replace(f"{self.local / name}{_PARTIAL}", self.local / name, content)
@@ -103,14 +96,14 @@ class Storage:
                 self.remove(name + _PARTIAL)
                 raise
 
-    def stage(self, content: bytes) -> Path:
+    def stage(self, content: bytes | Iterable[bytes]) -> Path:
         """Put content into a local file for ``publish``. That is quick, as nothing waits for the disk."""
         name = f"shard-{uuid.uuid4().hex}{_PARTIAL}"
         path = (self.local or Path(tempfile.gettempdir())) / name
         with self.writing(name, path):
             try:
                 with open(path, "xb") as file:
-                    file.write(content)
+                    file.writelines([content] if isinstance(content, bytes) else content)
             except OSError:
                 path.unlink(missing_ok=True)
                 raise
@@ -118,10 +111,10 @@ class Storage:
 
     def publish(self, name: str, staged: Path) -> None:
         """``write`` for a file from ``stage``."""
-        if self.local is None:
-            self.write(name, staged.read_bytes())
-            return
         with self.writing(name), open(staged, "rb") as file:
+            if self.local is None:
+                self._upload(name, lambda target: self._store.system.put_file(str(staged), target))
+                return
             os.fsync(file.fileno())
             os.replace(staged, self.local / name)
 
@@ -164,6 +157,16 @@ class Storage:
                 f"Cannot write {place or self.path(name)}: {_cause(error)}. "
                 "Checkpoints written so far are intact; mend this and resume the run."
             ) from error
+
+    def _upload(self, name: str, put: Callable[[str], None]) -> None:
+        store, path = self._store, f"{self._root}/{name}"
+
+        def upload() -> None:
+            put(path if store.has_buckets else path + _PARTIAL)
+            if not store.has_buckets:
+                store.system.mv(path + _PARTIAL, path)
+
+        self._change(upload, name)
 
     def _change(self, request: Callable[[], None], name: str) -> None:
         def guarded() -> None:

@@ -28,6 +28,7 @@ class Started:
         settings: The settings in use, without the user's functions and objects.
         iteration: The iterations already made, if the run resumes from a checkpoint; otherwise 0.
         labels: The mean number of labels per row that count in the loss, such as a language model's tokens.
+        sharded: Whether FSDP2 has divided the weights. The sharded ones come as ``Weights``.
     """
 
     settings: Settings
@@ -45,6 +46,7 @@ class Started:
     notes: list[str]
     warnings: list[str]
     labels: float = 1.0
+    sharded: bool = False
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from dist_strme.errors import InputError
 from dist_strme.runs import checkpoint
+from dist_strme.sharded import whole
 
 
 def frozen_names(module: nn.Module) -> dict[str, str]:
@@ -38,7 +39,10 @@ def base_of(module: nn.Module, checksum: str | None, name: str) -> dict[str, Ten
 
 
 class FrozenWeights:
-    """The checksum is that of the values in the run's ``dtype``, whichever type the module holds them in."""
+    """The checksum is that of the values in the run's ``dtype``, whichever type the module holds them in.
+
+    For that of a sharded module, all ranks must ask together.
+    """
 
     def __init__(self, module: nn.Module, dtype: str) -> None:
         values, self._dtype = module.state_dict(), getattr(torch, dtype)
@@ -79,4 +83,4 @@ class FrozenWeights:
             own.copy_(values[name])
 
     def _widened(self, value: Tensor) -> Tensor:
-        return value.cpu().to(self._dtype if value.is_floating_point() else value.dtype).contiguous()
+        return whole(value).cpu().to(self._dtype if value.is_floating_point() else value.dtype).contiguous()

@@ -11,7 +11,7 @@ from dist_strme.group import Group
 from dist_strme.objectives.base import scalar
 from dist_strme.objectives.network import NetworkObjective
 from dist_strme.optimize.kron.orders import Order
-from dist_strme.optimize.kron.owner import Owner, divide
+from dist_strme.optimize.kron.owner import Holding, Owner, divide
 from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import (
     Answer,
@@ -50,20 +50,26 @@ class Owners(Shards):
     """Carries the coordinator's orders to this rank's ``Owner``, and is that owner's ``Network``.
 
     Attributes:
+        point: All the weights that the model computes with. Each owner changes its own range in place.
         on_save: Is called on every rank for ``save``, and gives its result.
     """
 
     objective: NetworkObjective
+    _buckets: Buckets
+    _work: Tensor
+    _spare: list[Tensor]
 
     def __init__(self, objective: NetworkObjective, group: Group, penalty: Penalty, undoable: bool) -> None:
         super().__init__(objective, group)
         self.point = objective.train_in_place()
-        self.spread()
-        self._shares = self._divided()
-        self.owner = Owner(self, objective.structure, self._shares[group.rank], penalty, undoable)
-        self._buckets = Buckets(objective.parameters, self._shares, self.owner.work, group)
+        self.owner = Owner(self, objective.structure, self._hold(), penalty, undoable)
         self._unsent: list[Any] = []
         self.on_save: Callable[[int, bool], int] = lambda serial, last: 0
+
+    @property
+    def nbytes(self) -> int:
+        """Of the trainable weights that this rank holds."""
+        return self.point.nbytes
 
     def tell(self, order: Order[T]) -> T:
         """On rank 0: have every owner carry out the order. The result is rank 0's."""
@@ -107,6 +113,7 @@ class Owners(Shards):
     def close(self) -> None:
         self._buckets.close()
         self.owner.close()
+        self._work, self._spare = self._work.new_empty(0), []
 
     def gradient(self, request: Gradient) -> GradientSums:
         def attempt() -> GradientSums:
@@ -118,6 +125,13 @@ class Owners(Shards):
         if self.group.joined:
             all_reduce(sums, self.group)
         return sums
+
+    def mean_gradient(self, count: Tensor | float) -> list[Tensor]:
+        self._work.div_(count)
+        return self._spare
+
+    def spare(self) -> list[Tensor]:
+        return self._spare
 
     def trial(self, request: Trial, move: Callable[[], None]) -> TrialSums:
         self._guarded(lambda: self.objective.before_step(request))
@@ -147,6 +161,22 @@ class Owners(Shards):
         failures, *totals = values.tolist()
         self._raise_if(failures)
         return totals
+
+    def _hold(self) -> Holding:
+        """Take a range of the point, and make room for its gradient."""
+        self.spread()
+        self._shares, roles = self._divided(), self.objective.structure
+        share, starts = self._shares[self.group.rank], roles.starts
+        numbers = [i for i, at in enumerate(starts[:-1]) if share.start <= at < share.stop]
+
+        def views(vector: Tensor) -> list[Tensor]:
+            parts = vector.split([roles.each[i].size for i in numbers])
+            return [part.view(roles.each[i].shape) for i, part in zip(numbers, parts, strict=True)]
+
+        self._work = torch.empty_like(self.point[share])
+        self._spare = views(self._work)
+        self._buckets = Buckets(self.objective.parameters, self._shares, self._work, self.group)
+        return Holding(numbers, views(self.point[share]), [starts[i] for i in numbers])
 
     def _joined(self, own: Tensor, common: list[Tensor]) -> Tensor:
         return torch.cat([own.double(), *(value.double()[None] for value in common)])

@@ -35,7 +35,7 @@ class SoleOwner(Owners):
             self._guarded(lambda: self.objective.gradient(self.point, request)), only_rank_0=True
         )
         if self.group.rank == 0 and sums.gradient is not None:
-            self.owner.work.copy_(sums.gradient)
+            self._work.copy_(sums.gradient)
         return sums
 
     def trial(self, request: Trial, move: Callable[[], None] = lambda: None) -> TrialSums:

@@ -66,10 +66,10 @@ def partly_sharded():
     fully_shard((model := network())[4], mesh=dist.init_device_mesh("cpu", (1,)))
     with pytest.raises(InputError, match="whole model"):
         STRME(model).step(lambda: None)
-    with pytest.raises(InputError, match="fit cannot train sharded weights"):
+    with pytest.raises(InputError, match="whole model"):
         fit(model, (torch.zeros(4, 8), torch.arange(4) % 2))
     return True
 
 
-def test_a_partly_sharded_model_is_refused_and_fit_refuses_any():
+def test_a_partly_sharded_model_is_refused():
     assert on_ranks(partly_sharded, 1) == [True]

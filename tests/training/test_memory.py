@@ -12,7 +12,7 @@ from tests.problems import classes
 
 def test_a_named_model_is_refused_before_it_is_built():
     wide = scipy.sparse.eye_array(10, 10**6, format="csr"), [0, 1] * 5
-    with pytest.raises(InputError, match=r"10,000,020,000,000 trainable parameters.*smaller model"):
+    with pytest.raises(InputError, match=r"10,000,030,000,002 trainable parameters.*smaller model"):
         dist_strme.fit("mlp", wide, hidden=10**7)
 
 

@@ -54,6 +54,8 @@ def moments(forward: Forward, batches: Iterable[Batch]) -> NormalisationSums:
     }
 
     def measure(total: Tensor, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        if forward.idle:
+            return
         values = inputs[0]
         count = values.numel() // values.shape[1]
         if values.is_cpu:

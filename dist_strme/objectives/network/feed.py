@@ -1,6 +1,8 @@
 """Hands a network a shard's rows in batches that fit its memory and suit its BatchNorm layers."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+from typing import Any
 
 from dist_strme.batches.loaders import WholeBatches
 from dist_strme.batches.rows import Batch, Rows
@@ -47,6 +49,11 @@ class Feed:
             batches = batch_norm.in_step(batches, self._gather)
             self._within_step = True
         return self.in_pieces(batches)
+
+    def with_last(self, sample: Sample) -> Iterator[tuple[Batch, bool]]:
+        """Each of the ``training`` batches, and whether it is known to be the last."""
+        pairs: Any = pairwise(chain(self.training(sample), [None]))
+        return ((batch, following is None) for batch, following in pairs)
 
     def scoring(self, rows: Rows, sample: Sample | None) -> Iterator[Batch]:
         """Likewise in evaluation mode, where a batch may be of any size."""

@@ -74,7 +74,10 @@ class Forward:
         arithmetic: Of a call that names no other.
         batch_norms: The layers that normalise by the batch, by name. Their running statistics stand still.
         changed: What the last call did to the buffers, before that was undone.
+        idle: Whether the present call is on rows that count for nothing.
     """
+
+    idle = False
 
     def __init__(
         self, module: nn.Module, device: torch.device, seed: int, caller: Caller, arithmetic: Arithmetic

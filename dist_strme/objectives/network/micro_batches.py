@@ -1,5 +1,7 @@
 """How many rows a rank evaluates at once: sized by its device's memory, and halved when that runs out."""
 
+import resource
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
@@ -13,6 +15,7 @@ from dist_strme import nested
 from dist_strme.batches.rows import Batch, pieces
 from dist_strme.errors import InputError
 from dist_strme.objectives.network.forward import Forward
+from dist_strme.sharded import local, reshard, sharded_layers
 
 T = TypeVar("T")
 
@@ -31,10 +34,18 @@ _FEWEST_ON_CPU = 48
 _OUTPUT_BYTES, _FEWEST_FOR_OUTPUTS = 4 << 20, 8
 
 
+def left_by_ulimit() -> int:
+    """The bytes by which this process may still grow."""
+    used: Any = psutil.Process().memory_info()
+    limits = (resource.RLIMIT_DATA, getattr(used, "data", 0)), (resource.RLIMIT_AS, used.vms)
+    left = [most - taken for kind, taken in limits if (most := resource.getrlimit(kind)[0]) >= 0]
+    return min([sys.maxsize, *left])
+
+
 def memory_of(device: torch.device) -> tuple[int, int]:
     """The free and the total bytes. What torch has cached on a GPU counts as free."""
     if device.type != "cuda" or not torch.cuda.is_available():
-        return (memory := psutil.virtual_memory()).available, memory.total
+        return min((memory := psutil.virtual_memory()).available, left_by_ulimit()), memory.total
     free, total = torch.cuda.mem_get_info(device)
     return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device), total
 
@@ -55,12 +66,16 @@ def micro_batch_size(forward: Forward, batch: Batch | None, device: torch.device
                 hooks.enter_context(layer.register_forward_hook(measure))
         outputs = forward(batch, 0)
         measure(forward.module, None, (batch.inputs, outputs))
+    reshard(forward.module)
     widest, weights = max([1, *_bytes(outputs)]), list(forward.module.parameters())
     del outputs
-    room = memory_of(device)[0] - _STATE_COPIES * sum(p.nbytes for p in weights if p.requires_grad)
+    room = memory_of(device)[0] - _STATE_COPIES * sum(local(p).nbytes for p in weights if p.requires_grad)
     fitting = _power_of_two(_MEMORY_SHARE * room * len(batch) / (sum(sizes) + _OUTPUT_COPIES * widest))
     if device.type != "cpu":
         return fitting
+    if sharded_layers(forward.module):
+        # Each micro-batch gathers all the weights, so few are best. The ranks may share one machine.
+        return _power_of_two(fitting / torch.distributed.get_world_size())
     rows = max(_power_of_two(_CACHE_BYTES * len(batch) / sum(sizes)), _FEWEST_ON_CPU)
     if not forward.batch_norms:
         # Each micro-batch also goes over the parameters, so one smaller than they are would save nothing.

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, pairwise
 from typing import Any, TypeAlias, TypeVar
 
 import torch
@@ -47,6 +46,7 @@ from dist_strme.optimize.requests import (
     TrialSums,
     Value,
 )
+from dist_strme.sharded import is_sharded
 
 # BatchNorm is measured on this share of the rows, within limits. The fewest give a mean to 4% of its
 # deviation, as torch's running average over batches of 32 does, and the most to 1%.
@@ -118,7 +118,7 @@ class NetworkObjective(Objective):
         self._loss, self._halving = make_loss(loss, classes), Halving(train.device)
         uncompiled = Arithmetic(module, self._loss.call, train.device, precision)
         self._plain = self._of_trial = Arithmetic(module, self._loss.call, train.device)
-        first = first_rows(train)
+        first = self._tried_on(first_rows(train))
 
         def check(arithmetic: Arithmetic) -> list[str]:
             if (batch := self._piece_of(first)) is None:
@@ -137,7 +137,7 @@ class NetworkObjective(Objective):
             raise InputError("torch.compile cannot train a loss that takes derivatives. Leave out compile.")
         self._arithmetic = Arithmetic(module, self._loss.call, train.device, precision, compile)
         self._train, self._test = train, test
-        self.parameters = FlatParameters(module)
+        self.parameters = self._parameters_of(module)
         self._forward = Forward(module, train.device, seed, self._loss, uncompiled)
         self._base: _Base | None = None
         self._before = _Losses(self.parameters.flat.new_zeros(0, dtype=torch.float64), None)
@@ -152,7 +152,7 @@ class NetworkObjective(Objective):
         )
         if micro_batch is None and isinstance(loss, OwnLoss):
             rows = min(rows, _OWN_LOSS_ROWS)
-        self._feed = Feed(train, rows, self._halving, bool(self._forward.batch_norms))
+        self._feed = self._new_feed(train, rows, self._halving, bool(self._forward.batch_norms))
 
     @property
     def micro_batch(self) -> int:
@@ -168,7 +168,7 @@ class NetworkObjective(Objective):
                 ]
 
         found = None
-        if (head := self._train.head()) is not None:
+        if (head := self._tried_on(self._train.head())) is not None:
             head = head if head.collated is not None else batch_norm.at_least_two(head)
             counted = [count for count in self.within_memory(partial(counts, head)) if count is not None]
             per_row = float(sum(counted)) / len(head) or 1.0 if counted else None
@@ -314,6 +314,7 @@ class NetworkObjective(Objective):
         return {
             name: value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
             for name, value in self._forward.module.state_dict().items()
+            if not is_sharded(value)
         }
 
     def state(self) -> dict[str, Any]:
@@ -346,6 +347,16 @@ class NetworkObjective(Objective):
         self._forward.release()
         self.parameters.release()
 
+    def _tried_on(self, batch: Batch | None) -> Batch | None:
+        """The rows on which this rank tries the model, given its own first ones."""
+        return batch
+
+    def _parameters_of(self, module: nn.Module) -> FlatParameters:
+        return FlatParameters(module)
+
+    def _new_feed(self, *arguments: Any) -> Feed:
+        return Feed(*arguments)
+
     def _base_point(self) -> _Base:
         if self._base is None:
             raise RuntimeError("Ask for a gradient first: it sets the base point.")
@@ -376,13 +387,12 @@ class NetworkObjective(Objective):
         self.parameters.load(x)
         parts, total = [], None
         with torch.enable_grad(), arithmetic.products():
-            for batch, following in pairwise(chain(self._feed.training(sample), [None])):
-                assert batch is not None
+            for batch, last in self._feed.with_last(sample):
                 outputs = self._forward(batch, sample.start, arithmetic.call)
                 terms, count = self._loss.measure(outputs, batch)
                 loss = terms.sum()
                 if backward is not None:
-                    backward(loss, following is None)
+                    backward(loss, last)
                 else:
                     gradient = self.parameters.gradient(loss)
                     total = gradient if total is None else total.add_(gradient)

@@ -6,8 +6,7 @@ units, and a layer whose gradient is tiny moves as far as the others.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -23,9 +22,6 @@ STACK_ENTRIES = {"cpu": 1 << 18, "cuda": 1 << 24}
 _LEAST_VARIANCE = 0.1
 # A wider matrix spreads its step over many directions. One row would swing round, and all gradients with it.
 _ONE_ROW_REACH = 0.25
-
-Fetch: TypeAlias = Callable[[], list[Tensor]]
-"""Gives a whole tensor for each parameter of a block. With sharded weights that takes communication."""
 
 
 class Matrices:
@@ -82,18 +78,20 @@ class Matrices:
         steps.mul_(scales[:, None, None])
         return steps.reshape(self._count, *estimates[0].shape).unbind(), torch.dot(products, scales)
 
-    def learn(self, move: Move, gradients: Fetch, weights: Fetch) -> None:
+    def learn(self, move: Move) -> None:
         """Take in the sample that was last solved for."""
         if self._is_full:
             torch.mul(self._lengths, move.clip, out=self.lengths)
-        if move.factor_weight:
-            stack = self._stacked(gradients())
-            self.left.absorb(self.right.whiten(stack.mT).mT, move.factor_weight)
-            self.right.absorb(self.left.whiten(stack).mT, move.factor_weight)
-        if move.renews:
-            self.left.renew(self._constants.damping)
-            self.right.renew(self._constants.damping)
-            torch.sqrt(self.first * _sizes(self._stacked(weights())), out=self.reaches).mul_(self._reach)
+
+    def absorb(self, gradients: list[Tensor], weight: float) -> None:
+        stack = self._stacked(gradients)
+        self.left.absorb(self.right.whiten(stack.mT).mT, weight)
+        self.right.absorb(self.left.whiten(stack).mT, weight)
+
+    def renew(self, weights: list[Tensor]) -> None:
+        self.left.renew(self._constants.damping)
+        self.right.renew(self._constants.damping)
+        torch.sqrt(self.first * _sizes(self._stacked(weights)), out=self.reaches).mul_(self._reach)
 
     def _stacked(self, tensors: list[Tensor]) -> Tensor:
         return (torch.stack(tensors) if len(tensors) > 1 else tensors[0]).reshape(-1, *self._role.shape[1:])
@@ -133,7 +131,7 @@ class Rows:
         shaped = [step.reshape(each.shape) for step, each in zip(steps, estimates, strict=True)]
         return shaped, torch.dot(scales, self._newest) * self._width
 
-    def learn(self, move: Move, gradients: Fetch, weights: Fetch) -> None:
+    def learn(self, move: Move) -> None:
         self.squares.copy_(self._with(self._newest.mul_(move.clip * move.clip)))
 
     def _with(self, newest: Tensor) -> Tensor:
@@ -156,7 +154,7 @@ def groups_of(roles: Sequence[Role], weights: Sequence[Tensor]) -> list[list[int
     """The numbers of the parameters that are handled as one batch."""
     alike: dict[object, list[list[int]]] = defaultdict(list)
     for i, (role, weight) in enumerate(zip(roles, weights, strict=True)):
-        key = {"matrix": (role, weight.shape), "table": (i,)}.get(role.kind, role.trained)
+        key = {"matrix": (role, weight.shape[1:]), "table": (i,)}.get(role.kind, role.trained)
         groups = alike[key, weight.dtype, weight.device]
         most = STACK_ENTRIES.get(weight.device.type, STACK_ENTRIES["cuda"])
         if not groups or (role.kind == "matrix" and (len(groups[-1]) + 1) * role.size > most):

@@ -1,7 +1,8 @@
-"""One range of x with all that ``strme-kron`` keeps of it in ``fit``. One process has a single owner."""
+"""One rank's part of x, with all that ``strme-kron`` keeps of it in ``fit``."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
@@ -12,7 +13,7 @@ from dist_strme.optimize.kron import constants
 from dist_strme.optimize.kron.metric import widest_block
 from dist_strme.optimize.kron.pace import Aim, Move, Reading
 from dist_strme.optimize.kron.roles import Role, Roles
-from dist_strme.optimize.kron.stepper import Stepper
+from dist_strme.optimize.kron.stepper import Placement, Stepper
 from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import Gradient, GradientSums, Sums, Trial, TrialSums
 
@@ -22,17 +23,37 @@ _SAVED_AS = {"momentum": "gradients", "average": "average", "passed": "passed"}
 _ENTRY_COST = 256
 
 
-class Network(Protocol):
-    """The model and the other owners, as one owner sees them. All owners make the same calls.
+@dataclass(frozen=True)
+class Holding:
+    """What one owner has: some whole parameters, or with sharded weights some rows of every parameter.
 
     Attributes:
-        point: All the weights that the model computes with. Each owner changes its own range in place.
+        numbers: Of those parameters.
+        weights: The model's own values. The owner changes them in place.
+        firsts: The place in x at which each of them begins.
+        reports: Whether this owner reports the sums. Of owners that all find the same ones, one does.
+        saves: Whether it writes its state. Of owners that all have the same one, one does.
     """
 
-    point: Tensor
+    numbers: list[int]
+    weights: list[Tensor]
+    firsts: list[int]
+    placement: Placement | None = None
+    reports: bool = True
+    saves: bool = True
+
+
+class Network(Protocol):
+    """The model and the other owners, as one owner sees them. All owners make the same calls."""
 
     def gradient(self, request: Gradient) -> GradientSums:
-        """The sums over all rows. The owner's range of the gradient goes into its ``work``."""
+        """The sums over all rows, without the gradient."""
+
+    def mean_gradient(self, count: Tensor | float) -> list[Tensor]:
+        """Once after ``gradient``: this owner's part of it, divided by ``count``."""
+
+    def spare(self) -> list[Tensor]:
+        """Room for a copy of this owner's weights. The next gradient may overwrite it."""
 
     def trial(self, request: Trial, move: Callable[[], None]) -> TrialSums:
         """This rank's sums for the step that ``move`` makes."""
@@ -41,7 +62,7 @@ class Network(Protocol):
         """A step stands."""
 
     def publish(self) -> None:
-        """Give every rank the ranges of the point that their owners have."""
+        """Have the model on every rank compute with the weights that the owners have."""
 
     def spread(self) -> None:
         """Give every rank the coordinator's point."""
@@ -56,54 +77,41 @@ class Owner:
         undoable: Whether a trial that raises an error can always be undone exactly. That takes a copy of x.
 
     Attributes:
-        x: A view of the point, except while the point shows other weights. Then it is in ``work``.
-        work: Holds the gradient within an iteration.
-        stepper: None if the range is empty.
+        stepper: None if this owner has no parameter.
+        covered: For each of its parameters, whether the penalty covers it.
+        more: Further copies of the weights, by name, which checkpoints are to hold.
     """
 
     def __init__(
-        self, network: Network, roles: Roles, share: slice, penalty: Penalty, undoable: bool
+        self, network: Network, roles: Roles, holding: Holding, penalty: Penalty, undoable: bool
     ) -> None:
-        self.network, self._share, self._undoable, self._l2 = network, share, undoable, penalty.l2
-        self._own = self.x = network.point[share]
-        self.work = torch.empty_like(self.x)
-        own = {
-            at: role
-            for at, role in zip(roles.starts, roles.each, strict=False)
-            if share.start <= at < share.stop
-        }
-        self._starts, self._roles = list(own), list(own.values())
-        self._vectors = {name: torch.zeros_like(self.x) for name in _SAVED_AS.values()}
-        ranges = [range(len(network.point))[part] for part in penalty.covered]
-        covered = [any(at in each for each in ranges) for at in own]
-        self._gradients = self._views(self.work)
-        self.stepper = None
-        if own:
-            self.stepper = Stepper(
-                self._views(self.x),
-                self._roles,
-                covered,
-                penalty.l2,
-                room=lambda name: self._views(self._vectors[_SAVED_AS[name]]),
-            )
+        self.network, self._holding, self._undoable, self._l2 = network, holding, undoable, penalty.l2
+        starts, self._weights = roles.starts, holding.weights
+        self._starts = [starts[i] for i in holding.numbers]
+        ranges = [range(starts[-1])[part] for part in penalty.covered]
+        self.covered = covered = [any(at in each for each in ranges) for at in self._starts]
+        own = [roles.each[i] for i in holding.numbers]
+        self.stepper = Stepper(self._weights, own, covered, penalty.l2, holding.placement) if own else None
+        self.more: dict[str, list[Tensor]] = {}
+        # The iterate, while the model shows other weights.
+        self._aside: list[Tensor] | None = None
         self._shown: float | None = 1.0
         self._has_average = False
-        self._loss = self.x.new_zeros(())
-        self._before_trial: Tensor | None = None
+        self._loss = torch.zeros(())
+        self._before_trial: list[Tensor] | None = None
 
     def survey(self, request: Gradient, aim: Aim) -> Reading:
         self.show(1.0)
         sums = self.network.gradient(request)
         count = _divisor(sums, request.sample.size)
-        self.work.div_(count)
-        self._loss = sums.loss / count
+        self._loss, gradients = sums.loss / count, self.network.mean_gradient(count)
         if self.stepper:
-            self.stepper.take(self._gradients)
+            self.stepper.take(gradients)
         return self.propose(aim)
 
     def propose(self, aim: Aim) -> Reading:
-        own = self.stepper.propose(aim) if self.stepper else self.x.new_zeros(6 if aim.tested else 3)
-        *sums, loss = self.network.read(own, [self._loss])
+        own = self.stepper.propose(aim) if self.stepper else self._loss.new_zeros(6 if aim.tested else 3)
+        *sums, loss = self.network.read(own if self._holding.reports else own.zero_(), [self._loss])
         return Reading.of(loss, sums, self._l2)
 
     def go(self, move: Move) -> None:
@@ -115,9 +123,9 @@ class Owner:
         """Make the step, and return the decrease of the mean loss."""
 
         def go() -> None:
-            before = self.x.clone() if self._undoable and not move.first else None
+            before = [each.clone() for each in self._weights] if self._undoable and not move.first else None
             self.go(move)
-            self._before_trial = self._vectors["passed"] if move.first else before
+            self._before_trial = self._vector("passed") if move.first else before
 
         sums = self.network.trial(request, go)
         before = GradientSums(sums.decrease) if sums.before is None else sums.before
@@ -140,7 +148,7 @@ class Owner:
         self.network.advance()
 
     def go_back(self, failed: Move | None) -> None:
-        self.x, self._shown, self._before_trial = self._own, 1.0, None
+        self._aside, self._shown, self._before_trial = None, 1.0, None
         if self.stepper:
             if failed is not None:
                 self.stepper.learn(failed)
@@ -149,43 +157,52 @@ class Owner:
 
     def undo(self) -> None:
         if self._before_trial is not None:
-            self.x, self._shown, self._before_trial = self.work.copy_(self._before_trial), None, None
+            self._aside = _copy(self.network.spare(), self._before_trial)
+            self._shown = self._before_trial = None
 
     def show(self, weight: float) -> None:
-        """Have the point hold the average, with this weight for x in it."""
+        """Have the model hold the average, with this weight for x in it."""
         if weight == self._shown:
             return
-        self.stand_aside()
+        x = self.stand_aside()
         if weight == 1:
-            self.x = self._own.copy_(self.x)
+            _copy(self._weights, x)
+            self._aside = None
         else:
-            torch.lerp(self._vectors["average"], self.x, weight, out=self._own)
+            for average, iterate, out in zip(self._vector("average"), x, self._weights, strict=True):
+                torch.lerp(average, iterate, weight, out=out)
         self._shown = weight
         self.network.publish()
 
-    def stand_aside(self) -> None:
-        if self.x is self._own:
-            self.x = self.work.copy_(self._own)
+    def stand_aside(self) -> list[Tensor]:
+        """Keep x elsewhere, so that the model's weights may be overwritten. Returns x."""
+        if self._aside is None:
+            self._aside = _copy(self.network.spare(), self._weights)
         self._shown = None
+        return self._aside
 
     def adopt(self, name: str) -> None:
         self.network.spread()
         if name == "x":
-            self.x, self._shown = self._own, 1.0
-        self._vectors["passed" if name == "x" else name].copy_(self._own)
+            self._aside, self._shown = None, 1.0
+        _copy(self._vector("passed" if name == "x" else name), self._weights)
 
     def state(self, most_bytes: int) -> dict[tuple[str, int], Any]:
         """By places in x, with the vectors in pieces. The tensors are views, and change at the next order."""
-        state, step = self._blocks(), max(most_bytes // self.x.element_size(), 1)
-        for name, vector in (self._vectors | {"x": self.x}).items():
-            for at in range(0, len(vector), step):
-                state[name, self._share.start + at] = vector[at : at + step]
+        if not self._holding.saves:
+            return {}
+        state = {key: views for key, views in self._blocks().items() if "reaches" in views}
+        for name, vector in self._vectors().items():
+            for first, part in zip(self._holding.firsts, vector, strict=True):
+                step = max(most_bytes // part.element_size(), 1)
+                for at in range(0, part.numel(), step):
+                    state[name, first + at] = part.view(-1)[at : at + step]
         return state
 
     def restore(self, state: dict[tuple[str, int], Any]) -> None:
         """From any part of any owners' states, before the first order."""
         self.stand_aside()
-        blocks, vectors = self._blocks(), self._vectors | {"x": self.x}
+        blocks, vectors, firsts = self._blocks(), self._vectors(), self._holding.firsts
         self._has_average |= any(name == "average" for name, _ in state)
         if not self._has_average:
             # Format 2 has none before a step has passed. If one is still to come, it overwrites this.
@@ -193,21 +210,21 @@ class Owner:
         for (name, at), saved in state.items():
             for key, view in blocks.get((name, at), {}).items():
                 view.copy_(saved[key])
-            if name in vectors and (first := max(at, self._share.start)) < (
-                last := min(at + len(saved), self._share.stop)
-            ):
-                vectors[name].narrow(0, first - self._share.start, last - first).copy_(
-                    saved[first - at : last - at]
-                )
+            for first, part in zip(firsts, vectors.get(name, ()), strict=False):
+                if (low := max(at, first)) < (high := min(at + len(saved), first + part.numel())):
+                    part.view(-1)[low - first : high - first].copy_(saved[low - at : high - at])
 
     def close(self) -> None:
-        """Free the state. The point keeps what it shows."""
-        self.work = self.x = self._own
-        self.stepper, self._vectors, self._gradients, self._before_trial = None, {}, [], None
+        """Free the state. The model keeps what it shows."""
+        self.stepper, self._aside, self._before_trial = None, None, None
+        self._weights = []
 
-    def _views(self, vector: Tensor) -> list[Tensor]:
-        parts = vector.split([role.size for role in self._roles])
-        return [part.view(role.shape) for part, role in zip(parts, self._roles, strict=True)]
+    def _vector(self, name: str) -> list[Tensor]:
+        return getattr(self.stepper, name, [])
+
+    def _vectors(self) -> dict[str, list[Tensor]]:
+        vectors = {saved: self._vector(name) for name, saved in _SAVED_AS.items()}
+        return vectors | self.more | {"x": self._aside or self._weights}
 
     def _blocks(self) -> dict[tuple[str, int], Any]:
         blocks = self.stepper.metric() if self.stepper else []
@@ -237,6 +254,12 @@ def cost(role: Role) -> int:
     return role.size * (
         _ENTRY_COST + 3 * sum(min(side, widest_block(role, constants.VALUES)) for side in sides)
     )
+
+
+def _copy(targets: list[Tensor], sources: list[Tensor]) -> list[Tensor]:
+    if targets:
+        torch._foreach_copy_(targets, sources)
+    return targets
 
 
 def _divisor(sums: Sums, rows: int) -> Tensor | float:

@@ -1,7 +1,7 @@
 """How the method treats each parameter, judged from the module alone, so that every rank finds the same."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, Literal
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from dist_strme.permutation import uniform
+from dist_strme.sharded import whole
 
 _TABLES = (nn.Embedding, nn.EmbeddingBag)
 # A side that is narrower than this says too little, and is more likely a kernel's than a matrix's.
@@ -71,10 +72,8 @@ class Roles:
         return Roles(tuple(replace(role, trained=trained) for role, trained in pairs), state["pretrained"])
 
 
-def find_roles(
-    module: nn.Module, parameters: Sequence[Tensor], whole: Callable[[Tensor], Tensor] = Tensor.detach
-) -> Roles:
-    """``whole`` gives all of a parameter's values, also where it is sharded."""
+def find_roles(module: nn.Module, parameters: Sequence[Tensor]) -> Roles:
+    """For a sharded module, all its ranks call this together."""
     holders: dict[int, list[nn.Module]] = {}
     for layer in module.modules():
         for parameter in layer.parameters(recurse=False):
@@ -83,7 +82,7 @@ def find_roles(
     def judged(parameter: Tensor) -> Role:
         role = _role(parameter, holders.get(id(parameter), []))
         is_wide = role.kind == "matrix" and min(role.shape[1:]) >= NARROWEST and not parameter.is_meta
-        is_trained = is_wide and looks_trained(whole(parameter).reshape(role.shape)[0])
+        is_trained = is_wide and looks_trained(whole(parameter.detach()).reshape(role.shape)[0])
         return replace(role, trained=is_trained)
 
     roles = [judged(parameter) for parameter in parameters]

@@ -1,8 +1,8 @@
 """The tensors of ``strme-kron``, kept by parameter. ``fit`` and ``optim.STRME`` both step through this."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import compress
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -16,14 +16,27 @@ VECTORS = ("momentum", "average", "passed")
 _AGREEMENT_WEIGHT = 0.2
 
 
+Work: TypeAlias = Callable[[int, list[Tensor]], Any]
+"""Takes the number of a block of the metric, and a whole tensor for each of its parameters."""
+
+
 class Placement:
-    """Where the values of parameter i lie. Here this process has all of them."""
+    """Where the parameters' values and the metric's blocks lie. Here this process has all of them.
 
-    def whole(self, i: int, part: Tensor) -> Tensor:
-        return part
+    Attributes:
+        divides_blocks: Whether each block is on one rank only.
+    """
 
-    def part(self, i: int, whole: Tensor) -> Tensor:
-        return whole
+    divides_blocks = False
+
+    def apply(
+        self, groups: dict[int, list[int]], vectors: list[Tensor], work: Work, back: bool = False
+    ) -> None:
+        """Call ``work`` for those blocks that are here. With ``back``, its results replace the vectors."""
+        for number, group in groups.items():
+            results = work(number, [vectors[i] for i in group])
+            for i, result in zip(group, results, strict=True) if back else ():
+                vectors[i] = result
 
     def total(self, sums: Tensor) -> Tensor:
         """Of sums over this process's parts."""
@@ -36,7 +49,6 @@ class Stepper:
     Args:
         weights: They are changed in place.
         penalised: For each of them, whether ``l2`` and the shrinkage cover it.
-        room: Makes zeros like the weights, for the vector of a name.
 
     Attributes:
         momentum: A long average of the gradients.
@@ -51,26 +63,26 @@ class Stepper:
         penalised: Sequence[bool],
         l2: float,
         placement: Placement | None = None,
-        room: Callable[[str], list[Tensor]] | None = None,
     ) -> None:
         self.weights, self._l2, self._constants = list(weights), l2, constants.VALUES
         self._placement = placement or Placement()
         self._penalised = list(penalised) if l2 and any(penalised) else []
         self._shrunk = [i for i, role in enumerate(roles) if penalised[i] and role.kind == "matrix"]
-        self.momentum, self.average, self.passed = (
-            room(name) if room else [torch.zeros_like(weight) for weight in weights] for name in VECTORS
-        )
-        torch._foreach_copy_(self.average + self.passed, 2 * self.weights)
-        self._blocks: list[tuple[list[int], Matrices | Rows]] = []
-        for group in groups_of(roles, weights):
-            kind = Matrices if roles[group[0]].kind == "matrix" else Rows
-            self._blocks.append(
-                (group, kind(roles[group[0]], self._whole(self.weights, group), self._constants))
-            )
+        self.momentum = [torch.zeros_like(weight) for weight in weights]
+        self.average, self.passed = ([weight.detach().clone() for weight in weights] for _ in range(2))
+        self._groups = dict(enumerate(groups_of(roles, weights)))
+        self._matrices = {n: group for n, group in self._groups.items() if roles[group[0]].kind == "matrix"}
+        self._blocks: dict[int, Any] = {}
+
+        def make(number: int, wholes: list[Tensor]) -> None:
+            kind = Matrices if number in self._matrices else Rows
+            self._blocks[number] = kind(roles[self._groups[number][0]], wholes, self._constants)
+
+        self._placement.apply(self._groups, self.weights, make)
         # In the order of the blocks: a moving average of the cosine of gradient and momentum, and its effect.
         self._agreement = self.weights[0].new_zeros(len(weights))
         self._gains = torch.ones_like(self._agreement)
-        self._order = [i for group, _ in self._blocks for i in group]
+        self._order = [i for group in self._groups.values() for i in group]
         self._trained = torch.tensor([roles[i].trained for i in self._order]).to(self._gains.device)
         self._gradients: list[Tensor] = []
         self._direction: list[Tensor] = []
@@ -84,23 +96,24 @@ class Stepper:
     def propose(self, aim: Aim) -> Tensor:
         """Find the direction, with no change of the state. Returns the sums for ``Reading.of``."""
         # The estimates h, each of which gives way to its step.
-        self._direction, products = (
-            list(torch._foreach_add(self._gradients, self.momentum, alpha=aim.kappa)),
-            [],
-        )
+        self._direction = list(torch._foreach_add(self._gradients, self.momentum, alpha=aim.kappa))
         scaled = self._gains if aim.head == 1 else self._gains.where(self._trained, self._gains * aim.head)
-        all_gains = scaled.split([len(group) for group, _ in self._blocks])
-        for (group, block), gains in zip(self._blocks, all_gains, strict=True):
-            estimates = self._whole(self._direction, group)
-            steps, product = block.solve(estimates, gains.to(estimates[0]), aim)
+        gains, products = scaled.split([len(group) for group in self._groups.values()]), []
+
+        def solve(number: int, estimates: list[Tensor]) -> Sequence[Tensor]:
+            steps, product = self._blocks[number].solve(estimates, gains[number].to(estimates[0]), aim)
             products.append(product)
-            for i, step in zip(group, steps, strict=True):
-                self._direction[i] = self._placement.part(i, step)
+            return steps
+
+        self._placement.apply(self._groups, self._direction, solve, back=True)
         x, d = self._covered(self.weights), self._covered(self._direction)
         pairs = [(x, x), (self._gradients, self._gradients)]
         pairs += [(self._gradients, self._direction), (x, d), (d, d)] if aim.tested else []
-        sums = self._placement.total(torch.stack([self._dot(*pair) for pair in pairs]))
-        return torch.cat([sums[:2], self._sum(products)[None], sums[2:]])
+        dots, product = [self._dot(*pair) for pair in pairs], self._sum(products)
+        sums = self._placement.total(torch.stack([*dots[:2], product, *dots[2:]]))
+        if not self._placement.divides_blocks:
+            sums[2] = product
+        return sums
 
     def go(self, move: Move) -> None:
         if move.first:
@@ -120,8 +133,13 @@ class Stepper:
         torch._foreach_lerp_(self.momentum, self._gradients, move.momentum_weight)
         if before is not None:
             self._measure_agreement(before, move)
-        for group, block in self._blocks:
-            block.learn(move, *(partial(self._whole, each, group) for each in (self._gradients, self.passed)))
+        blocks, apply, weight = self._blocks, self._placement.apply, move.factor_weight
+        for block in blocks.values():
+            block.learn(move)
+        if weight:
+            apply(self._matrices, self._gradients, lambda n, wholes: blocks[n].absorb(wholes, weight))
+        if move.renews:
+            apply(self._matrices, self.passed, lambda n, wholes: blocks[n].renew(wholes))
         self.forget()
 
     def forget(self) -> None:
@@ -139,13 +157,14 @@ class Stepper:
             torch._foreach_mul_(self.momentum, 0.5)
 
     def metric(self) -> list[dict[str, Tensor]]:
-        """Views of each parameter's block of the metric."""
-        found = {
-            i: state for group, block in self._blocks for i, state in zip(group, block.state(), strict=True)
-        }
+        """Views of each parameter's block of the metric. Only its gain is here if another rank has it."""
+        found: list[dict[str, Tensor]] = [{} for _ in self.weights]
+        for number, block in self._blocks.items():
+            for i, state in zip(self._groups[number], block.state(), strict=True):
+                found[i] = state
         for i, agreement, gain in zip(self._order, self._agreement, self._gains, strict=True):
             found[i] |= {"agreement": agreement, "gain": gain}
-        return [found[i] for i in range(len(found))]
+        return found
 
     def _measure_agreement(self, before: Tensor, move: Move) -> None:
         """While fresh gradients keep pointing the way of the momentum, a parameter's steps are too short.
@@ -165,9 +184,6 @@ class Stepper:
     def _squares(self, vectors: list[Tensor]) -> Tensor:
         norms = torch._foreach_norm([vectors[i] for i in self._order])
         return torch.stack([norm.to(self._gains.device) for norm in norms]).double().square_()
-
-    def _whole(self, vectors: list[Tensor], group: list[int]) -> list[Tensor]:
-        return [self._placement.whole(i, vectors[i]) for i in group]
 
     def _covered(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         return list(compress(vectors, self._penalised))

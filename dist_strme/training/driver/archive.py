@@ -15,6 +15,7 @@ from dist_strme.runs import checkpoint
 from dist_strme.runs.checkpoint import StoredShard
 from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.metadata import HISTORY, MANIFEST, WEIGHTS, HistoryWriter, Manifest
+from dist_strme.runs.spool import WeightsFile
 from dist_strme.runs.writer import CheckpointWriter
 from dist_strme.settings import CHANGEABLE, CODE, CUSTOM, Settings
 from dist_strme.training.events import Started
@@ -57,7 +58,9 @@ class Archive:
         assert self._history is not None
         self.checkpoints.write(serial, content, first=self._history.sync)
 
-    def finished(self, weights: dict[str, Tensor], ties: dict[str, str], summary: dict[str, Any]) -> None:
+    def finished(
+        self, weights: dict[str, Tensor] | WeightsFile, ties: dict[str, str], summary: dict[str, Any]
+    ) -> None:
         manifest = self.manifest
         if summary["iterations"] < (earlier := manifest.weights_iteration or 0):
             self.folder.copy_weights(_kept_weights(earlier))

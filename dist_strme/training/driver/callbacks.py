@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from dist_strme.errors import InputError
 from dist_strme.record import Record
+from dist_strme.sharded import local
 
 Callback: TypeAlias = Callable[[Record], Any]
 """Is called on the driver after each iteration. A true return value stops the run."""
@@ -102,9 +103,9 @@ class _Found:
             facts["requires_grad", name] = parameter.requires_grad
             if nn.parameter.is_lazy(parameter):
                 continue
-            facts["the device, type or storage", name] = parameter.data_ptr()
+            facts["the device, type or storage", name] = local(parameter).data_ptr()
             if parameter.requires_grad:
-                trained[name] = parameter.detach()
+                trained[name] = local(parameter.detach())
             elif self._remote:
                 facts["the values", name] = parameter._version
         if self._remote:

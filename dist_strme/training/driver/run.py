@@ -18,11 +18,14 @@ from dist_strme.launch.contract import Resources
 from dist_strme.launch.launcher import is_driver, launch, may_use_gpus, require_ray, uses_ray, world_size
 from dist_strme.launch.signals import stop_on_signals
 from dist_strme.models.casting import types_kept
+from dist_strme.models.sharding import InFiles
 from dist_strme.optimize.optimizer import Notice
 from dist_strme.record import Record, finite_or_none
 from dist_strme.result import Result
 from dist_strme.runs.folder import FROZEN, REPORT
+from dist_strme.runs.spool import Spool, WeightsFile
 from dist_strme.settings import CUSTOM, Settings
+from dist_strme.sharded import sharded_layers
 from dist_strme.training.driver.archive import Archive
 from dist_strme.training.driver.callbacks import Callback, Callbacks
 from dist_strme.training.driver.observers import Observer
@@ -40,6 +43,7 @@ from dist_strme.training.events import (
 )
 from dist_strme.training.frozen import FrozenWeights, base_checksum, frozen_names
 from dist_strme.training.job import Job, build_module
+from dist_strme.training.memory import TooLarge
 from dist_strme.training.rank.program import RankProgram
 from dist_strme.training.rank.setup import prepare
 
@@ -67,10 +71,24 @@ def rehearse(job: Job) -> None:
     weights = [] if job.model.module is None else list(job.model.module.parameters())
     nbytes = job.source.nbytes + sum(p.nbytes for p in weights if not torch.nn.parameter.is_lazy(p))
     for_gpus = not job.model.is_linear(job.settings) and may_use_gpus(resources(job.settings))
-    if nbytes > _REHEARSED_BYTES or for_gpus or not all(p.is_cpu for p in weights):
+    if sharded_layers(job.model.module):
+        raise InputError(
+            "A model that is sharded already trains on its own ranks. Leave out workers and address."
+        )
+    if (
+        nbytes > _REHEARSED_BYTES
+        or for_gpus
+        or job.settings.shard_weights
+        or not all(p.is_cpu for p in weights)
+    ):
         return
     silent = contextlib.redirect_stdout(io.StringIO())
-    with types_kept(job.model.module), warnings.catch_warnings(record=True), silent:
+    with (
+        types_kept(job.model.module),
+        warnings.catch_warnings(record=True),
+        silent,
+        contextlib.suppress(TooLarge),
+    ):
         prepare(replace(job, checkpoint=None, durable=job.fingerprint is not None), Group()).objective.close()
 
 
@@ -79,6 +97,7 @@ class RunDriver:
 
     Attributes:
         failure: What the user's model, loss or data raised, if the run could be saved first.
+        gathered: The final weights of a sharded model.
     """
 
     def __init__(
@@ -102,6 +121,9 @@ class RunDriver:
         self._weights: dict[str, torch.Tensor] = {}
         self._heads: dict[int, Checkpoint] = {}
         self._shards: dict[int, list[Any]] = defaultdict(list)
+        self._folder = None if archive is None else archive.folder.storage.local
+        self._spools: dict[int, Spool] = defaultdict(lambda: Spool(self._folder))
+        self.gathered = WeightsFile(self._folder)
 
     def run(self) -> tuple[Started, Finished]:
         with stop_on_signals() as self._signals:
@@ -121,6 +143,8 @@ class RunDriver:
         if rank == 0:
             self._heads.clear()
             self._shards.clear()
+            self._spools.clear()
+            self.gathered = WeightsFile(self._folder)
             if self._archive is not None:
                 self._archive.checkpoints.discard()
         shared = world_size(self._resources) is not None
@@ -133,6 +157,8 @@ class RunDriver:
             return self._completes_checkpoint(event)
         if isinstance(event, Record):
             self._recorded(event)
+        elif isinstance(event, Weights) and self._is_sharded:
+            self.gathered.update(event.weights)
         elif isinstance(event, Weights):
             self._weights |= event.weights
         elif isinstance(event, Scored) and self._job.model.module is not None:
@@ -146,6 +172,15 @@ class RunDriver:
         else:
             self._finished = replace(event, weights=self._weights | event.weights)
         return False
+
+    @property
+    def sharded(self) -> torch.nn.Module | None:
+        """The module that this process has trained as one of its ranks, if it is sharded."""
+        return None if self._program is None else self._program.sharded
+
+    @property
+    def _is_sharded(self) -> bool:
+        return self._started is not None and self._started.sharded
 
     def stop_request(self) -> str | None:
         return self._signals.name or (CALLBACK if self.callbacks.stop_asked else None)
@@ -172,12 +207,16 @@ class RunDriver:
         if isinstance(event, Checkpoint):
             self._heads[serial] = event
         else:
-            self._shards[serial].append(event.content if kept else None)
+            on_disk = kept and self._is_sharded
+            self._shards[serial].append(
+                self._spools[serial].add(event.content) if on_disk else kept and event.content
+            )
             if archive is not None:
                 archive.checkpoints.stage(serial, event.content)
         if serial not in self._heads or len(self._shards[serial]) < self._heads[serial].shards:
             return False
         content, shards = self._heads.pop(serial).content, self._shards.pop(serial)
+        self._spools.pop(serial, None)
         if archive is not None:
             archive.checkpoint(serial, content)
         if kept:
@@ -242,16 +281,21 @@ def conduct(
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))
         if module is not None and not job.remote:
-            stack.callback(module.to, next((parameter.device for parameter in module.parameters()), None))
+            device = next((parameter.device for parameter in module.parameters()), None)
+            stack.callback(lambda: sharded_layers(module) or module.to(device))
         stack.enter_context(types_kept(module))
         started, finished = driver.run()
         for each in () if driver.failure or driver.callbacks.failure else observers:
             each.finished()
 
     asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
-    model = build_module(job.model, started.settings, started.encoding, started.outputs, asked)
+    if (model := driver.sharded) is None:
+        with InFiles() if started.sharded and module is None else contextlib.nullcontext():
+            model = build_module(job.model, started.settings, started.encoding, started.outputs, asked)
+        for name, value in driver.gathered.items():
+            model.load_state_dict({name: value}, strict=False)
     # The frozen weights that the driver's module has already are not sent back to it.
-    model.load_state_dict(finished.weights, strict=not (whole and job.remote))
+    model.load_state_dict(finished.weights, strict=not (started.sharded or (whole and job.remote)))
     if (
         job.model.is_linear(job.settings)
         and not driver.failure
@@ -262,14 +306,18 @@ def conduct(
         model.eval()
     summary = summarise(job, started, finished, driver.restarts, out)
     settings = started.settings.to_json() | dict.fromkeys(job.settings.code(), CUSTOM)
+    if out is not None and job.settings.lora and (archive is not None or started.sharded):
+        summary["base_sha256"] = base_checksum(model)
     if archive is not None:
         from dist_strme.report import RunView, coefficients, page
 
         # Frozen weights are stored in the model's own type, which may be narrower than the run's.
         frozen, own = frozen_names(model), model.state_dict()
         ties = {name: first for name, first in frozen.items() if name != first}
-        if job.settings.lora:
-            summary["base_sha256"] = base_checksum(model)
+        if started.sharded:
+            driver.gathered.update(finished.weights)
+            archive.finished(driver.gathered, {}, summary)
+        elif job.settings.lora:
             archive.finished({k: v for k, v in finished.weights.items() if k not in frozen}, {}, summary)
         else:
             archive.finished(finished.weights | {name: own[name].cpu() for name in frozen}, ties, summary)
@@ -320,6 +368,7 @@ def summarise(
         "loss": CUSTOM if callable(job.settings.loss) else settings.loss,
         "l2": settings.l2,
         "workers": started.workers,
+        "sharded": started.sharded,
         "device": started.device,
         "dtype": settings.dtype,
         "restarts": restarts,

@@ -25,7 +25,7 @@ from dist_strme.optimize.oracle import Oracle, Work
 from dist_strme.optimize.requests import Answer, Request
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
-from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Scores
+from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Scores, Weights
 from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job
 from dist_strme.training.rank.budget import exhausted, planned_rows
@@ -33,6 +33,7 @@ from dist_strme.training.rank.monitor import Monitor, estimated_on
 from dist_strme.training.rank.patience import Best, passes_between_scores
 from dist_strme.training.rank.setup import Prepared
 from dist_strme.transport.owners import Owners
+from dist_strme.transport.sharded import ShardedOwners
 from dist_strme.transport.shards import Shards
 
 T = TypeVar("T")
@@ -73,6 +74,7 @@ class Coordinator:
         self._final: Tensor | None = None
         self._oracle = oracle = Oracle(self._ask, problem.rows, prepared.penalty)
         self._owners = shards if isinstance(shards, Owners) else None
+        self._sharded = shards if isinstance(shards, ShardedOwners) else None
         tell = None if self._owners is None else self._tell
         self._optimizer = methods.build(settings, problem, oracle, objective.start, tell)
         self._sampled = sampled = None if settings.monitor_every else estimated_on(problem)
@@ -96,6 +98,8 @@ class Coordinator:
         self._oracle.work = Work(**state["work"])
         self.tally = Tally(**state["tally"])
         self._best.restore(state.get("best", {}))
+        if self._best.x is not None and bool(len(self._best.x)) == bool(self._sharded):
+            raise InputError(f"A run with patience has to go on with shard_weights={not self._sharded}.")
 
     def run(self) -> Finished:
         """If the user's code raises, the driver first gets a checkpoint and the weights so far."""
@@ -119,7 +123,8 @@ class Coordinator:
         try:
             return call(*arguments)
         except Exception as error:
-            self._failed = not isinstance(error, CommunicationError)
+            # Nothing can be saved while the other ranks wait inside a sharded model.
+            self._failed = not (isinstance(error, CommunicationError) or self._sharded)
             raise
 
     def _final_solution(self) -> Tensor:
@@ -167,6 +172,8 @@ class Coordinator:
         if self.tally.iterations > earlier and stop.reason != "interrupted":
             self._warn_if_worse(solution)
             self._warn_if_wasteful()
+        if self._sharded and self._job.durable:
+            self._send_sharded(Weights, frozen=not self._settings.lora)
         weights = self._prepared.objective.weights(solution)
         finished = self._finished(stop, scores, weights)
         # In one process the exact scores of large data can wait until they are read.
@@ -178,6 +185,12 @@ class Coordinator:
             finished, train_scores=self._monitor.train_scores_later(self._shards.ask, solution, model)
         )
 
+    def _send_sharded(self, event: type[Weights | Scored], frozen: bool) -> None:
+        assert self._sharded is not None
+        for name, value in self._sharded.gathered(frozen):
+            self._channel.make_room()
+            self._channel.send(event({name: value}))
+
     def _is_hurried(self) -> bool:
         """Whether to skip scoring: after a signal a scheduler allows minutes, and a network may need more."""
         return not self._prepared.problem.linear and self._channel.stop_request() not in (None, CALLBACK)
@@ -188,9 +201,9 @@ class Coordinator:
         return max(_CHECKPOINT_SECONDS, self._saving_seconds / _CHECKPOINT_SHARE)
 
     def _warn_if_worse(self, solution: Tensor) -> None:
-        """Warn if training raised the objective. Skipped for a stream, which has no rows to spare."""
+        """A stream has no rows to spare for this check, and a sharded run keeps no copy of the start."""
         objective = self._prepared.objective
-        if not isinstance(self._optimizer, SpotChecked) or self._prepared.stream is not None:
+        if not isinstance(self._optimizer, SpotChecked) or self._prepared.stream is not None or self._sharded:
             return
         assert isinstance(objective, NetworkObjective)
         with self._off_the_clock("monitoring"):
@@ -293,7 +306,11 @@ class Coordinator:
         job, objective = self._job, self._prepared.objective
         if self._settings.patience is not None:
             self._best.see(scores, self._optimizer.solution(), objective.state(), self.tally.iterations)
+            if self._sharded and not self._best.waited:
+                self._sharded.remember()
         if job.synchronous and job.model.module is not None and job.trains_copy:
+            if self._sharded:
+                self._send_sharded(Scored, frozen=False)
             weights = objective.weights(self._optimizer.solution())
             frozen = {name for name, p in job.model.module.named_parameters() if not p.requires_grad}
             self._channel.send(Scored({name: value for name, value in weights.items() if name not in frozen}))
@@ -309,6 +326,8 @@ class Coordinator:
         if scores.test_loss is not None and scores.test_loss <= best.scores["test_loss"]:
             return solution, scores
         self._prepared.objective.restore(best.objective)
+        if self._sharded:
+            self._sharded.recall(checkpoint.encode(best.objective, self._group.device))
         return best.x, Scores(**best.scores)
 
     def _settled(self) -> Stop | None:
@@ -358,6 +377,9 @@ class Coordinator:
 
     def _save_frozen(self) -> None:
         with self._off_the_clock("checkpoints"):
+            if self._sharded:
+                self._frozen_checksum = self._sharded.frozen_checksum()
+                return
             frozen, job = self._frozen(), self._job
             self._frozen_checksum = frozen.checksum()
             if frozen and job.frozen is None:
@@ -382,7 +404,7 @@ class Coordinator:
                 "fixed": self._prepared.fixed,
                 "frozen": self._frozen_checksum,
                 "layers": self._prepared.layers,
-                "layout": [len(start), str(start.dtype)],
+                "layout": [self._prepared.objective.size, str(start.dtype)],
                 "work": asdict(self._oracle.work),
                 "tally": asdict(self.tally),
                 "best": self._best.state(),

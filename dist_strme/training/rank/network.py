@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -22,7 +23,9 @@ from dist_strme.objectives.network.losses import CrossEntropy
 from dist_strme.objectives.network.own_loss import OwnLoss, repeats, tokens_of
 from dist_strme.objectives.network.parameters import penalised_ranges
 from dist_strme.objectives.network.precision import bfloat16_tensors
+from dist_strme.objectives.network.sharded import ShardedObjective
 from dist_strme.optimize import methods
+from dist_strme.sharded import is_sharded, sharded_layers
 from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job, train_and_test
 
@@ -49,7 +52,8 @@ def network_objective(
     def build() -> NetworkObjective:
         rows = train_and_test(job, loaded, layout, group)
         scorer = _scorer(job, module, loss, classes, rows[0], group)
-        return NetworkObjective(
+        kind: Any = partial(ShardedObjective, group=group) if sharded_layers(module) else NetworkObjective
+        return kind(
             module,
             scorer,
             *rows,
@@ -65,7 +69,9 @@ def network_objective(
         try:
             return build()
         except InputError as error:
-            if not (bfloat16_tensors(module) and isinstance(error.__cause__, RuntimeError)):
+            if sharded_layers(module) or not (
+                bfloat16_tensors(module) and isinstance(error.__cause__, RuntimeError)
+            ):
                 raise
             casting.cast(module, dtype)
             objective = build()
@@ -152,12 +158,15 @@ def agree_on_fixed(
     }
     frozen = frozen_names(module)
     buffers = {name: value for name, value in fixed.items() if name not in frozen}
+    if sharded_layers(module):
+        _check_for_sharding(job, module, group, saved)
+        fixed = {name: value for name, value in fixed.items() if not is_sharded(value)}
     if saved is not None:
         # A checkpoint holds either the frozen parameters' checksum or the parameters themselves.
         held = buffers if "frozen" in saved else fixed
         if _shapes(saved["fixed"]) != _shapes(held):
             raise InputError("The model's frozen parameters or buffers are not those of the run's model.")
-        if "frozen" in saved:
+        if "frozen" in saved and not sharded_layers(module):
             FrozenWeights(module, job.options.dtype).restore(saved["frozen"], job.frozen)
         for name, value in held.items():
             value.copy_(saved["fixed"][name])
@@ -165,6 +174,18 @@ def agree_on_fixed(
         group.broadcast(shared := value.contiguous())
         value.copy_(shared)
     return {name: value.to("cpu", copy=True) for name, value in buffers.items()} if job.durable else {}
+
+
+def _check_for_sharding(job: Job, module: nn.Module, group: Group, saved: dict[str, Any] | None) -> None:
+    """On all ranks. The frozen weights of a sharded run are not in its checkpoints, and must be the same."""
+    resumed, checksum = group.gather((saved is not None, saved and saved.get("frozen")))[0]
+    if resumed and group.gather(saved and "x" in saved["optimizer"])[0]:
+        raise InputError("A run of format 1 cannot go on with sharded weights. Resume it once without.")
+    if checksum is not None and FrozenWeights(module, job.options.dtype).checksum() != checksum:
+        raise InputError(
+            "The model's frozen parameters are not those of the run's model, and a sharded run cannot load "
+            "them. Pass the model with the frozen layers and weights that it had when the run began."
+        )
 
 
 def layers_of(module: nn.Module) -> list[str]:

@@ -6,19 +6,24 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from dist_strme.group import Group
+from torch import nn
+
+from dist_strme.group import Group, noticing_lost_peers
 from dist_strme.launch.contract import Channel
 from dist_strme.objectives.network import NetworkObjective
+from dist_strme.objectives.network.sharded import ShardedObjective
 from dist_strme.optimize import methods
 from dist_strme.runs import checkpoint
 from dist_strme.settings import CODE
 from dist_strme.training.events import Finished, Started, Weights
+from dist_strme.training.frozen import FrozenWeights
 from dist_strme.training.job import Job
 from dist_strme.training.rank.coordinator import Coordinator
 from dist_strme.training.rank.own_shards import marked
 from dist_strme.training.rank.saving import OwnedState, in_pieces
 from dist_strme.training.rank.setup import Prepared, prepare
 from dist_strme.transport.owners import Owners
+from dist_strme.transport.sharded import ShardedOwners
 from dist_strme.transport.shards import PeerError, Shards
 from dist_strme.transport.sole_owner import SoleOwner, is_small
 
@@ -29,16 +34,18 @@ class RankProgram:
     """
     Args:
         share: Whether the ranks are the processes of the user's script, as under torchrun. Each then has the
-            whole job, and keeps the result in ``outcome``.
+            whole job, and keeps the result in ``outcome``, and a module that has been sharded in ``sharded``.
     """
 
     def __init__(self, job: Job, share: bool = False) -> None:
         self.job = job
         self.share = share
+        self.sharded: nn.Module | None = None
         self.outcome: tuple[Started, Finished] | None = None
 
     def __call__(self, group: Group, channel: Channel) -> None:
-        outcome = self._train(group, channel)
+        with noticing_lost_peers():
+            outcome = self._train(group, channel)
         if self.share:
             self.outcome = outcome = _shared(outcome, group)
         if outcome is None or group.rank > 0:
@@ -94,11 +101,17 @@ class RankProgram:
         objective = prepared.objective
         if not (methods.has_owners(prepared.settings) and isinstance(objective, NetworkObjective)):
             return Shards(objective, group)
-        objective.parameters.put_found_away(private=self.job.remote)
-        kind = SoleOwner if group.size > 1 and is_small(objective.start) else Owners
-        owners = kind(objective, group, prepared.penalty, undoable=self.job.durable)
+        owners: Owners
+        if isinstance(objective, ShardedObjective):
+            self.sharded = prepared.module
+            owners = ShardedOwners(objective, group, prepared.penalty, prepared.settings.patience is not None)
+            owners.on_checksum = lambda: FrozenWeights(prepared.module, self.job.options.dtype).checksum()
+        else:
+            objective.parameters.put_found_away(private=self.job.remote)
+            kind = SoleOwner if group.size > 1 and is_small(objective.start) else Owners
+            owners = kind(objective, group, prepared.penalty, undoable=self.job.durable)
         stack.callback(owners.close)
-        state = OwnedState(owners.owner, group, channel, through_rank_0=self.share)
+        state = OwnedState(owners.owner, owners.nbytes, group, channel, through_rank_0=self.share)
         state.restore(self.job.shards)
         owners.on_save = state.save
         return owners
@@ -139,4 +152,5 @@ def _started(prepared: Prepared, group: Group, iteration: int, seconds: float) -
         notes=prepared.notes,
         warnings=prepared.warnings,
         labels=prepared.problem.labels,
+        sharded=isinstance(prepared.objective, ShardedObjective),
     )

@@ -25,13 +25,16 @@ class OwnedState:
     """All ranks call each method at once.
 
     Args:
+        nbytes: Of the weights that one rank holds.
         through_rank_0: Whether rank 0 alone reaches the driver.
     """
 
-    def __init__(self, owner: Owner, group: Group, channel: Channel, through_rank_0: bool) -> None:
+    def __init__(
+        self, owner: Owner, nbytes: int, group: Group, channel: Channel, through_rank_0: bool
+    ) -> None:
         self._owner, self._group, self._channel = owner, group, channel
         self._relayed = through_rank_0
-        self._shard_bytes = max(owner.network.point.nbytes // _SHARDS_OF_X, LEAST_SHARD_BYTES)
+        self._shard_bytes = max(nbytes // _SHARDS_OF_X, LEAST_SHARD_BYTES)
 
     def save(self, serial: int, last: bool) -> int:
         """Returns the number of shards over all ranks. With ``last``, waits until the driver has them."""

@@ -23,9 +23,9 @@ from dist_strme.optimize.kron import method as kron
 from dist_strme.optimize.problem import Penalty, Problem
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
-from dist_strme.training.job import Job, build_module
-from dist_strme.training.memory import require_room
+from dist_strme.training.job import Job
 from dist_strme.training.rank.budget import with_default_budget
+from dist_strme.training.rank.building import rank_module
 from dist_strme.training.rank.linear import linear_objective
 from dist_strme.training.rank.loaders import load_batches, with_classes
 from dist_strme.training.rank.network import agree_on_fixed, check_layers, layers_of, network_objective
@@ -75,13 +75,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
             f"Each of the {group.size} ranks has passed its own rows, and the run trains on all of them."
         )
     outputs = job.outputs or job.model.outputs(loss, encoding)
-    if group.device.type == "cpu":
-        size = job.model.known_parameters(settings, encoding, outputs)
-        require_room(size, np.dtype(job.options.dtype).itemsize)
-    keep_base = settings.precision == "bf16"
-    module = build_module(
-        job.model, settings, encoding, outputs, not job.model.is_linear(settings), keep_base
-    )
+    module = rank_module(job, group, encoding, outputs, notes)
     check_class_weights(loaded, group)
     fixed: dict[str, Tensor] = {}
     objective: Objective
@@ -101,7 +95,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
 
     try:
         rows = loaded.train.total if job.drawing is None and stream is None else None
-        sizes = rows, encoding.features, len(objective.start)
+        sizes = rows, encoding.features, objective.size
         if methods.has_owners(settings) and isinstance(objective, NetworkObjective):
             objective.agree_on_roles(group.gather)
         # Restore before choosing the settings: on resuming, trained layers could pass for pretrained ones.
@@ -147,9 +141,9 @@ def _load(job: Job, group: Group) -> tuple[Loaded, Any]:
 
 
 def _restore(objective: Objective, group: Group, saved: dict[str, Any] | None) -> None:
-    if saved is not None and saved["layout"] != [len(objective.start), str(objective.start.dtype)]:
+    if saved is not None and saved["layout"] != [objective.size, str(objective.start.dtype)]:
         raise InputError(
-            f"The model has {len(objective.start):,} trainable parameters of type {objective.start.dtype}, "
+            f"The model has {objective.size:,} trainable parameters of type {objective.start.dtype}, "
             f"and the run's had {saved['layout'][0]:,} of type {saved['layout'][1]}."
         )
     # As bytes, since a pickled tensor would come back on rank 0's device.

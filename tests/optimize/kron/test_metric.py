@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from dist_strme.optimize.kron.constants import VALUES
 from dist_strme.optimize.kron.factor import Factor
 from dist_strme.optimize.kron.metric import Matrices, Rows
-from dist_strme.optimize.kron.pace import Aim, Move
+from dist_strme.optimize.kron.pace import Aim
 from dist_strme.optimize.kron.roles import Role
 
 AIM = Aim(full=False, tested=False, newest=0.1, negligible=0.0)
@@ -16,10 +16,6 @@ AIM = Aim(full=False, tested=False, newest=0.1, negligible=0.0)
 
 def ones(count):
     return torch.ones(count).double()
-
-
-def learning(factor_weight=1.0):
-    return Move(1.0, True, 0.0, 1.0, 0.1, factor_weight, renews=True, early=False)
 
 
 @given(st.integers(1, 128), st.integers(1, 200), st.integers(-12, 12), st.integers(0, 10**6))
@@ -52,7 +48,8 @@ def test_each_matrix_is_whitened_by_its_own_blocks_to_its_reach(rows, columns, c
     weights, gradients, estimates = (list(torch.randn(count, rows, columns).double()) for _ in range(3))
     block = Matrices(Role("matrix", (1, rows, columns)), weights, VALUES)
     block.solve([each.clone() for each in gradients], ones(count), AIM)
-    block.learn(learning(), lambda: gradients, lambda: weights)
+    block.absorb(gradients, 1.0)
+    block.renew(weights)
     steps, product = block.solve([each.clone() for each in estimates], ones(count), AIM)
 
     for i, state in enumerate(block.state()):
@@ -72,7 +69,8 @@ def test_the_factors_find_the_covariances_of_kronecker_noise():
     for k in range(600):
         gradient = left @ torch.randn(5, 7).double() @ right.T
         block.solve([gradient.clone()], ones(1), AIM)
-        block.learn(learning(2 / (k + 2)), lambda gradient=gradient: [gradient], lambda: weights)
+        block.absorb([gradient], 2 / (k + 2))
+        block.renew(weights)
     for factor, mixing in ((block.left, left), (block.right, right)):
         found, true = factor.moment[0, 0], mixing @ mixing.T
         assert (found / found.trace() - true / true.trace()).norm() < 0.05

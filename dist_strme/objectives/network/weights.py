@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from dist_strme.errors import InputError
 from dist_strme.objectives.network.parameters import trainable
-from dist_strme.optimize.kron.stepper import Placement
+from dist_strme.optimize.kron.stepper import Placement, Work
+from dist_strme.sharded import is_sharded, local, reshard, sharded_layers, whole
 
 
 class Weights(Placement):
@@ -20,25 +21,18 @@ class Weights(Placement):
 
     def __init__(self, module: nn.Module) -> None:
         self.parameters = trainable(module)
-        self._own = [self.local(parameter) for parameter in self.parameters]
+        self._own = [local(parameter) for parameter in self.parameters]
         self.values = [own if own.element_size() >= 4 else own.float() for own in self._own]
         self._narrow = [i for i, own in enumerate(self._own) if own is not self.values[i]]
 
-    def local(self, tensor: Tensor) -> Tensor:
-        """This rank's values of a tensor that is placed as a parameter is."""
-        return tensor
-
-    def placed(self, i: int, local: Tensor) -> Tensor:
-        """The reverse, for parameter i."""
-        return local
-
-    def gathered(self, parameter: Tensor) -> Tensor:
-        return parameter.detach()
+    def placed(self, i: int, values: Tensor) -> Tensor:
+        """This rank's values as a tensor that is placed as parameter i is."""
+        return values
 
     def prepared(self, gradients: Sequence[Tensor | None]) -> list[Tensor]:
         """Dense, in the type of the values, and zero for a parameter that was not used."""
         return [
-            torch.zeros_like(value) if gradient is None else self.local(gradient).to_dense().to(value.dtype)
+            torch.zeros_like(value) if gradient is None else local(gradient).to_dense().to(value.dtype)
             for gradient, value in zip(gradients, self.values, strict=True)
         ]
 
@@ -68,6 +62,7 @@ class ShardedWeights(Weights):
     """
 
     def __init__(self, module: nn.Module) -> None:
+        reshard(module)
         self._sharded: list[Any] = trainable(module)
         layouts = {_layout(parameter) for parameter in self._sharded}
         if len(layouts) > 1:
@@ -78,25 +73,23 @@ class ShardedWeights(Weights):
         self._layers = sharded_layers(module)
         super().__init__(module)
 
-    def local(self, tensor: Any) -> Tensor:
-        return tensor.to_local() if is_sharded(tensor) else tensor
-
-    def placed(self, i: int, local: Tensor) -> Tensor:
+    def placed(self, i: int, values: Tensor) -> Tensor:
         like = self._sharded[i]
         shape = {"shape": like.shape, "stride": like.stride()}
-        return _tensors().DTensor.from_local(local, like.device_mesh, like.placements, **shape)
+        return _tensors().DTensor.from_local(values, like.device_mesh, like.placements, **shape)
 
-    def gathered(self, parameter: Any) -> Tensor:
-        return parameter.full_tensor() if is_sharded(parameter) else parameter
-
-    def whole(self, i: int, part: Tensor) -> Tensor:
-        return self.gathered(self.placed(i, part))
-
-    def part(self, i: int, whole: Tensor) -> Tensor:
-        like = self._sharded[i]
-        spread = _tensors().distribute_tensor(whole, like.device_mesh, like.placements, src_data_rank=None)
-        # A copy, so that the whole can be freed.
-        return spread.to_local().clone()
+    def apply(
+        self, groups: dict[int, list[int]], vectors: list[Tensor], work: Work, back: bool = False
+    ) -> None:
+        for number, group in groups.items():
+            results = work(number, [whole(self.placed(i, vectors[i])) for i in group])
+            for i, result in zip(group, results, strict=True) if back else ():
+                like = self._sharded[i]
+                spread = _tensors().distribute_tensor(
+                    result, like.device_mesh, like.placements, src_data_rank=None
+                )
+                # A copy, so that the whole can be freed.
+                vectors[i] = spread.to_local().clone()
 
     def total(self, sums: Tensor) -> Tensor:
         mesh, copies = _layout(self._sharded[0])
@@ -114,15 +107,6 @@ def weights_of(module: nn.Module) -> Weights:
     if any(hasattr(parameter, "_fsdp_flattened") for parameter in module.parameters()):
         raise InputError("STRME cannot train FullyShardedDataParallel's flat parameters. Use fully_shard.")
     return ShardedWeights(module) if any(map(is_sharded, trainable(module))) else Weights(module)
-
-
-def sharded_layers(module: nn.Module) -> list[Any]:
-    """After a forward pass with no backward pass these may show gathered weights, until ``reshard``."""
-    return [layer for layer in module.modules() if hasattr(type(layer), "reshard")]
-
-
-def is_sharded(tensor: Tensor) -> bool:
-    return hasattr(tensor, "placements")
 
 
 def _layout(parameter: Any) -> Any:
