@@ -42,8 +42,8 @@ class STRMETrainer(Trainer):
             raise InputError("STRMETrainer makes its own optimizer. Pass settings as strme={...}.")
         if self.args.fp16:
             raise InputError("STRME cannot use the gradient scaling of fp16. Set bf16=True.")
-        if self.is_deepspeed_enabled or self.is_fsdp_enabled:
-            raise InputError("STRME needs whole parameters on each rank. Use DDP, and not DeepSpeed or FSDP.")
+        if self.is_deepspeed_enabled or (self.is_fsdp_enabled and not self.accelerator.is_fsdp2):
+            raise InputError('STRME shards only with FSDP2. Use DDP, or fsdp_config={"version": 2}.')
         if self.args.weight_decay:
             warnings.warn('weight_decay has no effect on STRME. Pass strme={"l2": ...}.', stacklevel=2)
         self._settings = strme or {}
@@ -162,7 +162,10 @@ class _SteppedEarlier(STRME):
 
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
         # The Trainer's scheduler is not the user's choice, so its changes of the rate get no warning.
-        return None if closure is None else self._run.step(closure)
+        if closure is not None:
+            return self._run.step(closure)
+        self._is_asked_for_state()
+        return None
 
 
 class _LoadAverage(TrainerCallback):

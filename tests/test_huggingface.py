@@ -1,5 +1,8 @@
 """``STRMETrainer`` on a tiny GPT-2 that learns to count."""
 
+import functools
+import os
+
 import pytest
 import torch
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
@@ -7,6 +10,7 @@ from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
 from dist_strme import InputError
 from dist_strme.huggingface import STRMETrainer
 from dist_strme.optim import STRME
+from tests.transport.ranks import on_ranks
 
 TOKENS = (torch.arange(128)[:, None] * 7 + torch.arange(8)) % 20
 # Rows have different numbers of labels, so that a mean of means would show.
@@ -94,3 +98,36 @@ def test_a_plain_trainer_points_to_ours(tmp_path):
     for given in ({"optimizers": (STRME(run.model), None)}, {"optimizer_cls_and_kwargs": (STRME, {})}):
         with pytest.raises(InputError, match="STRMETrainer"):
             Trainer(run.model, run.args, train_dataset=ROWS, **given).train()
+
+
+def with_fsdp(folder, form):
+    """accelerate shards only on GPUs, so its state is set here as it would be there."""
+    from accelerate import state
+
+    os.environ["LOCAL_RANK"] = os.environ["RANK"]
+    made = state.AcceleratorState.__init__
+
+    def sharding(self, *arguments, fsdp_plugin=None, **options):
+        made(self, *arguments, fsdp_plugin=fsdp_plugin, **options)
+        if fsdp_plugin is not None:
+            self.distributed_type = state.PartialState().distributed_type = state.DistributedType.FSDP
+            self.fsdp_plugin = fsdp_plugin
+
+    state.AcceleratorState.__init__ = sharding
+    arguments = {"dropout": 0, "max_steps": 8, "save_steps": 5, "per_device_train_batch_size": 4}
+    arguments |= {"gradient_accumulation_steps": 2, "fsdp": True}
+    config = {"version": 2, "state_dict_type": form}
+    found = []
+    for start in (None, str(folder / "checkpoint-5")):
+        (run := trainer(folder, fsdp_config=dict(config), **arguments)).train(resume_from_checkpoint=start)
+        found.append(torch.cat([p.full_tensor().detach().flatten() for p in run.model.parameters()]))
+    return found
+
+
+@pytest.mark.parametrize("form", ["FULL_STATE_DICT", "SHARDED_STATE_DICT"])
+def test_with_fsdp_it_takes_the_steps_of_one_process_and_resumes(tmp_path, form):
+    found = on_ranks(functools.partial(with_fsdp, tmp_path, form), 2)[0]
+    assert isinstance(found, list), found
+    (alone := trainer(tmp_path / "alone", dropout=0, max_steps=8)).train()
+    assert torch.equal(*found)
+    torch.testing.assert_close(found[0], weights(alone.model), rtol=0, atol=1e-4)

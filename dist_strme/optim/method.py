@@ -12,6 +12,7 @@ from dist_strme.group import Group
 from dist_strme.objectives.network.parameters import penalised
 from dist_strme.objectives.network.weights import weights_of
 from dist_strme.optim.closure import Batches, Closure
+from dist_strme.optim.groups import Groups, options_of
 from dist_strme.optimize import methods
 from dist_strme.optimize.kron import pace
 from dist_strme.optimize.kron.pace import Aim, Move, Pace, Reading
@@ -39,16 +40,19 @@ class Method:
         roles: Those of a saved state. By default they are judged on the present weights.
     """
 
-    def __init__(self, model: nn.Module, settings: Settings, group: Group, roles: Any = None) -> None:
+    def __init__(
+        self, model: nn.Module, settings: Settings, groups: Groups, group: Group, roles: Any = None
+    ) -> None:
         self.weights = weights = weights_of(model)
         self._roles = find_roles(model, weights.parameters)
         self._roles = self._roles if roles is None else self._roles.restored(roles)
         self._settings = settings = methods.with_defaults(
             settings, pace.defaults(settings, self._roles.pretrained)
         )
-        self._l2 = settings.l2 or 0.0
         covered = penalised(model, settings.no_decay, warnings.warn)
-        self.stepper = Stepper(weights.values, self._roles.each, covered, self._l2, weights)
+        self.stepper = Stepper(
+            weights.values, self._roles.each, covered, settings.l2 or 0.0, weights, options_of(groups, model)
+        )
         self.pace = Pace(settings, self._roles)
         self.batches = Batches(model, weights.parameters, group)
         # The iterate, while the model may show other weights.
@@ -120,7 +124,7 @@ class Method:
     def _read(self, aim: Aim) -> Reading:
         """The one read from the device that an untested step makes."""
         loss, *sums = torch.cat([self.batches.loss[None], self.stepper.propose(aim)]).tolist()
-        reading = Reading.of(loss, sums, self._l2)
+        reading = Reading.of(loss, sums)
         if reading.norm > 0:
             return reading
         if not self.pace.k and not all(whole(p).isfinite().all() for p in self.weights.parameters):
@@ -143,7 +147,7 @@ class Method:
             self._go_back(failed=False)
             self.pace.start_over()
             raise
-        decrease = fall + reading.penalty_decrease(self._l2, move.along)
+        decrease = fall + reading.penalty_decrease(move.along)
         rounding = 4 * torch.finfo(self.weights.values[0].dtype).eps * abs(reading.loss)
         accepted, ratio = self.pace.judge(reading, move, decrease, rounding, coverage=0.0)
         if accepted:

@@ -12,6 +12,7 @@ from torch import nn
 from dist_strme.errors import InputError
 from dist_strme.frameworks import is_from
 from dist_strme.optim.closure import Closure
+from dist_strme.optim.groups import Groups, checked_groups
 from dist_strme.optim.run import Run
 from dist_strme.optim.wrappers import UNEVEN_INPUTS
 from dist_strme.optimize import methods
@@ -34,11 +35,21 @@ class STRME(torch.optim.Optimizer):
         model: The module, not its parameters. Move it to its device first, as for any optimizer.
         distributed: Whether the ranks of the default process group train this model together, as under
             ``DistributedDataParallel`` or ``fully_shard``. By default they do if there is a group.
+        groups: Options for the parameters that a pattern names, as in ``{"body.*": {"scale": 0.1}}``. A
+            pattern is a part of a name or a glob, and a later one wins. ``scale`` multiplies their steps, and
+            ``l2`` takes the place of the run's ``l2`` and ``shrinkage``.
         **settings: As for ``fit``: ``l2``, ``shrinkage``, ``no_decay``, ``target_ratio``, ``cooling``,
             ``mu0``, ``mu_max``, ``gamma``, ``eta1``, ``eta2`` and ``radius_rule``.
     """
 
-    def __init__(self, model: nn.Module, *, distributed: bool | None = None, **settings: Any) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        distributed: bool | None = None,
+        groups: Groups | None = None,
+        **settings: Any,
+    ) -> None:
         if not isinstance(model, nn.Module):
             raise InputError(
                 "STRME takes the model itself, as in STRME(model), and not its parameters. "
@@ -49,7 +60,7 @@ class STRME(torch.optim.Optimizer):
             raise InputError(f"{others[0]} is a setting of fit. STRME takes only: {', '.join(_SETTINGS)}.")
         super().__init__(model.parameters(), dict(_INERT))
         # One object, because Lightning calls these methods on a wrapper that has attributes of its own.
-        self._run = Run(model, checked, distributed)
+        self._run = Run(model, checked, distributed, checked_groups(groups, model))
         if (trainer := _lightning_trainer(model)) is not None:
             from dist_strme.lightning import attach
 
@@ -68,6 +79,8 @@ class STRME(torch.optim.Optimizer):
                 ``torch.optim.LBFGS``. To test a step it is called a second time, with the same random
                 numbers and with its backward pass skipped. It may return None to pass over a batch.
         """
+        if closure is None and self._is_asked_for_state():
+            return None
         if closure is None:
             raise InputError(
                 "STRME tests its steps, so step needs a closure that computes the loss, calls backward() and "
@@ -105,7 +118,11 @@ class STRME(torch.optim.Optimizer):
         groups = state_dict.get("param_groups") or [{}]
         if "strme" in groups[0]:
             numbers = json.loads(groups[0]["strme"])
-            self._run.restore(numbers and (numbers, [state_dict["state"][i] for i in numbers["places"]]))
+            # torch.distributed.checkpoint puts the parameters' names in the place of their numbers.
+            keys = dict(enumerate(dict.fromkeys(groups[0]["params"])))
+            self._run.restore(
+                numbers and (numbers, [state_dict["state"][keys.get(i, i)] for i in numbers["places"]])
+            )
         elif "strme" in state_dict:
             # Format 2 has it all in one tensor of bytes.
             content = state_dict["strme"]
@@ -119,13 +136,21 @@ class STRME(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
             raise InputError(
-                "STRME trains the parameters of its model that require a gradient, in one group."
+                "STRME trains the parameters of its model that require a gradient. "
+                "To treat some apart, pass groups."
             )
         super().add_param_group(param_group)
 
     def join_hook(self, **_: Any) -> NoReturn:
         """``torch.distributed.algorithms.Join`` calls this, and is refused."""
         raise InputError(UNEVEN_INPUTS)
+
+    def _is_asked_for_state(self) -> bool:
+        """``torch.distributed.checkpoint`` has an optimizer make its state by a step with a rate of 0."""
+        group = self.param_groups[0]
+        if asked := group["lr"] == 0 and all(p.grad is not None for p in group["params"] if p.requires_grad):
+            self._run.current()
+        return asked
 
     def _places(self) -> list[int]:
         """Of the method's parameters in the group, which has the frozen ones too."""

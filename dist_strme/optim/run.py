@@ -13,6 +13,7 @@ from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.objectives.network.parameters import trainable
 from dist_strme.optim.closure import Closure
+from dist_strme.optim.groups import Groups
 from dist_strme.optim.method import Method, Skipped
 from dist_strme.optimize.optimizer import Iteration
 from dist_strme.runs import checkpoint
@@ -26,9 +27,12 @@ State: TypeAlias = tuple[dict[str, Any], list[dict[str, Tensor]]]
 class Run:
     """The method is made at the first step, when lazy layers have their shapes and the model its device."""
 
-    def __init__(self, model: nn.Module, settings: Settings, distributed: bool | None) -> None:
+    def __init__(
+        self, model: nn.Module, settings: Settings, distributed: bool | None, groups: Groups | None = None
+    ) -> None:
+        self._groups = groups or {}
         self._model, self._settings, self._distributed = model, settings, distributed
-        self._sharded = sharded_layers(model)
+        self._sharded: list[Any] = []
         self.method: Method | None = None
         self._layout: list[tuple[int, bool, torch.dtype, torch.device]] = []
         self._warned: set[str] = set()
@@ -36,7 +40,7 @@ class Run:
         self.last: Iteration | None = None
 
     def step(self, closure: Closure) -> Any:
-        method = self._current()
+        method = self.current()
         device = method.weights.values[0].device.type
         cast = {"dtype": torch.get_autocast_dtype(device), "enabled": torch.is_autocast_enabled(device)}
 
@@ -60,7 +64,7 @@ class Run:
         """Weights that replaced the average, such as a checkpoint's, stay until the iterate is asked for."""
         if self.method is None or self._stepping or (average and self._shows_average):
             return
-        method = self._current()
+        method = self.current()
         (method.show_average if average else method.show_iterate)()
         self._shows_average = average
 
@@ -80,7 +84,7 @@ class Run:
             raise InputError("This optimizer's state is that of a model with other trainable parameters.")
         self.method, self._layout, self._shows_average = None, layout, False
         if numbers:
-            self.method = Method(self._model, self._settings, self._group(), numbers["roles"])
+            self.method = Method(self._model, self._settings, self._groups, self._group(), numbers["roles"])
             self.method.restore(tensors)
             self.method.batches.rows, self.method.batches.labels = numbers["batch"]
             if "pace" in numbers:
@@ -95,7 +99,10 @@ class Run:
             warnings.warn(message, stacklevel=5)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"arguments": (self._model, self._settings, self._distributed), "state": self.state()}
+        return {
+            "arguments": (self._model, self._settings, self._distributed, self._groups),
+            "state": self.state(),
+        }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         Run.__init__(self, *saved["arguments"])
@@ -111,7 +118,7 @@ class Run:
             self.warn("skipped", f"STRME skipped a batch, as it will others like it, since {why}.")
 
     @torch.no_grad()
-    def _current(self) -> Method:
+    def current(self) -> Method:
         """The method starts afresh if layers are frozen or unfrozen, and follows the model to a device."""
         layout = self._present_layout()
         if self.method is not None and layout != self._layout:
@@ -122,10 +129,15 @@ class Run:
             else:
                 self.restore(None)
         if self.method is None:
-            self.method, self._layout = Method(self._model, self._settings, self._group()), layout
+            self.method, self._layout = (
+                Method(self._model, self._settings, self._groups, self._group()),
+                layout,
+            )
         return self.method
 
     def _present_layout(self) -> list[tuple[int, bool, torch.dtype, torch.device]]:
+        # The Trainer of transformers shards the model after it has made the optimizer.
+        self._sharded = self._sharded if self.method else sharded_layers(self._model)
         for layer in self._sharded:
             layer.reshard()
         return [(id(p), p.requires_grad, p.dtype, p.device) for p in self._model.parameters()]

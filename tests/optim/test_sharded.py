@@ -73,3 +73,33 @@ def partly_sharded():
 
 def test_a_partly_sharded_model_is_refused():
     assert on_ranks(partly_sharded, 1) == [True]
+
+
+def through_torchs_checkpoints(folder, whole_state):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+
+    rows = torch.randn(12, 16, 8, generator=torch.Generator().manual_seed(dist.get_rank())).double()
+    batches, options = (
+        [(x, (x[:, 0] > 0).long()) for x in rows],
+        StateDictOptions(full_state_dict=whole_state),
+    )
+    first, second = sharded((2,)), sharded((2,))
+    train(first, optimizer := STRME(first), batches[:7])
+    state = dict(zip("mo", get_state_dict(first, optimizer, options=options), strict=True))
+    resumed = STRME(second)
+    if not whole_state:
+        dcp.save(state, checkpoint_id=folder)
+        dcp.load(state := dict(zip("mo", get_state_dict(second, resumed), strict=True)), checkpoint_id=folder)
+    set_state_dict(second, resumed, model_state_dict=state["m"], optim_state_dict=state["o"], options=options)
+    train(first, optimizer, batches[7:])
+    train(second, resumed, batches[7:])
+    return torch.equal(whole(first), whole(second))
+
+
+def both_forms_of_state(folder):
+    return [through_torchs_checkpoints(folder, whole_state) for whole_state in (False, True)]
+
+
+def test_it_goes_on_exactly_from_a_state_that_torchs_distributed_checkpoints_have_kept(tmp_path):
+    assert on_ranks(functools.partial(both_forms_of_state, tmp_path), 2) == [[True, True]] * 2

@@ -1,5 +1,6 @@
 """From a file and a model's name to a folder that plain transformers or torch loads."""
 
+import functools
 import json
 import shutil
 
@@ -12,6 +13,7 @@ import dist_strme
 from dist_strme.cli.main import run
 from tests.pretrained.test_examples import chat, written
 from tests.pytorch_problems import weights
+from tests.transport.ranks import on_ranks
 
 ANSWERS = {"a": "b", "b": "c a", "c": "a"}
 
@@ -82,6 +84,27 @@ def test_an_adapters_run_holds_no_base_resumes_and_notices_another_base(bases, c
     with pytest.raises(dist_strme.InputError, match="have changed since"):
         dist_strme.load(folder)
     assert torch.equal(weights(dist_strme.load(folder, bases["llama"])), weights(loaded))
+
+
+def sharded_run(base, chats, folder, lora):
+    dist_strme.fit(base, chats, lora=lora, b0=16, max_iterations=3, shard_weights=True, out=folder)
+    return dist_strme.resume(folder, max_iterations=6).sharded
+
+
+def both_sharded_runs(base, chats, folder):
+    return [sharded_run(base, chats, folder / str(lora), lora) for lora in (None, 2)]
+
+
+def test_a_sharded_fine_tune_resumes_and_leaves_the_folder_of_one_process(bases, chats, tmp_path):
+    assert (
+        on_ranks(functools.partial(both_sharded_runs, bases["llama"], chats, tmp_path), 2) == [[True] * 2] * 2
+    )
+    for lora in (None, 2):
+        alone = dist_strme.fit(bases["llama"], chats, lora=lora, b0=16, max_iterations=6, threads=1)
+        loaded = dist_strme.load(tmp_path / str(lora))
+        torch.testing.assert_close(weights(loaded), weights(alone), rtol=0, atol=1e-4)
+        assert loaded.objective == pytest.approx(alone.objective, rel=1e-4)
+    assert all("lora_" in name for name in safetensors.torch.load_file(tmp_path / "2/model.safetensors"))
 
 
 @pytest.mark.parametrize(("base", "lora"), [("bert", None), ("llama", 4)])

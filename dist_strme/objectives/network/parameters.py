@@ -162,14 +162,19 @@ def _nodes(root: Any) -> Iterator[Any]:
         waiting += sources
 
 
+def matching(module: nn.Module, pattern: str) -> set[int]:
+    """The ``id`` of each parameter that a pattern names. It is a part of a name, or a glob for all of it."""
+    named = module.named_parameters(remove_duplicate=False)
+    return {id(parameter) for name, parameter in named if pattern in name or fnmatchcase(name, pattern)}
+
+
 def penalised(module: nn.Module, no_decay: Sequence[str], warn: Callable[[str], None]) -> list[bool]:
-    """For each trainable parameter. A pattern is a part of a name, or a glob for all of it."""
-    named = list(module.named_parameters(remove_duplicate=False))
+    """For each trainable parameter."""
     spared: set[int] = set()
     for pattern in no_decay:
-        found = {id(p) for name, p in named if pattern in name or fnmatchcase(name, pattern)}
-        if not found:
-            warn(f"no_decay {pattern!r} matches no parameter. Their names are like {named[-1][0]!r}.")
+        if not (found := matching(module, pattern)):
+            names = [name for name, _ in module.named_parameters(remove_duplicate=False)]
+            warn(f"no_decay {pattern!r} matches no parameter. Their names are like {names[-1]!r}.")
         spared |= found
     return [id(parameter) not in spared for parameter in trainable(module)]
 

@@ -157,7 +157,7 @@ class SpotChecked(TrustRegion):
                 self.curvature.rounding(estimate),
                 after.size / (self.oracle.rows or math.inf),
             )
-            decrease += reading.penalty_decrease(self.oracle.penalty.l2, move.along)
+            decrease += reading.penalty_decrease(move.along)
             accepted, ratio = pace.judge(reading, move, decrease, rounding, coverage)
             outcome = Outcome(estimate, norm, radius, step, TrialEstimate(decrease, None), ratio)
             self.watch.update(outcome, accepted, rounding if aim.full else None)

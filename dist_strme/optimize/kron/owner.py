@@ -85,7 +85,7 @@ class Owner:
     def __init__(
         self, network: Network, roles: Roles, holding: Holding, penalty: Penalty, undoable: bool
     ) -> None:
-        self.network, self._holding, self._undoable, self._l2 = network, holding, undoable, penalty.l2
+        self.network, self._holding, self._undoable = network, holding, undoable
         starts, self._weights = roles.starts, holding.weights
         self._starts = [starts[i] for i in holding.numbers]
         ranges = [range(starts[-1])[part] for part in penalty.covered]
@@ -112,7 +112,7 @@ class Owner:
     def propose(self, aim: Aim) -> Reading:
         own = self.stepper.propose(aim) if self.stepper else self._loss.new_zeros(6 if aim.tested else 3)
         *sums, loss = self.network.read(own if self._holding.reports else own.zero_(), [self._loss])
-        return Reading.of(loss, sums, self._l2)
+        return Reading.of(loss, sums)
 
     def go(self, move: Move) -> None:
         if self.stepper:

@@ -60,7 +60,7 @@ class Reading:
 
     Attributes:
         loss: With the penalty.
-        gd, xd, dd: Measured only for a step that is tested. The last two cover the penalised parameters.
+        gd, xd, dd: Measured only for a step that is tested. In the last two, a parameter counts with its l2.
     """
 
     loss: float
@@ -71,9 +71,9 @@ class Reading:
     dd: float = 0.0
 
     @classmethod
-    def of(cls, loss: float, sums: list[float], l2: float) -> "Reading":
+    def of(cls, loss: float, sums: list[float]) -> "Reading":
         """From the mean loss and what ``Stepper.propose`` returned."""
-        return cls(loss + 0.5 * l2 * sums[0], *sums[1:])
+        return cls(loss + 0.5 * sums[0], *sums[1:])
 
     @property
     def norm(self) -> float:
@@ -82,9 +82,9 @@ class Reading:
             return math.nan
         return math.sqrt(abs(self.hd)) if self.gg else 0.0
 
-    def penalty_decrease(self, l2: float, along: float) -> float:
+    def penalty_decrease(self, along: float) -> float:
         """From the step itself, so that a short one is not lost to cancellation."""
-        return l2 * along * (self.xd - along * self.dd / 2)
+        return along * (self.xd - along * self.dd / 2)
 
 
 @dataclass(frozen=True)

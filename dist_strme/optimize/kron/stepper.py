@@ -1,7 +1,6 @@
 """The tensors of ``strme-kron``, kept by parameter. ``fit`` and ``optim.STRME`` both step through this."""
 
-from collections.abc import Callable, Sequence
-from itertools import compress
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import torch
@@ -49,6 +48,7 @@ class Stepper:
     Args:
         weights: They are changed in place.
         penalised: For each of them, whether ``l2`` and the shrinkage cover it.
+        options: For each of them, any ``scale`` of its steps, and any ``l2`` in the place of those two.
 
     Attributes:
         momentum: A long average of the gradients.
@@ -63,11 +63,18 @@ class Stepper:
         penalised: Sequence[bool],
         l2: float,
         placement: Placement | None = None,
+        options: Sequence[Mapping[str, float]] = (),
     ) -> None:
-        self.weights, self._l2, self._constants = list(weights), l2, constants.VALUES
+        self.weights, self._constants = list(weights), constants.VALUES
         self._placement = placement or Placement()
-        self._penalised = list(penalised) if l2 and any(penalised) else []
-        self._shrunk = [i for i, role in enumerate(roles) if penalised[i] and role.kind == "matrix"]
+        options = options or [{}] * len(roles)
+        self._penalised: dict[float, list[int]] = {}
+        for i, own in enumerate(options):
+            if strength := own.get("l2", l2 * penalised[i]):
+                self._penalised.setdefault(strength, []).append(i)
+        scales = [own.get("scale", 1.0) for own in options]
+        shrunk = (i for i, role in enumerate(roles) if penalised[i] and role.kind == "matrix")
+        self._shrunk = {i: scales[i] for i in shrunk if "l2" not in options[i]}
         self.momentum = [torch.zeros_like(weight) for weight in weights]
         self.average, self.passed = ([weight.detach().clone() for weight in weights] for _ in range(2))
         self._groups = dict(enumerate(groups_of(roles, weights)))
@@ -84,20 +91,22 @@ class Stepper:
         self._gains = torch.ones_like(self._agreement)
         self._order = [i for group in self._groups.values() for i in group]
         self._trained = torch.tensor([roles[i].trained for i in self._order]).to(self._gains.device)
+        self._scales = self._gains.new_tensor([scales[i] for i in self._order])
         self._gradients: list[Tensor] = []
         self._direction: list[Tensor] = []
 
     def take(self, gradients: Sequence[Tensor]) -> None:
         """Those of a sample's mean loss. The penalty's is added to them in place."""
         self._gradients = list(gradients)
-        if self._penalised:
-            torch._foreach_add_(self._covered(gradients), self._covered(self.weights), alpha=self._l2)
+        for l2, covered in self._penalised.items():
+            torch._foreach_add_([gradients[i] for i in covered], [self.weights[i] for i in covered], alpha=l2)
 
     def propose(self, aim: Aim) -> Tensor:
         """Find the direction, with no change of the state. Returns the sums for ``Reading.of``."""
         # The estimates h, each of which gives way to its step.
         self._direction = list(torch._foreach_add(self._gradients, self.momentum, alpha=aim.kappa))
-        scaled = self._gains if aim.head == 1 else self._gains.where(self._trained, self._gains * aim.head)
+        scaled = self._gains * self._scales
+        scaled = scaled if aim.head == 1 else scaled.where(self._trained, scaled * aim.head)
         gains, products = scaled.split([len(group) for group in self._groups.values()]), []
 
         def solve(number: int, estimates: list[Tensor]) -> Sequence[Tensor]:
@@ -106,11 +115,10 @@ class Stepper:
             return steps
 
         self._placement.apply(self._groups, self._direction, solve, back=True)
-        x, d = self._covered(self.weights), self._covered(self._direction)
-        pairs = [(x, x), (self._gradients, self._gradients)]
-        pairs += [(self._gradients, self._direction), (x, d), (d, d)] if aim.tested else []
-        dots, product = [self._dot(*pair) for pair in pairs], self._sum(products)
-        sums = self._placement.total(torch.stack([*dots[:2], product, *dots[2:]]))
+        x, g, d, product = self.weights, self._gradients, self._direction, self._sum(products)
+        terms = [self._penalty_dot(x, x), self._dot(g, g), product]
+        terms += [self._dot(g, d), self._penalty_dot(x, d), self._penalty_dot(d, d)] if aim.tested else []
+        sums = self._placement.total(torch.stack(terms))
         if not self._placement.divides_blocks:
             sums[2] = product
         return sums
@@ -118,9 +126,11 @@ class Stepper:
     def go(self, move: Move) -> None:
         if move.first:
             torch._foreach_copy_(self.passed, self.weights)
-        for i in self._shrunk if move.shrink else ():
+        for i, scale in self._shrunk.items() if move.shrink else ():
             # Only where there has been a gradient, so that what the data never use stays as it is.
-            self.weights[i].addcmul_(self.weights[i], self.momentum[i].clone().ne_(0), value=-move.shrink)
+            self.weights[i].addcmul_(
+                self.weights[i], self.momentum[i].clone().ne_(0), value=-min(move.shrink * scale, 1)
+            )
         torch._foreach_add_(self.weights, self._direction, alpha=-move.along)
         self._direction = []
 
@@ -185,8 +195,13 @@ class Stepper:
         norms = torch._foreach_norm([vectors[i] for i in self._order])
         return torch.stack([norm.to(self._gains.device) for norm in norms]).double().square_()
 
-    def _covered(self, vectors: Sequence[Tensor]) -> list[Tensor]:
-        return list(compress(vectors, self._penalised))
+    def _penalty_dot(self, first: list[Tensor], second: list[Tensor]) -> Tensor:
+        """The product in which each parameter counts with its l2."""
+        terms = []
+        for l2, covered in self._penalised.items():
+            left = [first[i] for i in covered]
+            terms.append(l2 * self._dot(left, left if second is first else [second[i] for i in covered]))
+        return terms[0] if len(terms) == 1 else self._sum(terms)
 
     def _dot(self, first: list[Tensor], second: list[Tensor]) -> Tensor:
         if first and first is second and first[0].is_cuda:
