@@ -62,7 +62,8 @@ def fit(
     """Train a model.
 
     Args:
-        model: An ``nn.Module``, which is trained in place, or a name as for ``--model``.
+        model: An ``nn.Module``, which is trained in place, a function that makes one, or a name as for
+            ``--model``.
         data: ``(X, y)``, a ``DataLoader``, a ``Dataset`` or a stream of torch or Hugging Face, a list of
             rows, a dict of tensors, a path, a built-in name, or a function that draws rows.
         test: Rows to score the model on, in any of those forms but a function.

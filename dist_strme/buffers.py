@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import sys
 import threading
 import weakref
 from collections.abc import Sequence
@@ -30,7 +31,7 @@ def return_freed_memory(returns: bool) -> None:
     A sharded model gathers and frees its layers in turn. The holes that they leave in the heap are seldom
     used again, and would soon come to several times the whole model.
     """
-    if (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)) is not None:
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)) is not None:
         mallopt(_M_MMAP_THRESHOLD, _LARGE if returns else _KEPT_BLOCK_BYTES)
         mallopt(_M_TRIM_THRESHOLD, 2 * _KEPT_BLOCK_BYTES)
 

@@ -75,3 +75,11 @@ with contextlib.redirect_stdout(io.StringIO()):
 
 def test_a_loop_with_accelerate(run):
     assert run("accelerate_loop.py") > 85
+
+
+def test_a_loop_under_ray_train(run, local_ray):
+    assert run("ray_train.py") > 85
+
+
+def test_a_search_with_ray_tune(run, local_ray):
+    assert run("ray_tune.py") > 85

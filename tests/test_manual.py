@@ -64,7 +64,7 @@ def test_the_readme_goes_from_chats_to_a_model_that_transformers_generates_from(
     assert generate.model(tokens, labels=labels).loss.item() == pytest.approx(last, abs=0.1 * (first - last))
 
 
-@pytest.mark.parametrize("guide", ["first-steps", "cluster", "troubleshooting"])
+@pytest.mark.parametrize("guide", ["first-steps", "cluster", "large-models", "troubleshooting"])
 def test_a_guides_commands_run(tmp_path, monkeypatch, guide):
     monkeypatch.chdir(tmp_path)
     lines = blocks(f"docs/guides/{guide}.md", "sh")[0].splitlines()

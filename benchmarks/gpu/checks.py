@@ -20,7 +20,10 @@ import dist_strme
 from benchmarks.gpu import tasks
 from benchmarks.race.peers import ADAMW, Peer, run_peer
 from benchmarks.race.task import Task, cross_entropy
+from dist_strme.group import Group
+from dist_strme.models.sharding import shard
 from dist_strme.optim import STRME
+from dist_strme.sharded import whole
 from dist_strme.transport import buckets
 
 Figures = dict[str, float]
@@ -97,11 +100,11 @@ def optimizer(device: str) -> Figures:
 def resume(device: str) -> Figures:
     """A run that stops and goes on ends where an unbroken one does."""
     task = tasks.small("LSTM with dropout")
-    _fit(task, whole := task.start(0), device=device, max_iterations=12)
+    _fit(task, unbroken := task.start(0), device=device, max_iterations=12)
     with tempfile.TemporaryDirectory() as folder:
         _fit(task, task.start(0), device=device, max_iterations=6, out=folder)
         resumed = dist_strme.resume(folder, model=task.start(1), data=task.train, max_iterations=12).model
-    return _same(_flat(resumed), _flat(whole), 1e-4)
+    return _same(_flat(resumed), _flat(unbroken), 1e-4)
 
 
 def linear(device: str) -> Figures:
@@ -116,7 +119,7 @@ def linear(device: str) -> Figures:
 
 
 def process_group(device: str) -> Figures:
-    """Ranks take the path of one process. NCCL refuses two ranks on one GPU, so those meet over gloo."""
+    """Ranks take the path of one process, also with sharded weights. Two ranks on one GPU meet over gloo."""
     gpus = torch.cuda.device_count() if device == "cuda" else 0
     groups = [("nccl", gpus)] * (gpus > 0) + [("gloo", 2)] * (gpus < 2)
     alone, figures = _in_float64("cpu")[0], {}
@@ -125,7 +128,7 @@ def process_group(device: str) -> Figures:
             torch.multiprocessing.spawn(_rank, (size, backend, device, folder), size)
             weights, workers = json.loads(Path(folder, "result").read_text())
         require(workers == size, f"{workers} of {size} ranks trained together.")
-        found = _same(torch.tensor(weights, dtype=torch.float64), alone.expand(2, -1), 1e-6)
+        found = _same(torch.tensor(weights, dtype=torch.float64), alone.expand(len(weights), -1), 1e-6)
         figures |= {f"{name}, {size} on {backend}": value for name, value in found.items()}
     return figures
 
@@ -138,14 +141,23 @@ def _rank(rank: int, size: int, backend: str, device: str, folder: str) -> None:
     with mock.patch.dict(buckets.BUCKET_BYTES, cpu=4096, cuda=4096):
         divided = _in_float64(device)[0]
     weights, workers = _in_float64(device)
+    found = [weights.tolist(), divided.tolist()]
+    # Gloo has no all-to-all for a GPU's tensors.
+    if backend == "nccl" or device == "cpu":
+        found.append(_in_float64(device, sharded=True)[0].tolist())
     if rank == size - 1:
-        Path(folder, "result").write_text(json.dumps([[weights.tolist(), divided.tolist()], workers]))
+        Path(folder, "result").write_text(json.dumps([found, workers]))
     dist.destroy_process_group()
 
 
-def _in_float64(device: str) -> tuple[Tensor, int]:
+def _in_float64(device: str, sharded: bool = False) -> tuple[Tensor, int]:
     task = tasks.small("attention")
-    result = _fit(task, task.start(0).double(), device=device, max_iterations=12, threads=1)
+    model = task.start(0).double()
+    if sharded:
+        # By hand, since a run with a single rank would not shard it.
+        place = torch.device(device, torch.cuda.current_device() if device == "cuda" else None)
+        shard(model, Group(dist.get_rank(), dist.get_world_size(), place, joined=True), torch.float64, False)
+    result = _fit(task, model, device=device, max_iterations=12, threads=1)
     return _flat(result.model), result.workers
 
 
@@ -155,7 +167,7 @@ def _fit(task: Task, model: nn.Module, **settings: Any) -> dist_strme.Result:
 
 
 def _flat(model: nn.Module) -> Tensor:
-    return torch.cat([parameter.detach().cpu().flatten() for parameter in model.parameters()])
+    return torch.cat([whole(parameter.detach()).cpu().flatten() for parameter in model.parameters()])
 
 
 def _same(found: Tensor, expected: Tensor, tolerance: float) -> Figures:

@@ -62,7 +62,8 @@ class InFiles(TorchDispatchMode):
         with tempfile.NamedTemporaryFile() as file:
             try:
                 # A write to a mapped page for which the disk has no room would kill the process.
-                os.posix_fallocate(file.fileno(), 0, made.nbytes)
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(file.fileno(), 0, made.nbytes)
             except OSError as error:
                 raise InputError(
                     f"A sharded model is built in {tempfile.gettempdir()}, which failed: {error.strerror}. "

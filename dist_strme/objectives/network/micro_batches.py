@@ -1,6 +1,5 @@
 """How many rows a rank evaluates at once: sized by its device's memory, and halved when that runs out."""
 
-import resource
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -36,9 +35,11 @@ _OUTPUT_BYTES, _FEWEST_FOR_OUTPUTS = 4 << 20, 8
 
 def left_by_ulimit() -> int:
     """The bytes by which this process may still grow."""
-    used: Any = psutil.Process().memory_info()
-    limits = (resource.RLIMIT_DATA, getattr(used, "data", 0)), (resource.RLIMIT_AS, used.vms)
-    left = [most - taken for kind, taken in limits if (most := resource.getrlimit(kind)[0]) >= 0]
+    if sys.platform != "linux":
+        return sys.maxsize
+    used = (process := psutil.Process()).memory_info()
+    limits = (psutil.RLIMIT_DATA, used.data), (psutil.RLIMIT_AS, used.vms)
+    left = [most - taken for kind, taken in limits if (most := process.rlimit(kind)[0]) >= 0]
     return min([sys.maxsize, *left])
 
 

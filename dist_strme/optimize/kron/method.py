@@ -83,8 +83,11 @@ def _first_sample(problem: Problem) -> int:
 def _useful_sample(problem: Problem) -> float:
     # The labels of one row are far from independent, so it counts as the square root of their number.
     useful = 2 * constants.VALUES.full_worth / math.sqrt(problem.labels)
-    most = 0 if problem.structure.pretrained else (problem.rows or math.inf) / _STEPS_A_PASS
-    return min(useful, max(most, _SMALL_SAMPLE))
+    rows = problem.rows or math.inf
+    if problem.structure.pretrained:
+        # A fine-tune makes few passes, so the warm-up should end within the first.
+        return min(useful, rows / constants.VALUES.warm_up, _SMALL_SAMPLE)
+    return min(useful, max(rows / _STEPS_A_PASS, _SMALL_SAMPLE))
 
 
 def _default_l2(problem: Problem, settings: Settings) -> float:

@@ -17,7 +17,7 @@ from dist_strme.models.sharding import InFiles, meta_beyond, shard
 from dist_strme.objectives.network.micro_batches import is_out_of_memory, memory_of
 from dist_strme.objectives.network.parameters import trainable
 from dist_strme.optimize import methods
-from dist_strme.sharded import is_sharded, reshard, sharded_layers
+from dist_strme.sharded import is_sharded, local, reshard, sharded_layers
 from dist_strme.training.job import Job, build_module
 from dist_strme.training.memory import FEWEST_COPIES, own_memory, require_room
 
@@ -132,6 +132,11 @@ def _checked(module: nn.Module, job: Job, group: Group) -> nn.Module:
             raise InputError(
                 "fit needs every parameter sharded by rows over a mesh of all ranks, as fully_shard does by "
                 "default. For other layouts, use dist_strme.optim.STRME in a loop of your own."
+            )
+        if (device := local(parameter).device).type != group.device.type:
+            raise InputError(
+                f"The sharded weights are on {device}, and the run is on {group.device}. Give the run their "
+                "device, and do not offload them."
             )
         if parameter.dtype != getattr(torch, job.options.dtype):
             raise InputError(
