@@ -37,7 +37,8 @@ from dist_strme.training.driver.archive import (
 )
 from dist_strme.training.driver.callbacks import Callback
 from dist_strme.training.driver.observers import Observer, ProgressDisplay
-from dist_strme.training.driver.run import conduct, rehearse, resources
+from dist_strme.training.driver.receiver import resources
+from dist_strme.training.driver.run import conduct, rehearse
 from dist_strme.training.driver.trackers import require_trackers
 from dist_strme.training.frozen import base_of
 from dist_strme.training.job import Job, build_module, data_options, dtype_name, with_precision

@@ -11,7 +11,7 @@ from torch import nn
 
 import dist_strme
 from dist_strme.runs import checkpoint
-from dist_strme.training.rank import coordinator
+from dist_strme.training.rank import checkpoints
 from tests.pytorch_problems import blobs, fit, network
 
 LARGE = blobs(120_000)
@@ -76,7 +76,7 @@ def test_checkpoints_are_spaced_by_their_cost(tmp_path, monkeypatch, cost, gap):
     def tick(record):
         now[0] += 5
 
-    monkeypatch.setattr(coordinator, "time", Clock)
+    monkeypatch.setattr(checkpoints, "time", Clock)
     monkeypatch.setattr(checkpoint, "encode", slowly)
     fit(network(), blobs(5000), out=tmp_path, callbacks=tick, max_iterations=170, monitor_every=0)
     gaps = torch.tensor(saved[1:-1]).diff() - cost

@@ -25,10 +25,10 @@ from dist_strme.optimize.oracle import Oracle, Work
 from dist_strme.optimize.requests import Answer, Request
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
-from dist_strme.training.events import CALLBACK, ERROR, Checkpoint, Finished, Frozen, Scored, Scores, Weights
-from dist_strme.training.frozen import FrozenWeights, frozen_names
+from dist_strme.training.events import CALLBACK, ERROR, Finished, Scored, Scores, Weights
 from dist_strme.training.job import Job
 from dist_strme.training.rank.budget import exhausted, planned_rows
+from dist_strme.training.rank.checkpoints import Checkpoints
 from dist_strme.training.rank.monitor import Monitor, estimated_on
 from dist_strme.training.rank.patience import Best, passes_between_scores
 from dist_strme.training.rank.setup import Prepared
@@ -42,9 +42,6 @@ T = TypeVar("T")
 _SKIPPED_SAMPLES = 12
 # After this many skips the fault is more likely in the weights than in the rows, so the last step is undone.
 _SKIPPED_BEFORE_ROLLBACK = 4
-# By default checkpoints are this many seconds apart, or further if they would take more than this share of
-# the time. The share is below the promised 5%, which also has to cover the first and the last checkpoint.
-_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 30.0, 0.04
 
 
 @dataclass
@@ -70,7 +67,7 @@ class Coordinator:
         self._shards, self._group = shards, shards.group
         self._settings = settings = prepared.settings
         objective, problem, group = prepared.objective, prepared.problem, shards.group
-        self._failed = self._driver_has_frozen = False
+        self._failed = False
         self._final: Tensor | None = None
         self._oracle = oracle = Oracle(self._ask, problem.rows, prepared.penalty)
         self._owners = shards if isinstance(shards, Owners) else None
@@ -91,7 +88,7 @@ class Coordinator:
         self._mode: Callable[[], Any] = torch.inference_mode if plain else nullcontext
         self.tally, self._best = Tally(), Best()
         self._skipped, self._warned = 0, False
-        self._saved_at, self._saves, self._saving_seconds = time.monotonic(), 0, 0.0
+        self._checkpoints = Checkpoints(job, prepared, shards, channel)
 
     def restore(self, state: dict[str, Any]) -> None:
         self._optimizer.restore(state["optimizer"])
@@ -148,14 +145,15 @@ class Coordinator:
 
     def _run(self) -> Finished:
         if self._job.durable:
-            self._save_frozen()
+            with self._off_the_clock("checkpoints"):
+                self._checkpoints.save_frozen()
         if self._job.checkpoint is None:
             self._save()
         earlier = self.tally.iterations
         stop, scores = self._settled() or self._out_of_patience() or self._exhausted(), None
         while stop is None:
             stop, scores = self._iterate()
-            if stop is None and time.monotonic() - self._saved_at >= self._seconds_between_checkpoints():
+            if stop is None and self._checkpoints.is_due():
                 self._save()
 
         solution = self._final_solution()
@@ -195,11 +193,6 @@ class Coordinator:
         """Whether to skip scoring: after a signal a scheduler allows minutes, and a network may need more."""
         return not self._prepared.problem.linear and self._channel.stop_request() not in (None, CALLBACK)
 
-    def _seconds_between_checkpoints(self) -> float:
-        if (given := self._settings.checkpoint_every) is not None:
-            return given
-        return max(_CHECKPOINT_SECONDS, self._saving_seconds / _CHECKPOINT_SHARE)
-
     def _warn_if_worse(self, solution: Tensor) -> None:
         """A stream has no rows to spare for this check, and a sharded run keeps no copy of the start."""
         objective = self._prepared.objective
@@ -228,10 +221,7 @@ class Coordinator:
             )
 
     def _finished(self, stop: Stop, scores: Scores, weights: dict[str, Tensor]) -> Finished:
-        tally, job = self.tally, self._job
-        if self._driver_has_frozen and job.remote and self._frozen().checksum() == self._frozen_checksum:
-            frozen = frozen_names(self._prepared.module)
-            weights = {name: value for name, value in weights.items() if name not in frozen}
+        tally, weights = self.tally, self._checkpoints.new_to_driver(weights)
         counts = tally.iterations, self._oracle.work, tally.seconds, tally.other_seconds
         path = (
             self._optimizer.findings(self._prepared.objective.weights)
@@ -375,44 +365,13 @@ class Coordinator:
             x = self._optimizer.solution() if x is None else x
             return self._monitor.scores(x, not self._defers_train_scores)
 
-    def _save_frozen(self) -> None:
-        with self._off_the_clock("checkpoints"):
-            if self._sharded:
-                self._frozen_checksum = self._sharded.frozen_checksum()
-                return
-            frozen, job = self._frozen(), self._job
-            self._frozen_checksum = frozen.checksum()
-            if frozen and job.frozen is None:
-                self._driver_has_frozen = job.driver_has_weights
-                self._channel.send(Frozen(None if self._driver_has_frozen else frozen.encode()))
-
-    def _frozen(self) -> FrozenWeights:
-        return FrozenWeights(self._prepared.module, self._job.options.dtype)
-
     def _save(self, last: bool = False) -> None:
-        if not self._job.durable:
-            self._saved_at = math.inf
-            return
-        self._saves += 1
-        start, began = self._prepared.objective.start, time.monotonic()
-        with self._off_the_clock("checkpoints"):
-            self._channel.make_room()
-            shards = 0 if self._owners is None else self._owners.save(self._saves, last)
-            state = {
-                "optimizer": self._optimizer.state(),
-                "objective": self._prepared.objective.state(),
-                "fixed": self._prepared.fixed,
-                "frozen": self._frozen_checksum,
-                "layers": self._prepared.layers,
-                "layout": [self._prepared.objective.size, str(start.dtype)],
-                "work": asdict(self._oracle.work),
-                "tally": asdict(self.tally),
-                "best": self._best.state(),
-                "stratified": self._job.stratified,
-            }
-            self._channel.send(Checkpoint(checkpoint.encode(state, self._group.device), self._saves, shards))
-        self._saved_at = time.monotonic()
-        self._saving_seconds = self._saved_at - began
+        if self._job.durable:
+            with self._off_the_clock("checkpoints"):
+                progress = {"optimizer": self._optimizer.state(), "best": self._best.state()}
+                self._checkpoints.save(
+                    progress | {"work": asdict(self._oracle.work), "tally": asdict(self.tally)}, last
+                )
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
