@@ -62,11 +62,8 @@ class Checkpoints:
 
     def new_to_driver(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
         """Without the frozen ones, if the driver's module has them as they are."""
-        if (
-            self._driver_has_frozen
-            and self._job.remote
-            and self._frozen().checksum() == self._frozen_checksum
-        ):
+        has_them = self._driver_has_frozen and self._job.remote
+        if has_them and self._frozen().checksum() == self._frozen_checksum:
             frozen = frozen_names(self._prepared.module)
             return {name: value for name, value in weights.items() if name not in frozen}
         return weights

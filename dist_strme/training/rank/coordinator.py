@@ -369,9 +369,8 @@ class Coordinator:
         if self._job.durable:
             with self._off_the_clock("checkpoints"):
                 progress = {"optimizer": self._optimizer.state(), "best": self._best.state()}
-                self._checkpoints.save(
-                    progress | {"work": asdict(self._oracle.work), "tally": asdict(self.tally)}, last
-                )
+                progress |= {"work": asdict(self._oracle.work), "tally": asdict(self.tally)}
+                self._checkpoints.save(progress, last)
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
