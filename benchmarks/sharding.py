@@ -202,7 +202,7 @@ def main() -> None:
         ],
     )
     with connection.private(workers=RANKS):
-        beside_fsdp(replace(size, batch=256 if arguments.quick else LARGE_BATCH), device)
+        beside_fsdp(size if arguments.quick else replace(size, batch=LARGE_BATCH, steps=24), device)
 
 
 if __name__ == "__main__":

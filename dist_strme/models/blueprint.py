@@ -87,10 +87,9 @@ class Blueprint:
         with generators_restored():
             torch.default_generator.manual_seed(settings.seed)
             if self.factory is not None:
+                label = getattr(self.factory, "__name__", "A factory") if self.name == CUSTOM else self.name
                 known = {"input_shape": shape, "features": encoding.features, "outputs": outputs}
-                return call_factory(
-                    self.factory, "The function" if self.name == CUSTOM else self.name, **known
-                )
+                return call_factory(self.factory, label, **known)
             if self.name == "mlp":
                 return builtin.mlp(encoding.features, settings.hidden, outputs, settings.activation)
             if self.name == "cnn":

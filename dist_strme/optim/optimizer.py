@@ -136,7 +136,7 @@ class STRME(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
             raise InputError(
-                "STRME trains the parameters of its model that require a gradient. "
+                "STRME trains the parameters of its model that require a gradient, in one group. "
                 "To treat some apart, pass groups."
             )
         super().add_param_group(param_group)

@@ -151,7 +151,8 @@ def test_monitoring_is_in_no_count():
         ("mlp", {"method": "strme-newton"}, "for linear models"),
         (torch.nn.Linear(5, 1), {}, "takes 5 features, and the data has 6"),
         (torch.nn.Linear(6, 3), {"loss": "squared"}, "3 outputs do not fit"),
-        (torch.nn.Linear, {}, "must be a torch.nn.Module or a name"),
+        (torch.nn.Linear, {}, "Linear needs 'in_features'"),
+        (3, {}, "must be a torch.nn.Module or a name"),
     ],
 )
 def test_bad_settings_are_named(model, settings, message):

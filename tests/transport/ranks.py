@@ -14,6 +14,8 @@ import torch.distributed as dist
 from dist_strme.launch import machine
 from tests.launch.scripted import PATIENCE
 
+SHARDING = ("torch.distributed.fsdp", "torch.distributed.tensor", "torch._dynamo")
+
 
 def _rank(work, rank, size, folder):
     """As under torchrun, in a script that has made a process group of its own."""
@@ -33,7 +35,7 @@ def _rank(work, rank, size, folder):
 def started(work, size, folder):
     context = multiprocessing.get_context("forkserver")
     # None of these computes anything, for OpenMP's threads do not survive a fork.
-    context.set_forkserver_preload(["pytest", "dist_strme.api", "sklearn.datasets"])
+    context.set_forkserver_preload(["pytest", "dist_strme.api", "sklearn.datasets", *SHARDING])
     processes = [context.Process(target=_rank, args=(work, rank, size, folder)) for rank in range(size)]
     try:
         for process in processes:

@@ -2,6 +2,7 @@
 
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -87,7 +88,8 @@ def _outline(build: Callable[[], nn.Module], most_bytes: int) -> tuple[nn.Module
             return build(), bool(moved)
         except Exception as error:
             if is_out_of_memory(error):
-                with torch.device("meta"):
+                # One tensor alone is too large. Its shape lets the refusal say what the model needs.
+                with suppress(Exception), torch.device("meta"):
                     return build(), True
             if not moved:
                 raise
