@@ -30,9 +30,6 @@ _SHORT_RATIO = 0.99
 _ETA1 = 0.1
 # The defaults of a run that steers μ to a ratio.
 TARGET_RATIO, COOLING = 0.6, 200.0
-# A fine-tune's sample grows too, so its steps may cool later. That ended lower on all of eight runs of 400
-# steps, and made no difference in one of 100.
-_TRAINED_COOLING = 1000.0
 
 
 @dataclass(frozen=True)
@@ -291,7 +288,9 @@ def defaults(settings: Settings, pretrained: bool) -> dict[str, Any]:
 
     A step that suits a new network can wreck a large trained one, so there the ratio steers.
     """
-    asked = any(each is not None for each in (settings.target_ratio, settings.cooling, settings.curvature))
+    steers = pretrained or any(
+        each is not None for each in (settings.target_ratio, settings.cooling, settings.curvature)
+    )
     shrinks = settings.l2 is None and not pretrained and settings.curvature is None
     return {
         "l2": 0.0,
@@ -300,7 +299,7 @@ def defaults(settings: Settings, pretrained: bool) -> dict[str, Any]:
         "gamma": 2.0,
         "eta1": None if settings.curvature is None else _ETA1,
         "eta2": 0.0,
-        "target_ratio": TARGET_RATIO if asked or pretrained else None,
-        "cooling": COOLING if asked else _TRAINED_COOLING if pretrained else None,
+        "target_ratio": TARGET_RATIO if steers else None,
+        "cooling": COOLING if steers else None,
         "shrinkage": constants.VALUES.shrinkage if shrinks else 0.0,
     }
