@@ -31,13 +31,6 @@ def seed_everything():
     random.seed(seed)
 
 
-def pytest_collection_modifyitems(items):
-    """The files that start many processes go first, so that parallel test processes end together."""
-    items.sort(
-        key=lambda item: not item.nodeid.startswith(("tests/test_", "tests/launch/", "tests/training/"))
-    )
-
-
 def pytest_collectstart():
     """For what a module draws when it is imported."""
     seed_everything()
