@@ -46,8 +46,10 @@ DISK_FULL = 28
 READY = ", standby ready"
 
 
-def drive(pipe, folder, data, out, settings, standby_after):
+def drive(pipe, environment, folder, data, out, settings, standby_after):
     """The driver's process. It reports each iteration, and waits for the answer."""
+    # The process that this one is forked from may still have the token of an earlier part's cluster.
+    os.environ.update(environment)
     from dist_strme.launch.ray import actors
 
     def report(record):
@@ -120,7 +122,8 @@ class Run:
 
     def start(self, settings):
         self.pipe, theirs = self.soak.processes.Pipe()
-        arguments = theirs, self.folder, self.data, self.out, settings, 0 if self.standbys else math.inf
+        arguments = theirs, dict(os.environ), self.folder, self.data, self.out, settings
+        arguments += (0 if self.standbys else math.inf,)
         self.driver = self.soak.processes.Process(target=drive, args=arguments)
         self.driver.start()
         theirs.close()

@@ -15,7 +15,7 @@ from dist_strme.data import limits
 from dist_strme.data.encoding import Column, Schema
 from dist_strme.data.source import Block, Cells, Ranks, Reading, Texts
 from dist_strme.data.tables.prose import encode_prose, fit_prose, repeats_like_categories
-from dist_strme.data.tables.spelling import folded, indices_among, merged_spellings
+from dist_strme.data.tables.spelling import folded, indices_among, lookalikes, merged_spellings
 from dist_strme.errors import InputError
 
 IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|uuid)|index|row|unnamed: 0)|.*[a-z](Id|ID)")
@@ -202,6 +202,11 @@ def _fit_categories(
     if len(counts) > limits.CATEGORIES:
         raise too_many_categories(column)
     values = merged_spellings(counts, column.verbatim, f"Column {column.name!r}", reading)
+    if not column.verbatim and (pair := lookalikes(values)):
+        reading.warn(
+            f"Column {column.name!r}: {pair[0]!r} and {pair[1]!r} count as different values. If they mean "
+            "the same, spell them alike. Otherwise name the column in --categorical."
+        )
     numbers = 0 if column.verbatim else sum(bool(_PLAIN_NUMBER.fullmatch(value)) for value in values)
     if numbers >= 10 and 0 < len(values) - numbers <= 3:
         stray = min(value for value in values if not _PLAIN_NUMBER.fullmatch(value))

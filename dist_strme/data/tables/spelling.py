@@ -57,6 +57,16 @@ def merged_spellings(counts: Mapping[str, int], verbatim: bool, subject: str, re
     return list(dict.fromkeys(group[0].strip() for group in groups.values()))
 
 
+def lookalikes(values: list[str]) -> tuple[str, str] | None:
+    """Two values that differ only by full-width letters or by the punctuation that ends a sentence."""
+    seen: dict[str, str] = {}
+    for value in values:
+        key = folded(unicodedata.normalize("NFKC", value)).rstrip(".,;!。")
+        if key and seen.setdefault(key, value) != value:
+            return seen[key], value
+    return None
+
+
 def indices_among(values: tuple[str, ...], names: list[str], verbatim: bool, legacy: bool) -> list[int]:
     """For each name the index of the value that it spells, or -1.
 

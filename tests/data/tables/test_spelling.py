@@ -79,3 +79,10 @@ def test_an_encoding_of_the_first_release_reads_as_that_did(write):
     assert predicted(later, Encoding.from_json(stored))[0].tolist() == [[1, 0, 1, 0], [0, 1, 0, 1]]
     del stored["legacy"]
     assert predicted(later, Encoding.from_json(stored))[0].tolist() == [[0] * 4, [0, 1, 0, 1], [0] * 4]
+
+
+@pytest.mark.parametrize("stray", ["basic.", "\uff42\uff41\uff53\uff49\uff43"])
+def test_a_category_that_only_looks_like_another_is_named(stray):
+    frame = pd.DataFrame({"plan": ["basic", "gold"] * 10 + [stray], "y": [0, 1] * 10 + [0]})
+    assert [text for text in read(frame).warnings if f"'basic' and {stray!r} count as different" in text]
+    assert not read(frame, categorical=("plan",)).warnings and not read(frame[:-1]).warnings
