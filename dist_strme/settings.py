@@ -262,11 +262,10 @@ class Settings:
     def _check(self, names: Iterable[str]) -> None:
         for name in names:
             (default, spec), value = SPECS[name], getattr(self, name)
-            value = None if name == "shard_weights" and value == "auto" else value
-            object.__setattr__(self, name, value)
             unchecked = (name == "loss" and callable(value)) or (name == "cv" and isinstance(value, PathPlan))
             if value is not default and not unchecked:
-                object.__setattr__(self, name, default if value is None else _checked(name, spec, value))
+                left_open = value is None or (name == "shard_weights" and value == "auto")
+                object.__setattr__(self, name, default if left_open else _checked(name, spec, value))
         if self.power is not None and self.power > 2:
             raise InputError(f"power must be at most 2, where the loss is convex, not {self.power:g}.")
         if self.mu0 is not None and self.mu_max is not None and self.mu0 > self.mu_max:

@@ -129,10 +129,8 @@ class Run:
             else:
                 self.restore(None)
         if self.method is None:
-            self.method, self._layout = (
-                Method(self._model, self._settings, self._groups, self._group()),
-                layout,
-            )
+            self.method = Method(self._model, self._settings, self._groups, self._group())
+            self._layout = layout
         return self.method
 
     def _present_layout(self) -> list[tuple[int, bool, torch.dtype, torch.device]]:

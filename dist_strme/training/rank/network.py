@@ -178,8 +178,9 @@ def agree_on_fixed(
 
 def _check_for_sharding(job: Job, module: nn.Module, group: Group, saved: dict[str, Any] | None) -> None:
     """On all ranks. The frozen weights of a sharded run are not in its checkpoints, and must be the same."""
-    resumed, checksum = group.gather((saved is not None, saved and saved.get("frozen")))[0]
-    if resumed and group.gather(saved and "x" in saved["optimizer"])[0]:
+    own = (False, None) if saved is None else ("x" in saved["optimizer"], saved.get("frozen"))
+    is_format_1, checksum = group.gather(own)[0]
+    if is_format_1:
         raise InputError("A run of format 1 cannot go on with sharded weights. Resume it once without.")
     if checksum is not None and FrozenWeights(module, job.options.dtype).checksum() != checksum:
         raise InputError(
