@@ -280,6 +280,8 @@ def _in_batches(model: Blueprint, data: Any, test: Any, settings: Settings) -> t
     unlabelled = callable(settings.loss) and lacks_labels(data)
     whole = settings.loss == "model" or collate is not None or unlabelled
     train = opened(data, whole or (is_causal(module) and settings.loss == "auto"))
+    if settings.stream_parts and not isinstance(train, Stream):
+        raise InputError("stream_parts is for a stream. Other data is divided among the workers without it.")
     if train is None and collate is not None:
         raise InputError("collate needs rows in memory, a Dataset or a stream.")
     if train is None or model.is_linear(settings):

@@ -138,6 +138,9 @@ class Settings:
         None, DATA, object, "Column of prose, by name or number from 1. Default: it is recognised.")
     max_length: int | None = _setting(
         None, DATA, int, "Most tokens in a row of an hf: model. Default: the model's, up to 1024.", least=2)
+    stream_parts: int | None = _setting(
+        None, DATA, int, "Divide a stream's shards into so many parts. Each worker reads only its own.",
+        least=1)
     weight: str | int | None = _setting(None, DATA, object, "Column of a table that weights each row's loss.")
     offset: str | int | None = _setting(
         None, DATA, object, "Column that is added to a linear model's output, such as log exposure.")

@@ -72,12 +72,6 @@ class WholeBatches:
         """The first rows, which are the same on every rank unless each has its own shard."""
         raise NotImplementedError
 
-    def state(self) -> Any:
-        """What a resumed run needs to find its place."""
-
-    def restore(self, state: Any) -> None:
-        """Take up what ``state`` gave."""
-
     def close(self) -> None:
         """End the processes that load batches."""
 

@@ -5,7 +5,9 @@ batches that are assigned to it; see ``batches.loaders``.
 """
 
 import copy
+import io
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -194,6 +196,43 @@ class Stream(Batched):
     def in_order(self) -> Iterator[Any]:
         return (batch for unit in self.units() for batch in unit)
 
+    def divided(self, number: int, count: int) -> "Stream":
+        """One of so many parts, as the ``shard`` method of a Hugging Face stream makes them."""
+        found = replace(self, dataset=_twin(self.dataset))
+        if (source := found._source_with("shard")) is None:
+            raise InputError(
+                f"stream_parts needs a stream with a method shard(num_shards, index), such as a Hugging Face "
+                f"IterableDataset, and a {type(self.dataset).__name__} has none."
+            )
+        if (shards := getattr(source, "num_shards", count)) % count:
+            raise InputError(f"stream_parts={count} does not divide the stream's {shards} shards.")
+        part = source.shard(num_shards=count, index=number)
+        if source is found.dataset:
+            return replace(self, dataset=part)
+        # A DataLoader refuses a new data set as an attribute.
+        vars(found.dataset)["dataset"] = part
+        return found
+
+    def position(self) -> NDArray[np.uint8] | None:
+        """The bytes of the stream's ``state_dict``; None if it has none that can be stored."""
+        if (source := self._source_with("load_state_dict")) is not None:
+            with suppress(Exception):
+                torch.save(source.state_dict(), content := io.BytesIO())
+                return np.frombuffer(content.getvalue(), np.uint8)
+        return None
+
+    def at(self, position: NDArray[np.uint8]) -> "Stream":
+        """A copy that goes on from there. No code is run from the bytes."""
+        found = replace(self, dataset=_twin(self.dataset))
+        state = torch.load(io.BytesIO(position.tobytes()), weights_only=True)
+        found._source_with("load_state_dict").load_state_dict(state)
+        return found
+
+    def _source_with(self, method: str) -> Any:
+        """The stream itself or a loader's data set, whichever has the method; else None."""
+        sources = self.dataset, getattr(self.dataset, "dataset", None) if self.of_batches else None
+        return next((source for source in sources if callable(getattr(source, method, None))), None)
+
     def begin(self, number: int, seed: int) -> None:
         """Tell a data set and a sampler which pass this is, and seed the generators that they hold."""
         parts = [self.dataset]
@@ -205,6 +244,16 @@ class Stream(Batched):
                 part.set_epoch(number)
             if isinstance(getattr(part, "generator", None), torch.Generator):
                 part.generator.manual_seed(seed)
+
+
+def _twin(source: Any) -> Any:
+    """A copy with attributes of its own, which ``copy.copy`` does not give a Hugging Face stream."""
+    if not hasattr(source, "__dict__"):
+        return copy.copy(source) if isinstance(source, dict | list) else source
+    twin = object.__new__(type(source))
+    for name, value in vars(source).items():
+        vars(twin)[name] = _twin(value) if name == "dataset" or type(value) in (dict, list) else value
+    return twin
 
 
 class Columns:

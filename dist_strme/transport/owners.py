@@ -24,7 +24,7 @@ from dist_strme.optimize.requests import (
 )
 from dist_strme.transport import messages
 from dist_strme.transport.buckets import Buckets
-from dist_strme.transport.shards import Shards
+from dist_strme.transport.shards import Call, Shards
 from dist_strme.transport.sums import all_reduce
 
 T = TypeVar("T")
@@ -36,14 +36,6 @@ class _Asked:
 
     request: Request[Sums]
     with_vector: bool
-
-
-@dataclass(frozen=True)
-class Call:
-    """Has every serving rank call its method of this name, as rank 0 is doing."""
-
-    name: str
-    arguments: tuple[Any, ...] = ()
 
 
 class Owners(Shards):
@@ -85,9 +77,6 @@ class Owners(Shards):
     def save(self, serial: int, last: bool) -> int:
         self._announce(Call("save", (serial, last)))
         return self.on_save(serial, last)
-
-    def dismiss(self) -> None:
-        self._announce(None)
 
     def serve(self) -> None:
         while True:

@@ -16,7 +16,8 @@ from dist_strme.optimize.problem import Penalty
 from dist_strme.optimize.requests import Answer, EvaluationSums, Gradient, GradientSums, Request
 from dist_strme.runs import checkpoint
 from dist_strme.sharded import is_sharded, whole
-from dist_strme.transport.owners import Call, Owners
+from dist_strme.transport.owners import Owners
+from dist_strme.transport.shards import Call
 from dist_strme.transport.sums import all_reduce
 
 

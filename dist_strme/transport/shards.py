@@ -1,7 +1,9 @@
 """Puts a request, with the coordinator's vector, to every shard."""
 
+from collections import ChainMap
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -20,6 +22,14 @@ class PeerError(RunError):
     """On rank 0: another rank has a ``failure``, and waits to be dismissed before it raises that."""
 
 
+@dataclass(frozen=True)
+class Call:
+    """Has every serving rank call its method of this name, as rank 0 is doing."""
+
+    name: str
+    arguments: tuple[Any, ...] = ()
+
+
 class Shards:
     """The shards of a process group, with one broadcast and one all-reduce for each request, or a single one.
 
@@ -27,12 +37,14 @@ class Shards:
 
     Attributes:
         failure: What the user's code raised on this rank of a process group.
+        on_stream_state: Is called on every rank for ``stream_state``.
     """
 
     def __init__(self, objective: Objective, group: Group) -> None:
         self.objective = objective
         self.group = group
         self.failure: Exception | None = None
+        self.on_stream_state: Callable[[], dict[int, Any]] = dict
 
     def ask(self, request: Request[Answer], vector: Tensor) -> Answer:
         """On rank 0. The vector has the length and the type of x."""
@@ -45,8 +57,12 @@ class Shards:
 
     def dismiss(self) -> None:
         """On rank 0: end the others' ``serve``."""
-        if self.group.joined:
-            messages.send(self.group, None, self.objective.start)
+        self._announce(None)
+
+    def stream_state(self) -> dict[int, Any]:
+        """On rank 0: where the parts of a stream stand. Of ranks that share a part, the first counts."""
+        self._announce(Call("stream_state"))
+        return dict(ChainMap(*self.group.gather(self.on_stream_state())))
 
     def serve(self) -> None:
         """On every other rank."""
@@ -54,7 +70,14 @@ class Shards:
             request, vector = messages.receive(self.group, self.objective.start)
             if request is None:
                 return
-            self._answer(request, vector)
+            if isinstance(request, Call):
+                getattr(self, request.name)(*request.arguments)
+            else:
+                self._answer(request, vector)
+
+    def _announce(self, message: Any) -> None:
+        if self.group.joined and self.group.rank == 0:
+            messages.send(self.group, message, self.objective.start)
 
     def _answer(self, request: Request[Answer], vector: Tensor) -> Answer:
         return self._summed(self._guarded(lambda: request.put_to(self.objective, vector)))

@@ -11,7 +11,8 @@ from torch import Tensor
 from dist_strme.optimize.kron.orders import Order, T
 from dist_strme.optimize.requests import Answer, Gradient, GradientSums, Request, Trial, TrialSums
 from dist_strme.transport.buckets import BUCKET_BYTES
-from dist_strme.transport.owners import Call, Owners
+from dist_strme.transport.owners import Owners
+from dist_strme.transport.shards import Call
 
 
 def is_small(x: Tensor) -> bool:

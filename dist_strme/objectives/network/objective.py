@@ -327,7 +327,7 @@ class NetworkObjective(Objective):
         }
         state["layers"] = self.structure.state()
         state["micro_batch"] = {"rows": self.micro_batch, "memory": self._sized_for}
-        return state | ({"passes": self._train.state()} if isinstance(self._train, StreamRows) else {})
+        return state
 
     def restore(self, state: dict[str, Any]) -> None:
         if "layers" in state:
@@ -338,8 +338,6 @@ class NetworkObjective(Objective):
         self._forward.buffers.commit(state["committed"])
         self._forward.buffers.pending = dict(state["pending"])
         self._last_point = None if state["point"] is None else state["point"].to(self.start.device)
-        if isinstance(self._train, StreamRows):
-            self._train.restore(state["passes"])
 
     def close(self) -> None:
         if isinstance(self._train, WholeBatches):

@@ -50,6 +50,7 @@ class Checkpoints:
         count = shards.save(self._saves, last) if isinstance(shards, Owners) else 0
         state = progress | {
             "objective": prepared.objective.state(),
+            "stream": None if prepared.stream is None else shards.stream_state(),
             "fixed": prepared.fixed,
             "frozen": self._frozen_checksum,
             "layers": prepared.layers,

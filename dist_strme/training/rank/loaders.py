@@ -1,6 +1,5 @@
 """Sets a rank up for data that comes in batches: its rows, the loss and the classes."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ from dist_strme import frameworks, nested
 from dist_strme.batches.loaders import Dealing, LoaderRows, WholeBatches
 from dist_strme.batches.own_shards import OwnBatches, alone
 from dist_strme.batches.rows import Batch
+from dist_strme.batches.stream_parts import digest, units
 from dist_strme.batches.streams import EvaluationStream, StreamRows
 from dist_strme.data import Encoding, Loaded, Shard
 from dist_strme.data.loaders import LABEL_KEYS, Batched, Loader, Stream
@@ -37,7 +37,8 @@ def load_batches(job: Job, group: Group) -> tuple[Loaded, Any]:
     dtype, integers = getattr(torch, job.options.dtype), job.options.keep_integer_features
     dealing = Dealing(group, dtype, settings.seed, settings.loss == "model", integers)
     own = job.source.own
-    train = _rows(source, alone(dealing) if own else dealing, settings.micro_batch, training=True)
+    parts = _checked_parts(job, group)
+    train = _rows(source, alone(dealing) if own else dealing, settings.micro_batch, parts)
     head = train.head()
     # Ranks with their own shards could infer different losses, so all use rank 0's.
     loss = group.gather(None if callable(found := _loss(job, head)) else found)[0] or found
@@ -46,42 +47,60 @@ def load_batches(job: Job, group: Group) -> tuple[Loaded, Any]:
 
     if own:
         train, fingerprint = OwnBatches(train, group), " ".join(map(str, group.gather(fingerprint)))
+    elif parts > 1:
+        notes.append(
+            f"The stream is read in {parts} parts, and a pass ends with the first. "
+            "The result depends on their number, and not on that of the workers."
+        )
     elif _differ(head, group) and isinstance(train, StreamRows) and not job.remote:
-        train.keep_to_itself(group)
+        train.keep_to_itself()
         notes.append(f"Each of the {group.size} ranks has a stream of its own, and trains on all of it.")
     elif _differ(head, group):
         warnings.append(
             "The workers got different first batches from the data, so the result depends on their number. "
             "Every worker must be given all the rows, and randomness must come from the global generators."
         )
+    elif isinstance(train, StreamRows) and group.size > 1:
+        notes.append("Every worker reads the whole stream. If it has shards, stream_parts divides them.")
+    shard = _shard(train)
     if isinstance(train, StreamRows):
-        notes.append(f"The training objective is that of the stream's first {train.head_rows:,} rows.")
+        notes.append(f"The training objective is that of the stream's first {shard.total:,} rows.")
     held: Any = None
     if test is not None:
         own = test.own or (own and bool(settings.holdout))
-        held = _rows(test, alone(dealing) if own else dealing, settings.micro_batch, training=False)
+        held = _rows(test, alone(dealing) if own else dealing, settings.micro_batch, None)
         if isinstance(test, Stream) and group.size > 1 and not job.remote and _differ(held.head(), group):
             own, held.dealing = True, replace(dealing, group=Group(device=group.device))
         held = _shard(OwnBatches(held, group) if own else held)
     encoding = job.encoding or _encoding(job, train, head, loss, group)
-    return Loaded(_shard(train), held, encoding, fingerprint, notes, warnings), loss
+    return Loaded(shard, held, encoding, fingerprint, notes, warnings), loss
+
+
+def _checked_parts(job: Job, group: Group) -> int:
+    parts, source = job.settings.stream_parts or 1, job.source
+    if parts > 1 and isinstance(source, Stream) and group.size > 1 and not job.remote:
+        first = next(units(source, job.settings.seed, 0), None)
+        if len(set(group.gather(digest(first)))) > 1:
+            raise InputError("With stream_parts every rank must pass the whole stream, and theirs differ.")
+    return parts
 
 
 def _differ(head: Batch, group: Group) -> bool:
     return len(set(group.gather(_digest([head])))) > 1
 
 
-def _rows(source: Any, dealing: Dealing, micro_batch: int | None, training: bool) -> Any:
+def _rows(source: Any, dealing: Dealing, micro_batch: int | None, parts: int | None) -> Any:
+    """``parts`` is None for test data."""
     assert isinstance(source, Batched)
     if isinstance(source, Loader):
         return LoaderRows(source, dealing, micro_batch)
     assert isinstance(source, Stream)
     source = source if source.of_batches else replace(source, batch_size=micro_batch)
-    return StreamRows(source, dealing) if training else EvaluationStream(source, dealing)
+    return StreamRows(source, dealing, parts) if parts else EvaluationStream(source, dealing)
 
 
 def _shard(rows: Any) -> Shard:
-    return Shard(rows, None, 0, rows.head_rows if isinstance(rows, StreamRows) else rows.total)
+    return Shard(rows, None, 0, rows.head_rows() if isinstance(rows, StreamRows) else rows.total)
 
 
 def _fingerprint(rows: WholeBatches) -> str:
@@ -93,10 +112,7 @@ def _fingerprint(rows: WholeBatches) -> str:
 
 
 def _digest(batches: list[Batch]) -> str:
-    digest = hashlib.sha256()
-    for tensor in nested.tensors([batch.collated for batch in batches]):
-        digest.update(tensor.to_dense().numpy(force=True).tobytes())
-    return digest.hexdigest()[:16]
+    return digest([batch.collated for batch in batches])
 
 
 def _loss(job: Job, head: Batch) -> Any:

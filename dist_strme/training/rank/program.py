@@ -74,6 +74,8 @@ class RankProgram:
         with ExitStack() as stack:
             stack.callback(prepared.objective.close)
             shards = self._shards(prepared, group, channel, stack)
+            if prepared.stream is not None:
+                shards.on_stream_state = prepared.stream.state
             if group.rank > 0:
                 shards.serve()
                 if shards.failure is not None:

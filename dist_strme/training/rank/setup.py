@@ -100,7 +100,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
             objective.agree_on_roles(group.gather)
         # Restore before choosing the settings: on resuming, trained layers could pass for pretrained ones.
         if job.checkpoint is not None or group.joined:
-            _restore(objective, group, saved)
+            _restore(objective, stream, group, saved)
         batch, machines = 1 if batched is None else batched.unit, (group.size, group.device.type == "cuda")
         problem = Problem(*sizes, objective.structure, objective.labels, batch, *machines)
         settings, asked = methods.complete(settings.changed(loss=loss), problem), settings
@@ -140,16 +140,24 @@ def _load(job: Job, group: Group) -> tuple[Loaded, Any]:
     return loaded, loss
 
 
-def _restore(objective: Objective, group: Group, saved: dict[str, Any] | None) -> None:
+def _restore(
+    objective: Objective, stream: StreamRows | None, group: Group, saved: dict[str, Any] | None
+) -> None:
     if saved is not None and saved["layout"] != [objective.size, str(objective.start.dtype)]:
         raise InputError(
             f"The model has {objective.size:,} trainable parameters of type {objective.start.dtype}, "
             f"and the run's had {saved['layout'][0]:,} of type {saved['layout'][1]}."
         )
     # As bytes, since a pickled tensor would come back on rank 0's device.
-    content = group.gather(None if saved is None else checkpoint.encode(saved["objective"], group.device))[0]
-    if content is not None:
-        objective.restore(checkpoint.decode(content, group.device))
+    shared = saved and checkpoint.encode(
+        {key: saved.get(key) for key in ("objective", "stream")}, group.device
+    )
+    if content := group.gather(shared)[0]:
+        state = checkpoint.decode(content, group.device)
+        objective.restore(state["objective"])
+        if stream is not None:
+            # Earlier checkpoints have only the passes of rank 0's stream.
+            stream.restore(state["stream"] or {0: {"starts": state["objective"]["passes"], "marks": []}})
 
 
 def choose_loss(loss: Any, model: Blueprint, encoding: Encoding) -> Any:
