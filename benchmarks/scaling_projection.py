@@ -1,5 +1,6 @@
 """What a larger sample buys, and what that would make of the time to a loss on many GPUs."""
 
+import math
 import os
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -16,9 +17,11 @@ from dist_strme.training.rank.monitor import Monitor
 
 GPUS = (8, 64, 512)
 LOSS = 2.0
-# Assumed: a transformer, the tokens that fill a GPU, its useful speed, and the time to launch a kernel.
-PARAMETERS, TOKENS, FLOPS, LAUNCH = 124e6, 4096, 200e12, 5e-6
-BLOCKS = 50
+# Assumed: the tokens that fill a GPU, its useful speed, and the time to launch a kernel.
+TOKENS, FLOPS, LAUNCH = 4096, 200e12, 5e-6
+# Assumed: the parameters and matrices of a replicated transformer, and those of a sharded one with its units.
+SMALL, SMALL_MATRICES = 124e6, 50
+LARGE, LARGE_MATRICES, LARGE_UNITS = 7e9, 226, 33
 
 
 @dataclass(frozen=True)
@@ -75,17 +78,35 @@ def table(iterations: dict[int, int], counts: dict[str, Counter[str]], vectors: 
     tested, renewing = 1 / constants.VALUES.test_every, 1 / constants.VALUES.renewal
     shares = {"untested": 1 - tested - renewing, "tested": tested, "renewing": renewing}
     launches = sum(share * counts[kind]["operations"] for kind, share in shares.items())
-    work = 6 * PARAMETERS * TOKENS * (1 + tested / 3) / FLOPS + launches * LAUNCH
 
-    def seconds(link: Link, gpus: int) -> float:
-        return work + link.seconds(4 + 2 * min(gpus, BLOCKS), 4 * PARAMETERS * vectors, gpus)
+    def work(parameters: float, matrices: int) -> float:
+        return (
+            6 * parameters * TOKENS * (1 + tested / 3) / FLOPS + launches * LAUNCH * matrices / SMALL_MATRICES
+        )
 
-    body: list[list[object]] = [[gpus, f"×{gpus // GPUS[0]}", iterations[gpus]] for gpus in GPUS]
-    for link in LINKS:
-        times = [iterations[gpus] * seconds(link, gpus) for gpus in GPUS]
-        for row, gpus, time in zip(body, GPUS, times, strict=True):
-            row.append(f"{seconds(link, gpus) * 1e3:.0f} ms; {time / times[0]:.2f}")
+    def replicated(link: Link, gpus: int) -> float:
+        traffic = link.seconds(4 + 2 * min(gpus, SMALL_MATRICES), 4 * SMALL * vectors, gpus)
+        return work(SMALL, SMALL_MATRICES) + traffic
+
+    def sharded(link: Link, gpus: int) -> float:
+        """FSDP2 gathers each unit twice and scatters its gradient, and a test gathers it once more.
+
+        A matrix's gradient goes to one rank for the step, which comes back, and again for the factors.
+        """
+        rounds = 3 * math.ceil(LARGE_MATRICES / gpus)
+        rings = link.seconds(4 + (3 + tested) * LARGE_UNITS, (3 + tested) * 4 * LARGE * (1 - 1 / gpus), gpus)
+        exchanges = rounds * link.seconds(1, 4 * LARGE / LARGE_MATRICES, 2)
+        return work(LARGE, LARGE_MATRICES) + rings + exchanges
+
+    body: list[list[object]] = []
+    for name, seconds in (("124 million, replicated", replicated), ("7 billion, sharded", sharded)):
+        for gpus in GPUS:
+            body.append([name, gpus, f"×{gpus // GPUS[0]}", iterations[gpus]])
+            for link in LINKS:
+                time, first = (iterations[each] * seconds(link, each) for each in (gpus, GPUS[0]))
+                body[-1].append(f"{seconds(link, gpus) * 1e3:,.0f} ms; {time / first:.2f}")
     caption = (
         "**A projection, not a measurement.** An iteration, and the time to the loss beside that on 8 GPUs."
     )
-    return caption, [["GPUs", "Sample", "Iterations (measured)", *(link.name for link in LINKS)], *body]
+    heading = ["Parameters", "GPUs", "Sample", "Iterations (measured)", *(link.name for link in LINKS)]
+    return caption, [heading, *body]

@@ -73,7 +73,7 @@ def main() -> None:
             continue
         for name in tuning.TUNED if arguments.tune else ():
             if name in arguments.peers:
-                tuning.tune(title, task, name)
+                tuning.tune(title, name, lambda peer, task=task: run_peer(task, peer, seed=0)[-1].loss)
         # Keeps imports and the first use of each kernel off every contestant's clock.
         _race(title, _shortened(task), arguments.peers, 1, KEPT / "quick")
         if not arguments.quick:

@@ -3,12 +3,11 @@
 import json
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.race.peers import ADAMW, MUON, PRODIGY, SCHEDULE_FREE, SOAP, Peer, run_peer
-from benchmarks.race.task import Task
+from benchmarks.race.peers import ADAMW, MUON, PRODIGY, SCHEDULE_FREE, SOAP, Peer
 
 TRIALS = Path(__file__).with_name("trials.json")
 """For each task and peer, every setting that was tried on seed 0: step, batch, decay and test loss."""
@@ -53,11 +52,11 @@ def described(task: str, name: str) -> str:
     return f"{best(task, name)}; {state}"
 
 
-def tune(title: str, task: Task, name: str) -> None:
+def tune(title: str, name: str, loss_of: Callable[[Peer], float]) -> None:
     """Goes on from the stored trials."""
     while waiting := untried(title, name):
         peer = waiting[0]
-        loss = run_peer(task, peer, seed=0)[-1].loss
+        loss = loss_of(peer)
         print(f"{title}, {name}, {peer}: {loss:.5g}", file=sys.stderr, flush=True)
         _store(f"{title} {name}", [peer.step, peer.batch, peer.decay, float(f"{min(_DIVERGED, loss):.5g}")])
 

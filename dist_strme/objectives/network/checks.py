@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,9 @@ from dist_strme.objectives.network.micro_batches import is_out_of_memory
 from dist_strme.objectives.network.own_loss import OwnLoss
 from dist_strme.objectives.network.parameters import trainable
 from dist_strme.objectives.network.precision import Arithmetic, Call
+
+# Two ways of computing one loss may differ by this share.
+_SAME_LOSS = 1e-5
 
 
 def first_rows(rows: Rows) -> Batch | None:
@@ -80,7 +84,10 @@ def check_model(
 
 
 def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch, call: Call) -> list[str]:
-    """As ``check_model``. It also sets the loss's ``differentiates`` and ``needs_training_mode``."""
+    """As ``check_model``. It also sets the loss's ``differentiates`` and ``needs_training_mode``.
+
+    It turns ``skips_unlabelled`` off if that would change the loss.
+    """
 
     def evaluated() -> Tensor:
         set_evaluation_mode(module, loss.needs_training_mode)
@@ -95,6 +102,7 @@ def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch, call: Call) -
         loss.needs_training_mode = True
         return evaluated()
 
+    may_skip, loss.skips_unlabelled = loss.skips_unlabelled, False
     with modes_kept(module), generators_restored(), torch.enable_grad():
         try:
             with (carried := CarriedState(module)).first_call(), generators_restored():
@@ -116,6 +124,12 @@ def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch, call: Call) -
                 raise
             loss.differentiates = True
         remembers = _state_doubts(carried, value, evaluated)
+        if may_skip:
+            # The model's own loss may hold more than the cross-entropy, as that of a mixture of experts can.
+            loss.skips_unlabelled, same = True, False
+            with suppress(Exception), torch.no_grad():
+                same = math.isclose(evaluated(), value.detach(), rel_tol=_SAME_LOSS)
+            loss.skips_unlabelled = same
     return [*loss.doubts(batch), *_doubts(module, loss, None, None, value), *remembers]
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dist_strme import frameworks, nested
@@ -55,13 +56,14 @@ class OwnLoss(Loss):
 
     Attributes:
         differentiates: Whether the loss takes derivatives itself, and so needs autograd even for its value.
+        skips_unlabelled: Whether a causal model's output layer gets only the positions that have a label.
     """
 
     seeds_everything = True
 
     def __init__(self, module: nn.Module, function: BatchLoss | None, classes: int | None) -> None:
         super().__init__(classes)
-        self.differentiates = False
+        self.differentiates = self.skips_unlabelled = False
         self._module, self._watching, self._guarded = module, True, False
         self._causal, self._names = frameworks.is_causal(module), frameworks.argument_names(module)
         self._from_forward = function is None and not frameworks.has_training_step(module)
@@ -141,7 +143,8 @@ class OwnLoss(Loss):
             if batch[name].shape != keywords["labels"].shape:
                 raise InputError(f"{name} must have one entry for each label.")
             keywords["labels"] = keywords["labels"].masked_fill(batch[name] == 0, frameworks.IGNORED)
-        return module(**({"use_cache": False} if "use_cache" in self._names else {}) | keywords)
+        keywords = ({"use_cache": False} if "use_cache" in self._names else {}) | keywords
+        return _on_labelled(module, **keywords) if self.skips_unlabelled else module(**keywords)
 
     def _loss_in(self, answer: Any) -> Tensor:
         value = answer.get("loss") if isinstance(answer, Mapping) else getattr(answer, "loss", answer)
@@ -157,6 +160,17 @@ class OwnLoss(Loss):
                 f"but it returned {found}.{labels}"
             )
         return value
+
+
+def _on_labelled(module: nn.Module, /, labels: Tensor, **inputs: Any) -> Tensor:
+    """A causal model's loss. Logits for the prompts and the padding can take half of a small model's time."""
+    following = F.pad(labels[:, 1:], (0, 1), value=frameworks.IGNORED)
+    # A GPU is waited for here, before the forward pass is queued.
+    places = (following != frameworks.IGNORED).nonzero(as_tuple=True)
+    layer = frameworks.hugging_face_model(module).get_output_embeddings()
+    with layer.register_forward_pre_hook(lambda _, given: given[0][places][None]):
+        logits = module(**inputs).logits[0]
+    return F.cross_entropy(logits.to(torch.promote_types(logits.dtype, torch.float32)), following[places])
 
 
 def tokens_of(inputs: Any) -> Tensor | None:

@@ -25,6 +25,7 @@ from dist_strme.objectives.network.parameters import penalised_ranges
 from dist_strme.objectives.network.precision import bfloat16_tensors
 from dist_strme.objectives.network.sharded import ShardedObjective
 from dist_strme.optimize import methods
+from dist_strme.pretrained.hub import PREFIX
 from dist_strme.sharded import is_sharded, sharded_layers
 from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job, train_and_test
@@ -108,7 +109,11 @@ def network_objective(
 
 def _scorer(job: Job, module: nn.Module, loss: Any, classes: int | None, rows: Rows, group: Group) -> Any:
     if loss == "model":
-        return OwnLoss(module, job.settings.batch_loss, classes)
+        own, settings = OwnLoss(module, job.settings.batch_loss, classes), job.settings
+        # Metrics and a user's hooks expect all logits, and torch.compile wants few shapes.
+        is_plain = job.model.name.startswith(PREFIX) and not (settings.metrics or settings.compile)
+        own.skips_unlabelled = is_plain and is_causal(module)
+        return own
     if loss != "cross-entropy" or not is_causal(module):
         return loss
     # Labels that repeat the input are in Hugging Face's convention, and are meant to be shifted.
