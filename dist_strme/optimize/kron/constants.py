@@ -12,7 +12,7 @@ class Constants:
         table_reach: The same for an entry of an embedding.
         trained_reach: Pretrained weights move only this share as far.
         boost: A parameter whose fresh gradients all point the way of its momentum moves so much further.
-        warm_up: The steps over which the bound on μ rises to 1.
+        warm_up, trained_warm_up: The steps over which the bound on μ rises to 1, and those in a fine-tune.
         cooling: That bound has fallen by √2 once the steps' shares of signal add up to this.
         full_worth: Below so many rows of one label, the bound is lower by the root of their share.
         growth: The labels that the sample gains in a step whose gradient is all noise.
@@ -29,9 +29,10 @@ class Constants:
     reach: float = 0.05
     vector_reach: float = 0.003
     table_reach: float = 0.01
-    trained_reach: float = 0.05
+    trained_reach: float = 0.0125
     boost: float = 16.0
     warm_up: int = 32
+    trained_warm_up: int = 8
     cooling: float = 20.0
     full_worth: float = 64.0
     growth: float = 0.5

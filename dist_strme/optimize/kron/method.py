@@ -17,7 +17,7 @@ from dist_strme.settings import Settings
 
 _FEWEST_ROWS = 8
 # The first sample of a fine-tune or of little data, whose few passes must still hold many steps.
-_SMALL_SAMPLE, _STEPS_A_PASS = 32, 8
+_SMALL_SAMPLE, _STEPS_A_PASS, _STEPS_A_TUNING_PASS = 32, 8, 32
 # Of one label each. With fewer rows than this a GPU mostly waits for its next kernel.
 _GPU_ROWS = 32
 # The default penalty of a classifier, times the labels in its data, and the most that it comes to.
@@ -85,8 +85,8 @@ def _useful_sample(problem: Problem) -> float:
     useful = 2 * constants.VALUES.full_worth / math.sqrt(problem.labels)
     rows = problem.rows or math.inf
     if problem.structure.pretrained:
-        # A fine-tune makes few passes, so the warm-up should end within the first.
-        return min(useful, rows / constants.VALUES.warm_up, _SMALL_SAMPLE)
+        # A fine-tune makes few passes, so each should hold many steps.
+        return min(useful, rows / _STEPS_A_TUNING_PASS, _SMALL_SAMPLE)
     return min(useful, max(rows / _STEPS_A_PASS, _SMALL_SAMPLE))
 
 

@@ -6,7 +6,7 @@ serves as the gradient's share of noise. Signal cools the bound on μ, and noise
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dist_strme.optimize.kron import constants
@@ -133,7 +133,7 @@ class Pace(Stateful):
     def __init__(self, settings: Settings, roles: Roles) -> None:
         """``settings`` have their defaults filled in."""
         self._settings: Any = settings
-        self._constants, self._parameters = constants.VALUES, roles.starts[-1]
+        self._constants, self._parameters = _constants_for(roles.pretrained), roles.starts[-1]
         # In a long run the ratio may let pretrained weights move as far as new ones.
         self._most_steered = 1 / constants.VALUES.trained_reach if roles.pretrained else 1
         assert settings.mu0 is not None
@@ -262,7 +262,9 @@ class Pace(Stateful):
         bound = min(settings.mu0 + (self.age + self._spared() / 2) / values.warm_up, 1)
         if settings.target_ratio is not None:
             factor = steering(settings, self.k, ratio)
-            bound = max(bound, min(self.age / values.warm_up - 1, self._most_steered))
+            # After the warm-up and as long again, the bound doubles in every such span.
+            doublings = min(self.age / (2 * values.warm_up) - 1, math.log2(self._most_steered))
+            bound = 2**doublings if doublings > 0 else bound
         elif full:
             factor = _towards(1 - _LINE_SEARCH_RATIO, ratio, settings.gamma)
         else:
@@ -271,6 +273,11 @@ class Pace(Stateful):
         return min(
             factor * self.mu, math.inf if full and self.age >= values.warm_up else bound, settings.mu_max
         )
+
+
+def _constants_for(pretrained: bool) -> constants.Constants:
+    values = constants.VALUES
+    return replace(values, warm_up=values.trained_warm_up) if pretrained else values
 
 
 def steering(settings: Any, k: int, ratio: float) -> float:
@@ -294,7 +301,7 @@ def defaults(settings: Settings, pretrained: bool) -> dict[str, Any]:
     shrinks = settings.l2 is None and not pretrained and settings.curvature is None
     return {
         "l2": 0.0,
-        "mu0": 1 / constants.VALUES.warm_up,
+        "mu0": 1 / _constants_for(pretrained and settings.curvature is None).warm_up,
         "mu_max": 1e12,
         "gamma": 2.0,
         "eta1": None if settings.curvature is None else _ETA1,

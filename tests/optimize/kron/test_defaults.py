@@ -68,7 +68,7 @@ def test_a_fine_tune_starts_gently_and_soon_spares_its_tests(body):
     with warnings.catch_warnings(action="ignore"):
         history = dist_strme.fit(model, (DIGITS[0], noise), b0=16, max_iterations=120).history
     early, late = ([step for step in history if low <= step.iteration < low + 40] for low in (10, 80))
-    assert history[0].mu < 0.1 < max(step.mu for step in late)
+    assert history[0].mu == 1 / 8 < max(step.mu for step in late)
     assert sum(step.ratio is not None for step in early) <= 10
 
 

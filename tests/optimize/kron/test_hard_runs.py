@@ -94,13 +94,14 @@ def test_new_classes_are_learnt_after_the_old_were_fitted_exactly():
     assert F.cross_entropy(model(DIGITS[0]), Y) < 0.5
 
 
-def test_a_second_fit_goes_on_about_as_well_as_one_fit():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_second_fit_goes_on_about_as_well_as_one_fit(seed):
     """It takes the model for a pretrained one. The head must not hold back the body's longer steps."""
     inputs = torch.randn(4000, 10, generator=torch.Generator().manual_seed(1))
     data = inputs, inputs[:, :1].abs() + inputs[:, 1:2] * inputs[:, 2:3] + (2 * inputs[:, 3:4]).cos()
 
     def objective(*budgets):
-        torch.manual_seed(0)
+        torch.manual_seed(seed)
         model = nn.Sequential(nn.Linear(10, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
         return [dist_strme.fit(model, data, loss="squared", passes=each).objective for each in budgets][-1]
 
