@@ -42,6 +42,7 @@ nav:
       - paper.md
   - Benchmarks:
       - benchmarks/race.md
+      - benchmarks/finetuning.md
       - benchmarks/linear.md
       - benchmarks/networks.md
       - benchmarks/scaling.md

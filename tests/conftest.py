@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 from pathlib import Path
@@ -31,9 +32,21 @@ def seed_everything():
     random.seed(seed)
 
 
+def pytest_collection_modifyitems(items):
+    """The files that start many processes go first, so that parallel test processes end together."""
+    items.sort(
+        key=lambda item: not item.nodeid.startswith(("tests/test_", "tests/launch/", "tests/training/"))
+    )
+
+
 def pytest_collectstart():
     """For what a module draws when it is imported."""
     seed_everything()
+
+
+def pytest_collection_finish():
+    """The imported packages stay, so the garbage collector need not go over them again and again."""
+    gc.freeze()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from torch import nn
 
 from dist_strme.errors import InputError, unknown_name
-from dist_strme.objectives.network.parameters import matching, trainable
+from dist_strme.objectives.network.parameters import matching, trainable, unmatched
 
 Groups: TypeAlias = Mapping[str, Mapping[str, float]]
 
@@ -21,10 +21,7 @@ def checked_groups(groups: Any, model: nn.Module) -> Groups:
         raise InputError('groups must map patterns to options, as in {"encoder.*": {"scale": 0.1, "l2": 0}}.')
     for pattern, options in groups.items():
         if not matching(model, pattern):
-            names = [name for name, _ in model.named_parameters()]
-            raise InputError(
-                f"The group {pattern!r} matches no parameter. Their names are like {names[-1]!r}."
-            )
+            raise InputError(f"The group {unmatched(model, pattern)}")
         for name, value in options.items():
             if name not in ("scale", "l2"):
                 raise unknown_name("option of a group", name, ("scale", "l2"))

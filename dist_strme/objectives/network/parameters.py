@@ -168,13 +168,18 @@ def matching(module: nn.Module, pattern: str) -> set[int]:
     return {id(parameter) for name, parameter in named if pattern in name or fnmatchcase(name, pattern)}
 
 
+def unmatched(module: nn.Module, pattern: str) -> str:
+    """The message for a pattern that names nothing."""
+    *_, (last, _) = module.named_parameters(remove_duplicate=False)
+    return f"{pattern!r} matches no parameter. Their names are like {last!r}."
+
+
 def penalised(module: nn.Module, no_decay: Sequence[str], warn: Callable[[str], None]) -> list[bool]:
     """For each trainable parameter."""
     spared: set[int] = set()
     for pattern in no_decay:
         if not (found := matching(module, pattern)):
-            names = [name for name, _ in module.named_parameters(remove_duplicate=False)]
-            warn(f"no_decay {pattern!r} matches no parameter. Their names are like {names[-1]!r}.")
+            warn(f"no_decay {unmatched(module, pattern)}")
         spared |= found
     return [id(parameter) not in spared for parameter in trainable(module)]
 
