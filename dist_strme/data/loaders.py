@@ -199,10 +199,12 @@ class Stream(Batched):
     def divided(self, number: int, count: int) -> "Stream":
         """One of so many parts, as the ``shard`` method of a Hugging Face stream makes them."""
         found = replace(self, dataset=_twin(self.dataset))
-        if (source := found._source_with("shard")) is None:
+        source = found._source_with("shard")
+        # A loader's own sampler would go on drawing from all rows of an indexed data set.
+        if source is None or (hasattr(source, "__len__") and hasattr(source, "__getitem__")):
             raise InputError(
                 f"stream_parts needs a stream with a method shard(num_shards, index), such as a Hugging Face "
-                f"IterableDataset, and a {type(self.dataset).__name__} has none."
+                f"IterableDataset, and this {type(self.dataset).__name__} is none."
             )
         if (shards := getattr(source, "num_shards", count)) % count:
             raise InputError(f"stream_parts={count} does not divide the stream's {shards} shards.")

@@ -102,7 +102,7 @@ def test_a_resume_goes_on_at_the_same_row(local_ray, tmp_path, iterations, worke
         (network(), Shuffled(), {"holdout": 0.1}, "holdout needs"),
         (network(), Shuffled(), {"test": zip(X, y, strict=True)}, "only once"),
         ("linear", Shuffled(), {}, "by index"),
-        (network(), Shuffled(), {"stream_parts": 2}, "a Shuffled has none"),
+        (network(), Shuffled(), {"stream_parts": 2}, "this Shuffled is none"),
         (network(), (X, y), {"stream_parts": 2}, "is for a stream"),
     ],
 )
@@ -212,6 +212,15 @@ def test_a_hugging_face_stream_is_replayed_only_if_it_has_a_shuffle_buffer(tmp_p
     again = dist_strme.resume(tmp_path / "run", **arguments(32))
     assert (len(readings(log)[0]) >= 32 * 8) == shuffled
     torch.testing.assert_close(weights(again), weights(whole), rtol=0, atol=0)
+
+
+def test_a_loader_with_a_sampler_is_not_divided():
+    import datasets
+
+    rows = datasets.Dataset.from_dict({"x": X.tolist(), "y": y.tolist()}).with_format("torch")
+    loader = DataLoader(rows, batch_sampler=[[0, 1], [298, 299]])
+    with pytest.raises(InputError, match="this DataLoader is none"):
+        fit(network(), loader, batch_loss=named_loss, stream_parts=2)
 
 
 def test_parts_must_divide_the_shards(tmp_path):

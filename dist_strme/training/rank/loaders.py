@@ -39,6 +39,9 @@ def load_batches(job: Job, group: Group) -> tuple[Loaded, Any]:
     own = job.source.own
     parts = _checked_parts(job, group)
     train = _rows(source, alone(dealing) if own else dealing, settings.micro_batch, parts)
+    if parts > 1:
+        # A loader without a batch size may begin each part with another number of rows.
+        train.unit = group.gather(train.unit)[0]
     head = train.head()
     # Ranks with their own shards could infer different losses, so all use rank 0's.
     loss = group.gather(None if callable(found := _loss(job, head)) else found)[0] or found
