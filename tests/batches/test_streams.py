@@ -119,7 +119,8 @@ def logged_shards(log, shards=4):
         for shard in numbers:
             for row in range(shard, 280, shards):
                 with open(log, "a") as file:
-                    print(os.getpid(), row, file=file)
+                    # Not print, since datasets cannot hash the one that Ray's progress bars put in its place.
+                    file.write(f"{os.getpid()} {row}\n")
                 yield {"x": X[row].tolist(), "y": int(y[row]), "row": row}
 
     return datasets.IterableDataset.from_generator(rows, gen_kwargs={"numbers": list(range(shards))})
