@@ -40,7 +40,7 @@ def dialogue() -> Pairs:
         for first, reply in pairwise(speeches)
         if max(len(first), len(reply)) <= _LONGEST_SPEECH
     ]
-    # The test rows come from the last plays, so that no speech is in both parts.
+    # The test rows come from the end of the text, so that no speech is in both parts.
     order = np.random.default_rng(0).permutation(len(pairs) - TEST_ROWS - 1)
     return [*(pairs[at] for at in order[:ROWS]), *pairs[-TEST_ROWS:]]
 
