@@ -9,8 +9,8 @@ import torchvision
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dist_strme
-from dist_strme.optimize.kron import loop, metric, pace
-from dist_strme.transport import buckets
+from dist_strme.optim import buckets, metric, pace
+from dist_strme.training.network import loop as loop
 
 _FREE = ("empty", "detach", "_unsafe_view", "lift_fresh")
 
@@ -43,9 +43,9 @@ def count() -> dict[str, Counter[str]]:
             sgd.zero_grad()
             torch.nn.functional.cross_entropy(model(images[:16]), labels[:16]).backward()
             sgd.step()
-    found["SGD"], take_step = counting.take(), loop.SpotChecked.step
+    found["SGD"], take_step = counting.take(), loop.NetworkLoop.step
 
-    def counted(method: loop.SpotChecked) -> Any:
+    def counted(method: loop.NetworkLoop) -> Any:
         renews = method.pace.age >= method.pace.due
         with counting:
             made: Any = take_step(method)
@@ -58,7 +58,7 @@ def count() -> dict[str, Counter[str]]:
         mock.patch.dict(buckets.BUCKET_BYTES, cpu=buckets.BUCKET_BYTES["cuda"]),
         # Each kind then comes within the first few iterations.
         mock.patch.object(pace, "_SPARING", 2),
-        mock.patch.object(loop.SpotChecked, "step", counted),
+        mock.patch.object(loop.NetworkLoop, "step", counted),
     ):
         dist_strme.fit(model, (images, labels), b0=16, t0=0, mu_max=1e-3, max_iterations=10, device="cpu")
     return found

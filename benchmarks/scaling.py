@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from benchmarks import devices, operations, scaling_projection, scaling_rows, scaling_traffic, scaling_workers
 from dist_strme.launch.ray import connection
-from dist_strme.optimize.methods import AUTO_NETWORK
+from dist_strme.training.methods import AUTO_NETWORK
 
 TABLES = ("workers", "rows", "projection")
 

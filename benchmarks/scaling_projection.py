@@ -11,7 +11,7 @@ from torch import Tensor, nn
 import dist_strme
 from benchmarks.race.tasks import TASKS
 from benchmarks.scaling_workers import Table
-from dist_strme.optimize.kron import constants
+from dist_strme.optim import constants
 from dist_strme.training.events import Scores
 from dist_strme.training.rank.monitor import Monitor
 

@@ -6,7 +6,7 @@ import dist_strme
 from benchmarks.actors import on_workers
 from benchmarks.scaling_workers import WIDTHS, Table, network, rows
 from dist_strme.group import Group
-from dist_strme.optimize.methods import METHODS
+from dist_strme.training.methods import METHODS
 
 LINEAR_FEATURES = 123
 

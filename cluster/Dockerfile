@@ -15,7 +15,7 @@ RUN pip install --no-cache-dir "/src[gcs,s3]" "ray[default]==2.61.0"
 # Ray's AWS autoscaler needs boto3. Asked for beside s3fs, it sends pip backtracking to a broken s3fs.
 RUN pip install --no-cache-dir "boto3==$(python -c 'import botocore; print(botocore.__version__)')"
 # The package installs without its kernels if they do not compile.
-RUN python -c "from dist_strme.objectives.native.library import find; assert find()"
+RUN python -c "from dist_strme.native import find; assert find()"
 
 # The cluster launcher passes --runtime=nvidia and no --gpus, so these decide what the container sees.
 ENV NVIDIA_VISIBLE_DEVICES=all

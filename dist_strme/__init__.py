@@ -1,9 +1,11 @@
 """Train PyTorch models with stochastic trust-region methods, on one process or many."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from dist_strme.errors import InputError, RunError
+from dist_strme.moved import MovedModules
 from dist_strme.version import __version__
 
 if TYPE_CHECKING:
@@ -12,10 +14,12 @@ if TYPE_CHECKING:
     from dist_strme.estimators.glm import STRMEGLM
     from dist_strme.estimators.regressor import STRMEElasticNet, STRMERegressor
     from dist_strme.estimators.validated import STRMEGLMCV, STRMEClassifierCV, STRMEElasticNetCV
-    from dist_strme.optimize.curvature import Curvature, Outcome, Step
-    from dist_strme.optimize.sampling import Progress
     from dist_strme.record import Record
     from dist_strme.result import Result
+    from dist_strme.trust_region.curvature import Curvature, Outcome, Step
+    from dist_strme.trust_region.sampling import Progress
+
+sys.meta_path.append(MovedModules())
 
 # Imported on first use, so that the command's help does not wait for torch.
 _HOMES = {
@@ -29,10 +33,10 @@ _HOMES = {
     "STRMEGLM": "estimators.glm",
     "STRMEGLMCV": "estimators.validated",
     "STRMERegressor": "estimators.regressor",
-    "Curvature": "optimize.curvature",
-    "Outcome": "optimize.curvature",
-    "Step": "optimize.curvature",
-    "Progress": "optimize.sampling",
+    "Curvature": "trust_region.curvature",
+    "Outcome": "trust_region.curvature",
+    "Step": "trust_region.curvature",
+    "Progress": "trust_region.sampling",
     "Record": "record",
     "Result": "result",
 }

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dist_strme.batches.online import Drawing
 from dist_strme.data import DataOptions, Encoding, Source, open_source
 from dist_strme.data.loaders import Batched, Stream
 from dist_strme.data.recognition import is_batched, lacks_labels, open_batches
@@ -18,15 +17,16 @@ from dist_strme.errors import InputError, without_secrets
 from dist_strme.frameworks import TokenizedRows, has_training_step, is_causal
 from dist_strme.launch.launcher import is_driver, may_use_gpus, uses_ray, world_size
 from dist_strme.launch.signals import is_scheduled
+from dist_strme.loaders.online import Drawing
 from dist_strme.models.backup import restored_on_error
 from dist_strme.models.blueprint import Blueprint
-from dist_strme.optimize import methods
 from dist_strme.pretrained.preparation import prepared, rebuilt
 from dist_strme.result import Result
 from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.lock import locked
 from dist_strme.runs.metadata import Manifest, read_history
 from dist_strme.settings import CHANGEABLE, PLACES, SPECS, Settings, read_config
+from dist_strme.training import methods
 from dist_strme.training.driver.archive import (
     Archive,
     continued_settings,
@@ -144,7 +144,6 @@ def load(run: Path, model: Any = None) -> Result:
     return Result(module.eval(), *account, encoding, options, manifest.notes, name=blueprint.name)
 
 
-@shortage_explained()
 def train(
     model: Any,
     data: Any,
@@ -155,12 +154,9 @@ def train(
     observer: Observer,
 ) -> Result:
     """``fit`` for the command and the estimators. An interrupted run returns like any other."""
-    job, location = (
-        _job(Blueprint.of(model), data, test, settings, out),
-        None if out is None else without_secrets(os.fspath(out)),
-    )
-    with contextlib.ExitStack() as stack:
-        archive = None
+    with shortage_explained(), contextlib.ExitStack() as stack:
+        job, archive = _job(Blueprint.of(model), data, test, settings, out), None
+        location = None if out is None else without_secrets(os.fspath(out))
         if out is not None and is_driver(resources(settings)):
             folder, values = RunFolder(out), settings.to_json()
             asked = {name: values[name] for name in SPECS if getattr(settings, name) != SPECS[name][0]}

@@ -20,8 +20,8 @@ from dist_strme.data.records import Row, rows_of
 from dist_strme.data.source import Reading
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.frameworks import TokenizedRows
+from dist_strme.linear.newton.path import CrossValidation
 from dist_strme.models.inference import outputs_of
-from dist_strme.optimize.newton.path import CrossValidation
 from dist_strme.pretrained import prediction
 from dist_strme.pretrained.export import export
 from dist_strme.pretrained.hub import PREFIX, Base

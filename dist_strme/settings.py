@@ -52,7 +52,7 @@ class PathPlan:
             settings have one, beside their l2, and else l2.
         strengths: Falling. By default there are ``count``, from the least that leaves no coefficient to
             ``span`` times that, which is 1e-3 with L1 and 1e-7 without.
-        roles, rescale, class_weights: See ``optimize.requests.Fold``; ``roles`` has a row for each fold.
+        roles, rescale, class_weights: See ``trust_region.requests.Fold``; ``roles`` has a row for each fold.
     """
 
     folds: int
@@ -261,6 +261,15 @@ class Settings:
         vars(settings).update(values)
         settings._check(values)
         return settings
+
+    def with_defaults(self, defaults: Mapping[str, Any]) -> "Settings":
+        """These values fill in the settings that are None. A given μ or bound on μ moves the other one."""
+        missing = {key: value for key, value in defaults.items() if getattr(self, key) is None}
+        if "mu0" in missing and self.mu_max is not None:
+            missing["mu0"] = min(missing["mu0"], self.mu_max)
+        if "mu_max" in missing and self.mu0 is not None:
+            missing["mu_max"] = max(missing["mu_max"], self.mu0)
+        return self.changed(**missing)
 
     def _check(self, names: Iterable[str]) -> None:
         for name in names:

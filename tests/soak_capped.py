@@ -13,7 +13,7 @@ from torch import nn
 import dist_strme
 from dist_strme.sharded import whole
 from tests.launch import problem
-from tests.transport.ranks import on_ranks
+from tests.ranks import on_ranks
 
 # The weights take 160 MB, and a process may grow by 500 MB once it has loaded all the code.
 WIDTH, DEPTH, HEADROOM = 1024, 40, 500 << 20

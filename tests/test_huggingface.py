@@ -10,7 +10,7 @@ from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
 from dist_strme import InputError
 from dist_strme.huggingface import STRMETrainer
 from dist_strme.optim import STRME
-from tests.transport.ranks import on_ranks
+from tests.ranks import on_ranks
 
 TOKENS = (torch.arange(128)[:, None] * 7 + torch.arange(8)) % 20
 # Rows have different numbers of labels, so that a mean of means would show.

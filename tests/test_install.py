@@ -10,9 +10,9 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from dist_strme.objectives.native.library import find
 
 import dist_strme
-from dist_strme.objectives.native.library import find
 
 ROOT = Path(__file__).parent.parent
 OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]

@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 
 import dist_strme
 from dist_strme import InputError
-from dist_strme.optimize.kron.roles import looks_trained
+from dist_strme.networks.roles import looks_trained
 
 _DIGITS = load_digits()
 X, Y = torch.tensor(_DIGITS.data / 16).float(), torch.tensor(_DIGITS.target)

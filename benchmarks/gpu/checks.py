@@ -22,9 +22,8 @@ from benchmarks.race.peers import ADAMW, Peer, run_peer
 from benchmarks.race.task import Task, cross_entropy
 from dist_strme.group import Group
 from dist_strme.models.sharding import shard
-from dist_strme.optim import STRME
+from dist_strme.optim import STRME, buckets
 from dist_strme.sharded import whole
-from dist_strme.transport import buckets
 
 Figures = dict[str, float]
 KINDS = ("attention", "convolutions", "LSTM with dropout")

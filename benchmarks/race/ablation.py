@@ -10,7 +10,7 @@ import torch
 import dist_strme
 from benchmarks.devices import now
 from benchmarks.race.task import Task
-from dist_strme.optimize.kron import constants
+from dist_strme.optim import constants
 from dist_strme.record import Record
 
 HEADING = (

@@ -168,7 +168,7 @@ def report(
 def doctor(as_json: Json = False, **flags: Any) -> None:
     """Start workers, show where they are, check a small fit against one process, time the all-reduce."""
     settings = Settings.from_mapping(given(flags))
-    from dist_strme import doctor as examination
+    from dist_strme.cli import doctor as examination
 
     findings = examination.doctor(settings.address, settings.workers, settings.device)
     if _is_first_rank():

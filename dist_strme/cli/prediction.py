@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any, TextIO
 
 from dist_strme.data import write_predictions
+from dist_strme.data.remote import Store
 from dist_strme.errors import InputError, RunError
-from dist_strme.remote import Store
 from dist_strme.result import Result, unseen_message
 from dist_strme.runs.metadata import HISTORY, MANIFEST
 

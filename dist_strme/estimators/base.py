@@ -19,8 +19,8 @@ from dist_strme.api import fit
 from dist_strme.data.memory import in_memory, without_tensor
 from dist_strme.errors import InputError
 from dist_strme.estimators.frames import FrameEncoding, categorical_columns
+from dist_strme.linear.terms import feature_terms
 from dist_strme.models.builtin import Linear
-from dist_strme.objectives.linear.terms import feature_terms
 from dist_strme.result import Result
 from dist_strme.settings import PER_FEATURE
 

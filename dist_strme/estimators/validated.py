@@ -21,10 +21,10 @@ from dist_strme.estimators.base import (
 from dist_strme.estimators.classifier import STRMEClassifier
 from dist_strme.estimators.glm import STRMEGLM, as_classes
 from dist_strme.estimators.regressor import LinearRegressor
-from dist_strme.optimize.newton.path import CrossValidation
-from dist_strme.optimize.requests import TRAIN, VALIDATE
+from dist_strme.linear.newton.path import CrossValidation
 from dist_strme.result import Result
 from dist_strme.settings import PathPlan
+from dist_strme.trust_region.requests import TRAIN, VALIDATE
 
 
 class _CrossValidated(LinearEstimator):

@@ -36,7 +36,9 @@ def launch(driver: Driver, resources: Resources) -> None:
     elif place is not None:
         torchrun.run(driver, resources, *place)
     else:
-        _run_in_process(driver, resources)
+        group = Group(device=_own_device(driver, resources))
+        with machine.threads(resources.threads):
+            driver.program(0, 1)(group, DirectChannel(driver))
 
 
 def uses_ray(resources: Resources) -> bool:
@@ -77,13 +79,12 @@ def world_size(resources: Resources) -> int | None:
     return None if place is None or uses_ray(resources) else place[1]
 
 
-def _run_in_process(driver: Driver, resources: Resources) -> None:
+def _own_device(driver: Driver, resources: Resources) -> torch.device:
     on_gpu = machine.gpus_for(1, resources.device) > 0
     device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
     if resources.device == "auto" and (problem := machine.gpu_problem()):
         driver.warn(machine.cpu_warning(problem))
-    with machine.threads(resources.threads):
-        driver.program(0, 1)(Group(device=device), DirectChannel(driver))
+    return device
 
 
 def _run_on_ray(driver: Driver, resources: Resources) -> None:

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from dist_strme import nested
-from dist_strme.batches.matrices import as_tensor
 from dist_strme.errors import InputError
-from dist_strme.objectives.network.forward import call, modes_kept
-from dist_strme.objectives.network.losses import with_rows
+from dist_strme.loaders.matrices import as_tensor
+from dist_strme.networks.forward import call, modes_kept
+from dist_strme.networks.losses import with_rows
 
 _MOST_ROWS = 1024
 _MOST_VALUES = 1 << 22

@@ -15,10 +15,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from dist_strme import nested
-from dist_strme.buffers import return_freed_memory
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.models import casting
+from dist_strme.native.buffers import return_freed_memory
 from dist_strme.sharded import is_sharded
 
 # A smaller tensor is not worth a file.

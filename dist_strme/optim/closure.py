@@ -16,36 +16,47 @@ from dist_strme import nested
 from dist_strme.data.seeding import generators_of, generators_restored, saved_generators
 from dist_strme.errors import InputError
 from dist_strme.group import Group
-from dist_strme.objectives.network.carried import CarriedState
-from dist_strme.objectives.network.forward import Buffers
+from dist_strme.networks.carried import CarriedState
+from dist_strme.networks.forward import Buffers
 from dist_strme.optim import wrappers
+from dist_strme.optim.method import Skipped
+from dist_strme.optim.pace import Move, Reading
+from dist_strme.optim.weights import Weights
 
 Closure: TypeAlias = Callable[[], Any]
 """Computes the mean loss of one batch, calls its ``backward`` and returns it."""
 
 
 class Batches:
-    """The batches of one model's closures. DDP or FSDP averages the gradients, and this the losses.
+    """The method's ``Batch`` for a closure. DDP or FSDP averages the gradients, and this the losses.
 
     Attributes:
         rows: Of the first batch, over all ranks.
         labels: In one of its rows: one for each position of outputs that are (rows, positions, scores).
         result, loss: What the closure's first call returned, and its mean over the ranks.
-        gradients: Those that the first call left. The parameters no longer have them.
+        closure: That of the present step.
+        from_passed: Whether the step under test began at the last point that passed.
     """
 
-    def __init__(self, module: nn.Module, parameters: list[nn.Parameter], group: Group) -> None:
-        self._module, self._parameters, self._group = module, parameters, group
-        self._device = parameters[0].device
+    closure: Closure
+    coverage = 0.0
+
+    def __init__(self, module: nn.Module, weights: Weights, group: Group) -> None:
+        self._module, self._weights, self._parameters, self._group = (
+            module,
+            weights,
+            weights.parameters,
+            group,
+        )
+        self._device = self._parameters[0].device
         self._generators, self.carried = generators_of(self._device), CarriedState(module)
         self._ddp = module if isinstance(module, DistributedDataParallel) else None
-        self._needs_backward = False
+        self._needs_backward = self._has_watched = False
         self.rows, self.labels = 0, 1.0
-        self._has_watched = False
-        self.gradients: list[Tensor | None] = []
+        self._gradients: list[Tensor | None] = []
 
-    def differentiate(self, closure: Closure) -> bool:
-        """The first call. Returns False if the closure has passed over its batch."""
+    def differentiate(self) -> list[Tensor]:
+        """The closure's first call."""
         wrappers.refuse_join(self._ddp)
         self._rewind = saved_generators(self._generators)
         # Setting a device's generator makes cuDNN reseed its dropout. A test sets it, so this call must too.
@@ -58,40 +69,51 @@ class Batches:
             self._refusing_accumulation(),
             nullcontext() if self._has_watched else self._watched(),
         ):
-            self.result = closure()
-        self.gradients = [parameter.grad for parameter in self._parameters]
+            self.result = self.closure()
+        self._gradients = [parameter.grad for parameter in self._parameters]
         self._set_gradients([])
-        if all(gradient is None for gradient in self.gradients):
+        if all(gradient is None for gradient in self._gradients):
             # These are the usual ways to pass over a batch.
             if self.result is None or not abs(float(self._mean(self.result))) > 0:
-                return False
+                raise Skipped
             raise InputError("The closure left no gradient. It must call loss.backward().")
         self.loss = self._mean(self.result)
-        return True
+        return self._weights.prepared(self._gradients)
 
-    def loss_again(self, closure: Closure) -> Tensor:
+    def read(self, sums: Tensor) -> Reading:
+        loss, *rest = torch.cat([self.loss[None], sums]).tolist()
+        return Reading.of(loss, rest)
+
+    def before_test(self, reading: Reading, move: Move) -> None:
+        self.from_passed = move.first
+
+    def decrease(self) -> float:
+        return float(self.loss - self.loss_again())
+
+    def loss_again(self) -> Tensor:
         """At the present weights. The backward passes are skipped, unless the closure fails without them."""
         skipped: list[None] = []
 
         def skip(_: object) -> None:
             skipped.append(None)
             # The closure may go on to read the gradients, so it is given those of its first call.
-            self._set_gradients(self.gradients)
+            self._set_gradients(self._gradients)
 
         try:
             with self._as_at_first(), nullcontext() if self._needs_backward else _AtBackward(skip):
-                result = closure()
+                result = self.closure()
         except (AttributeError, TypeError, RuntimeError):
             if not skipped:
                 raise
             # Gradient caching and adversarial training compute with the gradients of other tensors.
             self._needs_backward = True
-            return self.loss_again(closure)
+            return self.loss_again()
         return self._mean(math.nan if result is None else result)
 
     def end(self) -> None:
         self._set_gradients([])
-        self.gradients, self._buffers, self.result = [], {}, None
+        self._gradients, self._buffers, self.result = [], {}, None
+        del self.closure
 
     @contextmanager
     def _as_at_first(self) -> Iterator[None]:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from torch import nn
 
 from dist_strme.errors import InputError, unknown_name
-from dist_strme.objectives.network.parameters import matching, trainable, unmatched
+from dist_strme.networks.parameters import matching, trainable, unmatched
 
 Groups: TypeAlias = Mapping[str, Mapping[str, float]]
 

@@ -1,190 +1,197 @@
-"""``strme-kron`` on one set of trainable parameters. All ranks see the same sums, so they step alike."""
+"""One step of ``strme-kron``. ``fit`` and ``STRME`` are both loops over it."""
 
 import math
-import warnings
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dist_strme.errors import InputError
-from dist_strme.group import Group
-from dist_strme.objectives.network.parameters import penalised
-from dist_strme.objectives.network.weights import weights_of
-from dist_strme.optim.closure import Batches, Closure
-from dist_strme.optim.groups import Groups, options_of
-from dist_strme.optimize import methods
-from dist_strme.optimize.kron import pace
-from dist_strme.optimize.kron.pace import Aim, Move, Pace, Reading
-from dist_strme.optimize.kron.roles import find_roles
-from dist_strme.optimize.kron.stepper import VECTORS, Stepper
-from dist_strme.optimize.optimizer import Iteration
-from dist_strme.optimize.radius import PowerRadius, checked_radius
+from dist_strme.networks.roles import Role, Roles
+from dist_strme.optim.pace import Aim, Move, Pace, Reading
+from dist_strme.optim.stepper import Stepper
+from dist_strme.optim.weights import Weights
 from dist_strme.settings import Settings
-from dist_strme.sharded import local, whole
+from dist_strme.trust_region.optimizer import Iteration
+from dist_strme.trust_region.radius import RadiusRule, checked_radius
 
-# Two losses of one batch at the same weights may differ by this share, and by this much.
-_ROUNDING_SHARE, _ROUNDING = 1e-4, 1e-6
-# A closure is refused once its loss's failures to repeat, counted twice, exceed its repeats by this.
-_MOST_UNREPEATED = 6
+ITERATE = 1.0
+"""For ``Method.show``."""
+
+
+class Batch(Protocol):
+    """The rows of one step, over all ranks.
+
+    Attributes:
+        labels: The mean number of them in a row.
+        coverage: The batch's share of all rows, or 0 if that is not known.
+    """
+
+    rows: int
+    labels: float
+    coverage: float
+
+    def differentiate(self) -> list[Tensor]:
+        """The gradient of the mean loss, for each of ``Weights.values``."""
+
+    def read(self, sums: Tensor) -> Reading:
+        """The mean loss and these sums, in the one read from the device that an untested step makes."""
+
+    def before_test(self, reading: Reading, move: Move) -> None:
+        """This step will be tested. The model still has the weights from before it."""
+
+    def decrease(self) -> float:
+        """By how much the step has lowered the mean loss."""
 
 
 class Skipped(Exception):
-    """The batch has nothing to learn from. The message says how that shows."""
+    """No step was made from a batch. Without a ``reading``, the batch had no gradient at all."""
+
+    def __init__(self, reading: Reading | None = None) -> None:
+        self.reading = reading
 
 
 class Method:
-    """Call it without autograd and autocast.
+    """All ranks call each method together, without autograd and autocast. They decide from the same sums.
 
     Args:
-        roles: Those of a saved state. By default they are judged on the present weights.
+        settings: With the defaults filled in.
+        penalised, options: For each trainable parameter; see ``Stepper``.
+        undoable: Whether an error in a test leaves the state exactly as it was before that step, which costs
+            a copy of the weights. Otherwise the weights go back to the last point that passed a test.
+
+    Attributes:
+        aside: The iterate, while the model may show other weights.
+        tested: The objective's decrease in the last step and its rounding error, if that step was tested.
     """
 
     def __init__(
-        self, model: nn.Module, settings: Settings, groups: Groups, group: Group, roles: Any = None
+        self,
+        weights: Weights,
+        roles: Roles,
+        settings: Settings,
+        radius_rule: RadiusRule,
+        penalised: Sequence[bool],
+        options: Sequence[Mapping[str, float]] = (),
+        undoable: bool = False,
     ) -> None:
-        self.weights = weights = weights_of(model)
-        self._roles = find_roles(model, weights.parameters)
-        self._roles = self._roles if roles is None else self._roles.restored(roles)
-        self._settings = settings = methods.with_defaults(
-            settings, pace.defaults(settings, self._roles.pretrained)
-        )
-        covered = penalised(model, settings.no_decay, warnings.warn)
+        self.weights, self.roles, self._radius_rule, self._undoable = weights, roles, radius_rule, undoable
         self.stepper = Stepper(
-            weights.values, self._roles.each, covered, settings.l2 or 0.0, weights, options_of(groups, model)
+            weights.values,
+            weights.own(roles.each, Role("vector", (1, 1, 1))),
+            weights.own(penalised, False),
+            settings.l2 or 0.0,
+            weights,
+            options and weights.own(options, {}),
         )
-        self.pace = Pace(settings, self._roles)
-        self.batches = Batches(model, weights.parameters, group)
-        # The iterate, while the model may show other weights.
-        self._aside: list[Tensor] | None = None
-        self._doubts = self._unrepeated = 0
+        self.pace = Pace(settings, roles)
+        self.aside: list[Tensor] | None = None
+        self.tested: tuple[float, float] | None = None
+        self._shown: float | None = ITERATE
 
-    def step(self, closure: Closure) -> Iteration:
-        stepper, batches = self.stepper, self.batches
-        self.show_iterate()
-        if not self.batches.differentiate(closure):
-            raise Skipped("the closure computed no gradient")
-        stepper.take(self.weights.prepared(self.batches.gradients))
-        facts = False, batches.rows, batches.labels
-        reading = self._read(aim := self.pace.aim(*facts))
-        if self.pace.takes_scale(reading):
-            reading = self._read(aim := self.pace.aim(*facts))
-        mu = self.pace.mu
-        radius = checked_radius(self._settings.radius_rule or PowerRadius(), mu, reading.norm)
-        move = self.pace.move(aim, reading, radius / reading.norm)
-        stepper.go(move)
-        # Before the test, in which the closure may overwrite the gradients.
-        stepper.learn(move)
-        self.weights.write()
-        accepted, ratio = self._test(closure, aim, reading, move) if aim.tested else (True, None)
-        self.pace.advance(aim, reading, move, accepted, ratio)
-        return Iteration(self.batches.rows, reading.loss, reading.norm, accepted, radius, mu, ratio)
-
-    def show_average(self) -> None:
-        self.show_iterate()
-        self._aside = [value.clone() for value in self.weights.values]
-        torch._foreach_copy_(self.weights.values, self._solution(self._aside))
-        self.weights.write()
-
-    def show_iterate(self) -> None:
-        """Weights that the user has changed, as by clamping or by loading others, become the iterate."""
-        weights, iterate, self._aside = self.weights, self._aside, None
-        if iterate is not None and (weights.are(self._solution(iterate)) or weights.are(iterate)):
-            torch._foreach_copy_(weights.values, iterate)
-            weights.write()
+    def step(self, batch: Batch, tol: float = 0.0) -> Iteration:
+        """Raises ``Skipped`` if the gradient is not finite, or its norm is at most ``tol``."""
+        pace, stepper, self.tested = self.pace, self.stepper, None
+        self.show(ITERATE)
+        stepper.take(batch.differentiate())
+        aim, reading = self._propose(batch, tol)
+        mu = pace.mu
+        radius = checked_radius(self._radius_rule, mu, reading.norm)
+        move = pace.move(aim, reading, radius / reading.norm)
+        if aim.tested:
+            accepted, ratio = self._test(batch, aim, reading, move)
         else:
-            weights.read()
+            accepted, ratio = True, None
+            stepper.go(move)
+            stepper.learn(move)
+            self.weights.publish()
+        pace.advance(aim, reading, move, accepted, ratio)
+        return Iteration(batch.rows, reading.loss, reading.norm, accepted, radius, mu, ratio)
 
-    def tensors(self) -> list[dict[str, Tensor]]:
-        """Views of each parameter's state. What has the parameter's shape is placed as the parameter is."""
-        vectors = {name: getattr(self.stepper, name) for name in VECTORS}
-        vectors["iterate"] = self._aside or [value.detach() for value in self.weights.values]
-        return [
-            metric | {name: self.weights.placed(i, vector[i]) for name, vector in vectors.items()}
-            for i, metric in enumerate(self.stepper.metric())
-        ]
+    def show(self, weight: float) -> None:
+        """Have the model hold the average of the tested iterates, with this weight for the newest one."""
+        if weight == self._shown:
+            return
+        if weight != ITERATE:
+            for value, blended in zip(self.weights.values, self.blend(weight), strict=True):
+                value.copy_(blended)
+        elif self.aside is not None:
+            torch._foreach_copy_(self.weights.values, self.aside)
+            self.aside = None
+        self._shown = weight
+        self.weights.publish()
 
-    def numbers(self) -> dict[str, Any]:
-        return {
-            "pace": self.pace.state(),
-            "roles": self._roles.state(),
-            "batch": [self.batches.rows, self.batches.labels],
-        }
+    def blend(self, weight: float) -> Iterator[Tensor]:
+        """What ``show`` would put into the model, one parameter at a time."""
+        pairs = zip(self.stepper.average, self.stand_aside(), strict=True)
+        return (torch.lerp(average, iterate, weight) for average, iterate in pairs)
 
-    def restore(self, tensors: list[dict[str, Tensor]]) -> None:
-        """The model stays as it is. The next step compares its weights with the iterate and the average."""
-        self._aside = [torch.empty_like(value) for value in self.weights.values]
-        for views, saved in zip(self.tensors(), tensors, strict=True):
-            for name in views.keys() & saved.keys():
-                local(views[name]).copy_(local(saved[name]))
+    def stand_aside(self) -> list[Tensor]:
+        """Keep the iterate elsewhere, so that the model's weights may be overwritten. Returns it."""
+        if self.aside is None:
+            self.aside = self.weights.spare()
+            torch._foreach_copy_(self.aside, self.weights.values)
+        self._shown = None
+        return self.aside
 
-    def _solution(self, iterate: list[Tensor]) -> list[Tensor]:
-        return list(torch._foreach_lerp(self.stepper.average, iterate, self.pace.pending))
+    def adopt(self) -> None:
+        """The model's present weights become the iterate."""
+        self.aside, self._shown = None, ITERATE
 
-    def _read(self, aim: Aim) -> Reading:
-        """The one read from the device that an untested step makes."""
-        loss, *sums = torch.cat([self.batches.loss[None], self.stepper.propose(aim)]).tolist()
-        reading = Reading.of(loss, sums)
-        if reading.norm > 0:
-            return reading
-        if not self.pace.k and not all(whole(p).isfinite().all() for p in self.weights.parameters):
-            raise InputError(
-                "The model's weights are not finite at the starting point. Check how they are made."
-            )
-        # Without labels the loss is often 0 / 0 and the gradient 0. Otherwise the last steps may be at fault.
-        if reading.gg and self.pace.k:
-            if self.pace.untested:
-                self._go_back(failed=False)
-            self.pace.start_over()
-        raise Skipped(
-            "the loss or its gradient is not finite" if math.isnan(reading.norm) else "the gradient is 0"
-        )
-
-    def _test(self, closure: Closure, aim: Aim, reading: Reading, move: Move) -> tuple[bool, float | None]:
-        try:
-            fall = float(self.batches.loss - self.batches.loss_again(closure))
-        except Exception:
-            self._go_back(failed=False)
-            self.pace.start_over()
-            raise
-        decrease = fall + reading.penalty_decrease(move.along)
-        rounding = 4 * torch.finfo(self.weights.values[0].dtype).eps * abs(reading.loss)
-        accepted, ratio = self.pace.judge(reading, move, decrease, rounding, coverage=0.0)
-        if accepted:
-            self.stepper.keep(self.pace.weight(aim))
-            self.weights.write()
-        else:
-            self._go_back(failed=True)
-        if self._unrepeated or not (accepted and ratio is not None and 0 < ratio < 2):
-            self._require_repeatable(closure, fall, move.first)
-        return accepted, ratio
-
-    def _go_back(self, failed: bool) -> None:
+    def go_back(self, failed: bool = False) -> None:
+        """To the last point that passed a test."""
+        self.adopt()
         self.stepper.go_back(failed)
-        self.weights.write()
+        self.weights.publish()
 
-    def _require_repeatable(self, closure: Closure, fall: float, from_passed: bool) -> None:
-        """This takes more calls, so it is made only after 2, 4, 8 odd tests, and while it fails."""
-        self._doubts += 1
-        if not self._unrepeated and (self._doubts == 1 or self._doubts.bit_count() > 1):
-            return
-        reached = [value.clone() for value in self.weights.values]
-        self._go_back(failed=False)
+    def vectors(self) -> dict[str, list[Tensor]]:
+        """Views of the state that has the weights' shapes. The rest is in ``stepper.metric`` and ``pace``."""
+        stepper, iterate = self.stepper, self.aside or [value.detach() for value in self.weights.values]
+        vectors = {"momentum": stepper.momentum, "average": stepper.average, "passed": stepper.passed}
+        return vectors | {"iterate": iterate}
+
+    def _propose(self, batch: Batch, tol: float) -> tuple[Aim, Reading]:
+        pace = self.pace
+        while True:
+            aim = pace.aim(batch.coverage == 1, batch.rows, batch.labels)
+            reading = batch.read(self.weights.over_owners(self.stepper.propose(aim)))
+            if not pace.takes_scale(reading):
+                break
+        if reading.norm > tol:
+            return aim, reading
+        # Without labels the loss is often 0 / 0 and the gradient 0. Otherwise the last steps may be at fault.
+        if math.isnan(reading.norm) and reading.gg:
+            if pace.untested:
+                self.go_back()
+            pace.start_over()
+        raise Skipped(reading)
+
+    def _test(self, batch: Batch, aim: Aim, reading: Reading, move: Move) -> tuple[bool, float | None]:
+        pace, stepper, values = self.pace, self.stepper, self.weights.values
+        batch.before_test(reading, move)
+        before = [value.clone() for value in values] if self._undoable and not move.first else stepper.passed
+        stepper.go(move)
+        if not self._undoable:
+            # This frees the gradient, which a closure may also overwrite.
+            stepper.learn(move)
+        self.weights.publish()
         try:
-            known = self.batches.loss if from_passed else self.batches.loss_again(closure)
-            first, again = torch.stack([known, self.batches.loss_again(closure)]).tolist()
-        finally:
-            torch._foreach_copy_(self.weights.values, reached)
+            decrease = batch.decrease() + reading.penalty_decrease(move.along)
+        except Exception:
+            # The other ranks may not be here, so they are told of these weights only at the next ``show``.
+            torch._foreach_copy_(values, before)
             self.weights.write()
-        if not abs(again - first) > max(_ROUNDING_SHARE * abs(first) + _ROUNDING, abs(fall) / 4):
-            self._unrepeated = max(self._unrepeated - 1, 0)
-            return
-        self.batches.carried.search_again()
-        self._unrepeated, self.pace.streak = self._unrepeated + 2, 0
-        if self._unrepeated >= _MOST_UNREPEATED:
-            raise InputError(
-                f"The closure's loss does not repeat: at the same weights it was {first:.6g} and then "
-                f"{again:.6g}, so no step can be tested. Fetch the batch and draw from generators of "
-                "your own outside the closure. Keep a hidden state in an attribute of the model, or update "
-                "it between steps."
-            )
+            self._shown = None
+            if not self._undoable:
+                pace.start_over()
+            raise
+        if self._undoable:
+            stepper.learn(move)
+        self.tested = decrease, 4 * torch.finfo(values[0].dtype).eps * abs(reading.loss)
+        accepted, ratio = pace.judge(reading, move, *self.tested, batch.coverage)
+        if accepted:
+            stepper.keep(pace.weight(aim))
+            self.weights.write()
+        else:
+            self.go_back(failed=True)
+        return accepted, ratio

@@ -15,9 +15,8 @@ from dist_strme.optim.closure import Closure
 from dist_strme.optim.groups import Groups, checked_groups
 from dist_strme.optim.run import Run
 from dist_strme.optim.wrappers import UNEVEN_INPUTS
-from dist_strme.optimize import methods
-from dist_strme.optimize.optimizer import Iteration
 from dist_strme.settings import Settings
+from dist_strme.trust_region.optimizer import Iteration
 
 # The other settings concern the data, the samples, the budget and the machines, which are the loop's.
 _SETTINGS = (
@@ -38,6 +37,8 @@ class STRME(torch.optim.Optimizer):
         groups: Options for the parameters that a pattern names, as in ``{"body.*": {"scale": 0.1}}``. A
             pattern is a part of a name or a glob, and a later one wins. ``scale`` multiplies their steps, and
             ``l2`` takes the place of the run's ``l2`` and ``shrinkage``.
+        divide_state: Under ``DistributedDataParallel``, keep each parameter's state on one rank only, which
+            saves memory and work. All ranks must then call ``state_dict`` and ``averaged`` together.
         **settings: As for ``fit``: ``l2``, ``shrinkage``, ``no_decay``, ``target_ratio``, ``cooling``,
             ``mu0``, ``mu_max``, ``gamma``, ``eta1``, ``eta2`` and ``radius_rule``.
     """
@@ -48,6 +49,7 @@ class STRME(torch.optim.Optimizer):
         *,
         distributed: bool | None = None,
         groups: Groups | None = None,
+        divide_state: bool = False,
         **settings: Any,
     ) -> None:
         if not isinstance(model, nn.Module):
@@ -55,12 +57,12 @@ class STRME(torch.optim.Optimizer):
                 "STRME takes the model itself, as in STRME(model), and not its parameters. "
                 "With transformers, use dist_strme.huggingface.STRMETrainer."
             )
-        checked = Settings.from_mapping(settings | {"method": methods.AUTO_NETWORK})
+        checked = Settings.from_mapping(settings | {"method": "strme-kron"})
         if others := sorted(settings.keys() - set(_SETTINGS)):
             raise InputError(f"{others[0]} is a setting of fit. STRME takes only: {', '.join(_SETTINGS)}.")
         super().__init__(model.parameters(), dict(_INERT))
         # One object, because Lightning calls these methods on a wrapper that has attributes of its own.
-        self._run = Run(model, checked, distributed, checked_groups(groups, model))
+        self._run = Run(model, checked, distributed, checked_groups(groups, model), divide_state)
         if (trainer := _lightning_trainer(model)) is not None:
             from dist_strme.lightning import attach
 

@@ -1,24 +1,31 @@
 """Keeps the method in step with a model that is frozen, moved, saved and loaded between its steps."""
 
+import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from dist_strme import nested
 from dist_strme.errors import InputError
 from dist_strme.group import Group
-from dist_strme.objectives.network.parameters import trainable
-from dist_strme.optim.closure import Closure
-from dist_strme.optim.groups import Groups
-from dist_strme.optim.method import Method, Skipped
-from dist_strme.optimize.optimizer import Iteration
+from dist_strme.networks.parameters import penalised, trainable
+from dist_strme.networks.roles import Roles, find_roles
+from dist_strme.optim import pace
+from dist_strme.optim.closure import Batches, Closure
+from dist_strme.optim.groups import Groups, options_of
+from dist_strme.optim.method import ITERATE, Method, Skipped
+from dist_strme.optim.owned import OwnedWeights, divide
+from dist_strme.optim.repeatable import Repeatability
+from dist_strme.optim.sharded import ShardedWeights
+from dist_strme.optim.weights import Weights
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
-from dist_strme.sharded import sharded_layers
+from dist_strme.sharded import is_sharded, local, sharded_layers, whole
+from dist_strme.trust_region.optimizer import Iteration
+from dist_strme.trust_region.radius import PowerRadius
 
 State: TypeAlias = tuple[dict[str, Any], list[dict[str, Tensor]]]
 """The method's numbers, and the tensors of each trainable parameter."""
@@ -28,9 +35,14 @@ class Run:
     """The method is made at the first step, when lazy layers have their shapes and the model its device."""
 
     def __init__(
-        self, model: nn.Module, settings: Settings, distributed: bool | None, groups: Groups | None = None
+        self,
+        model: nn.Module,
+        settings: Settings,
+        distributed: bool | None,
+        groups: Groups | None = None,
+        divide_state: bool = False,
     ) -> None:
-        self._groups = groups or {}
+        self._groups, self._divides = groups or {}, divide_state
         self._model, self._settings, self._distributed = model, settings, distributed
         self._sharded: list[Any] = []
         self.method: Method | None = None
@@ -41,22 +53,27 @@ class Run:
 
     def step(self, closure: Closure) -> Any:
         method = self.current()
-        device = method.weights.values[0].device.type
+        batches, device = self._batches, method.weights.values[0].device.type
         cast = {"dtype": torch.get_autocast_dtype(device), "enabled": torch.is_autocast_enabled(device)}
 
         def as_called() -> Any:
             with torch.enable_grad(), torch.autocast(device, **cast):  # type: ignore[arg-type]
                 return closure()
 
-        self._stepping, self._shows_average = True, False
+        batches.closure, self._stepping, self._shows_average = as_called, True, False
         try:
             # The method's own products stay in float32, even if the loop has autocast on.
-            with torch.no_grad(), torch.autocast(device, enabled=False), self._warning_of_skips():
-                self.last = method.step(as_called)
-            return method.batches.result
+            with torch.no_grad(), torch.autocast(device, enabled=False):
+                _adopt_changes(method)
+                try:
+                    self.last = method.step(batches)
+                    self._repeatability.after(self.last, method, batches)
+                except Skipped as skipped:
+                    self._report(skipped, method)
+            return batches.result
         finally:
             self._stepping = False
-            method.batches.end()
+            batches.end()
             method.stepper.forget()
 
     @torch.no_grad()
@@ -64,33 +81,46 @@ class Run:
         """Weights that replaced the average, such as a checkpoint's, stay until the iterate is asked for."""
         if self.method is None or self._stepping or (average and self._shows_average):
             return
-        method = self.current()
-        (method.show_average if average else method.show_iterate)()
+        _adopt_changes(method := self.current())
+        method.show(method.pace.pending if average else ITERATE)
         self._shows_average = average
 
     @torch.no_grad()
     def state(self) -> State | None:
-        """The tensors are views."""
-        if self.method is None:
+        """The tensors are views, unless they have been gathered from their owners."""
+        if (method := self.method) is None:
             return None
-        shapes = [list(parameter.shape) for parameter in self.method.weights.parameters]
-        return self.method.numbers() | {"shapes": shapes}, self.method.tensors()
+        tensors = _views(method)
+        if isinstance(method.weights, OwnedWeights):
+            own = nested.mapped(lambda view: view.to("cpu", copy=True), tensors)
+            tensors = [each for share in self._group().gather(own) for each in share]
+        return {
+            "pace": method.pace.state(),
+            "roles": method.roles.state(),
+            "batch": [self._batches.rows, self._batches.labels],
+            "shapes": [list(parameter.shape) for parameter in method.weights.parameters],
+        }, tensors
 
     @torch.no_grad()
     def restore(self, state: State | bytes | None) -> None:
+        """The model stays as it is. The next step compares its weights with the iterate and the average."""
         numbers, tensors = _from_format_2(state) if isinstance(state, bytes) else state or ({}, [])
         layout = self._present_layout()
         if numbers and numbers["shapes"] != [list(parameter.shape) for parameter in trainable(self._model)]:
             raise InputError("This optimizer's state is that of a model with other trainable parameters.")
         self.method, self._layout, self._shows_average = None, layout, False
-        if numbers:
-            self.method = Method(self._model, self._settings, self._groups, self._group(), numbers["roles"])
-            self.method.restore(tensors)
-            self.method.batches.rows, self.method.batches.labels = numbers["batch"]
-            if "pace" in numbers:
-                self.method.pace.restore(numbers["pace"])
-            else:
-                self.method.pace.take_over(numbers["k"], numbers["pending"])
+        if not numbers:
+            return
+        method = self._start(numbers["roles"])
+        method.stand_aside()
+        for views, i in zip(_views(method), method.weights.numbers, strict=True):
+            for name in views.keys() & tensors[i].keys():
+                local(views[name]).copy_(local(tensors[i][name]))
+        self._batches.rows, self._batches.labels = numbers["batch"]
+        if "pace" in numbers:
+            method.pace.restore(numbers["pace"])
+        else:
+            method.pace.take_over(numbers["k"], numbers["pending"])
 
     def warn(self, kind: str, message: str) -> None:
         """Once for each kind."""
@@ -100,22 +130,13 @@ class Run:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "arguments": (self._model, self._settings, self._distributed, self._groups),
+            "arguments": (self._model, self._settings, self._distributed, self._groups, self._divides),
             "state": self.state(),
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         Run.__init__(self, *saved["arguments"])
         self.restore(saved["state"])
-
-    @contextmanager
-    def _warning_of_skips(self) -> Iterator[None]:
-        try:
-            yield
-        except Skipped as why:
-            if self.method is not None and not self.method.pace.k:
-                self.method.batches.measure_again()
-            self.warn("skipped", f"STRME skipped a batch, as it will others like it, since {why}.")
 
     @torch.no_grad()
     def current(self) -> Method:
@@ -128,10 +149,46 @@ class Run:
                 self._shows_average = shows_average
             else:
                 self.restore(None)
-        if self.method is None:
-            self.method = Method(self._model, self._settings, self._groups, self._group())
-            self._layout = layout
+        self._layout = layout
+        return self.method or self._start()
+
+    def _start(self, saved_roles: Any = None) -> Method:
+        model = self._model
+        if any(hasattr(parameter, "_fsdp_flattened") for parameter in model.parameters()):
+            raise InputError(
+                "STRME cannot train FullyShardedDataParallel's flat parameters. Use fully_shard."
+            )
+        roles = find_roles(model, trainable(model))
+        roles = roles if saved_roles is None else roles.restored(saved_roles)
+        weights = self._placed(roles)
+        settings = self._settings.with_defaults(pace.defaults(self._settings, roles.pretrained))
+        covered, options = penalised(model, settings.no_decay, warnings.warn), options_of(self._groups, model)
+        self._batches, self._repeatability = Batches(model, weights, self._group()), Repeatability()
+        self.method = Method(
+            weights, roles, settings, settings.radius_rule or PowerRadius(), covered, options
+        )
         return self.method
+
+    def _placed(self, roles: Roles) -> Weights:
+        parameters, group = trainable(self._model), self._group()
+        if any(map(is_sharded, parameters)):
+            return ShardedWeights(self._model)
+        if self._divides and group.size > 1:
+            return OwnedWeights(parameters, divide(roles, group.size), group)
+        return Weights(parameters)
+
+    def _report(self, skipped: Skipped, method: Method) -> None:
+        why = "the closure computed no gradient"
+        if skipped.reading is not None:
+            if not method.pace.k and not all(whole(p).isfinite().all() for p in method.weights.parameters):
+                raise InputError(
+                    "The model's weights are not finite at the starting point. Check how they are made."
+                ) from None
+            is_finite = not math.isnan(skipped.reading.norm)
+            why = "the gradient is 0" if is_finite else "the loss or its gradient is not finite"
+        if not method.pace.k:
+            self._batches.measure_again()
+        self.warn("skipped", f"STRME skipped a batch, as it will others like it, since {why}.")
 
     def _present_layout(self) -> list[tuple[int, bool, torch.dtype, torch.device]]:
         # The Trainer of transformers shards the model after it has made the optimizer.
@@ -144,6 +201,25 @@ class Run:
         if self._distributed is False or not (self._distributed or dist.is_initialized()):
             return Group()
         return Group(dist.get_rank(), dist.get_world_size(), joined=True)
+
+
+def _adopt_changes(method: Method) -> None:
+    """Weights that the user has changed, as by clamping or by loading others, become the iterate."""
+    weights = method.weights
+    if method.aside is None:
+        weights.read()
+    elif not (weights.are(method.blend(method.pace.pending)) or weights.are(method.aside)):
+        weights.read()
+        method.adopt()
+
+
+def _views(method: Method) -> list[dict[str, Tensor]]:
+    """Of the state of each parameter that this rank steps. What has its shape is placed as it is."""
+    weights, vectors = method.weights, method.vectors()
+    return [
+        metric | {name: weights.placed(at, vector[at]) for name, vector in vectors.items()}
+        for at, metric in zip(range(len(weights.numbers)), method.stepper.metric(), strict=False)
+    ]
 
 
 def _from_format_2(content: bytes) -> State:

@@ -17,7 +17,7 @@ from torch import nn
 from dist_strme.data import Encoding
 from dist_strme.errors import InputError, RunError
 from dist_strme.frameworks import hugging_face_model, is_from
-from dist_strme.objectives.network.forward import modes_kept
+from dist_strme.networks.forward import modes_kept
 from dist_strme.pretrained.hub import Base, required
 from dist_strme.pretrained.preparation import ImageClassifier
 from dist_strme.sharded import sharded_layers

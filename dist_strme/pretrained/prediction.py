@@ -8,7 +8,7 @@ import torch
 
 from dist_strme.data import EncodedRows, Encoding
 from dist_strme.data.records import Row
-from dist_strme.objectives.network.forward import modes_kept
+from dist_strme.networks.forward import modes_kept
 from dist_strme.pretrained import chats
 from dist_strme.pretrained.examples import in_chunks, label_of, text_of
 from dist_strme.pretrained.hub import Base

@@ -7,8 +7,8 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from dist_strme.data.remote import Download, Store, unless_forbidden
 from dist_strme.errors import InputError, RunError, without_secrets
-from dist_strme.remote import Download, Store, unless_forbidden
 
 _PARTIAL = ".partial"
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from dist_strme.data import Encoding
-from dist_strme.optimize.newton.path import CrossValidation
-from dist_strme.optimize.optimizer import Stop
-from dist_strme.optimize.oracle import Work
+from dist_strme.linear.newton.path import CrossValidation
 from dist_strme.settings import Settings
+from dist_strme.trust_region.optimizer import Stop
+from dist_strme.trust_region.oracle import Work
 
 CALLBACK = "callback"
 """The stop request, and the stop reason, when a callback ends the run."""

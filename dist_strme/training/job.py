@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import nn
 
-from dist_strme.batches.lazy import DatasetRows
-from dist_strme.batches.loaders import WholeBatches
-from dist_strme.batches.online import Drawing, OnlineRows
-from dist_strme.batches.rows import Layout, Rows
-from dist_strme.batches.stored import StoredRows
 from dist_strme.data import DataOptions, Encoding, Loaded, Shard, Source
 from dist_strme.group import Group
+from dist_strme.loaders.lazy import DatasetRows
+from dist_strme.loaders.online import Drawing, OnlineRows
+from dist_strme.loaders.rows import Layout, Rows
+from dist_strme.loaders.stored import StoredRows
+from dist_strme.loaders.whole_batches import WholeBatches
 from dist_strme.models import casting
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.models.builtin import Linear
-from dist_strme.optimize import methods
 from dist_strme.runs.checkpoint import StoredShard, content_of
 from dist_strme.settings import READING, Settings
+from dist_strme.training import methods
 
 _TASKS = {
     "auto": "auto",

@@ -8,7 +8,7 @@ import psutil
 import torch
 
 from dist_strme.errors import InputError
-from dist_strme.objectives.network.micro_batches import is_out_of_memory, left_by_ulimit, memory_of
+from dist_strme.networks.micro_batches import is_out_of_memory, left_by_ulimit, memory_of
 
 # Every method holds at least the weights, their gradient and a step.
 FEWEST_COPIES = 3

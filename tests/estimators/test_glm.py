@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression, TweedieRegresso
 
 import dist_strme
 from dist_strme import STRMEGLM, InputError, STRMEClassifier, STRMEElasticNet
-from tests.optimize.newton.optimality import POWER, targets_for
+from tests.linear.newton.optimality import POWER, targets_for
 
 FAMILIES = {
     "normal": ("squared", sm.families.Gaussian()),

@@ -9,7 +9,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, TimeSeriesS
 import dist_strme
 from dist_strme import STRMEGLM, STRMEGLMCV, InputError, STRMEClassifierCV, STRMEElasticNetCV
 from dist_strme.report import write_report
-from tests.optimize.newton.optimality import targets_for
+from tests.linear.newton.optimality import targets_for
 
 
 def rows(loss, count=150, features=30):

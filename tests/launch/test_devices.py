@@ -12,22 +12,22 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import dist_strme
 from benchmarks import operations
-from dist_strme.batches.rows import Layout
-from dist_strme.batches.stored import StoredRows
 from dist_strme.data.shard import Shard
 from dist_strme.group import Group
 from dist_strme.launch import machine
 from dist_strme.launch.ray import serialization
-from dist_strme.objectives.linear import LinearObjective
-from dist_strme.objectives.network import NetworkObjective
-from dist_strme.objectives.network.losses import make_loss
-from dist_strme.optimize.methods import METHODS
-from dist_strme.optimize.problem import LinearShape
-from dist_strme.optimize.requests import Evaluate, Gradient, Product, Sample, Trial
-from dist_strme.transport.sums import all_reduce
+from dist_strme.linear.objective import LinearObjective
+from dist_strme.loaders.rows import Layout
+from dist_strme.loaders.stored import StoredRows
+from dist_strme.networks import NetworkObjective
+from dist_strme.networks.losses import make_loss
+from dist_strme.training.methods import METHODS
+from dist_strme.trust_region.problem import LinearShape
+from dist_strme.trust_region.requests import Evaluate, Gradient, Product, Sample, Trial
+from dist_strme.trust_region.sums import all_reduce
 from tests.launch import problem
 from tests.launch.pretend_cuda import CUDA, PretendCuda
-from tests.optimize.kron.networks import X, Y
+from tests.optim.networks import X, Y
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -247,7 +247,7 @@ def test_an_iteration_of_a_resnet_launches_few_more_kernels_than_sgd():
 
 def test_a_shard_too_large_for_the_device_streams_from_the_host(pretend_cuda, monkeypatch):
     asked = []
-    monkeypatch.setattr("dist_strme.batches.stored._fits", lambda *sizes: asked.append(sizes))
+    monkeypatch.setattr("dist_strme.loaders.stored._fits", lambda *sizes: asked.append(sizes))
     with pretend_cuda:
         result = problem.fit(device="cuda", monitor_every=100)
     assert asked and result.device == "cuda"

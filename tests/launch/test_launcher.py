@@ -9,7 +9,7 @@ import psutil
 import pytest
 import torch
 
-from dist_strme import doctor
+from dist_strme.cli import doctor
 from dist_strme.errors import InputError, RunError
 from dist_strme.launch import machine
 from dist_strme.launch.contract import Resources

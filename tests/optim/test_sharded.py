@@ -11,7 +11,7 @@ from torch import nn
 from dist_strme import InputError, fit
 from dist_strme.optim import STRME
 from tests.optim.test_optimizer import train
-from tests.transport.ranks import on_ranks
+from tests.ranks import on_ranks
 
 
 def network():

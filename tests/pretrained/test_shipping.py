@@ -13,7 +13,7 @@ import dist_strme
 from dist_strme.cli.main import run
 from tests.pretrained.test_examples import chat, written
 from tests.pytorch_problems import weights
-from tests.transport.ranks import on_ranks
+from tests.ranks import on_ranks
 
 ANSWERS = {"a": "b", "b": "c a", "c": "a"}
 

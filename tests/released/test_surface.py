@@ -1,6 +1,7 @@
 """A program written against a release keeps working. ``0.1.0.json`` was printed at commit 51551ad."""
 
 import json
+import pickle
 from pathlib import Path
 
 import pytest
@@ -60,7 +61,14 @@ def test_a_curvature_is_shown_what_the_manual_says():
 
 
 def test_the_entry_points_that_are_found_by_name_are_there():
-    from dist_strme.cli.main import main
     from dist_strme.objectives.native.library import find
 
+    from dist_strme.cli.main import main
+
     assert callable(main) and callable(find)
+
+
+def test_a_pickle_finds_the_cross_validation_under_its_released_name():
+    X = torch.rand(40, 2, dtype=torch.float64)
+    path = dist_strme.fit("linear", (X, X.sum(1)), loss="squared", cv=2).path
+    assert pickle.loads(b"cdist_strme.optimize.newton.path\nCrossValidation\n.") is type(path)

@@ -18,11 +18,11 @@ import dist_strme
 from dist_strme import InputError, RunError
 from dist_strme.runs import writer
 from dist_strme.runs.storage import Storage
-from dist_strme.training.rank import saving
+from dist_strme.training.network import saving
 from tests.launch.scripted import PATIENCE
-from tests.optimize.kron.networks import X, Y
+from tests.optim.networks import X, Y
 from tests.problems import flat
-from tests.transport.ranks import on_ranks
+from tests.ranks import on_ranks
 
 DATA = X.float(), Y
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from dist_strme.optimize.oracle import Oracle
-from dist_strme.optimize.problem import Penalty
-from dist_strme.optimize.requests import EvaluationSums, ScoreSums
 from dist_strme.training.rank.monitor import Monitor
+from dist_strme.trust_region.oracle import Oracle
+from dist_strme.trust_region.problem import Penalty
+from dist_strme.trust_region.requests import EvaluationSums, ScoreSums
 
 ROWS, BATCH = 1000, 10
 

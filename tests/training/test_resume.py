@@ -8,7 +8,7 @@ import torch
 
 import dist_strme
 from dist_strme import InputError
-from dist_strme.optimize.methods import METHODS
+from dist_strme.training.methods import METHODS
 from tests.problems import classes, flat, path_of
 
 PAPER = [name for name in METHODS if name not in ("strme-newton", "strme-kron")]

@@ -16,7 +16,7 @@ from dist_strme.models import sharding
 from dist_strme.sharded import is_sharded, local, whole
 from dist_strme.training.rank import building
 from tests.launch import problem
-from tests.transport.ranks import on_ranks
+from tests.ranks import on_ranks
 
 SETTINGS = {
     "dtype": "float64",

@@ -10,9 +10,9 @@ from dist_strme import Record, api
 from dist_strme.launch.contract import Resources
 from dist_strme.launch.launcher import launch
 from dist_strme.models.blueprint import Blueprint
-from dist_strme.optimize.methods import METHODS
 from dist_strme.settings import PathPlan, Settings
 from dist_strme.training.events import Finished, Started
+from dist_strme.training.methods import METHODS
 from dist_strme.training.rank.program import RankProgram
 from tests.problems import classes, flat, write_libsvm
 

@@ -8,8 +8,8 @@ import threading
 import weakref
 from typing import Any
 
+from dist_strme.data.remote import Download, Store, unless_forbidden
 from dist_strme.errors import InputError, without_secrets
-from dist_strme.remote import Download, Store, unless_forbidden
 
 BLOCK = 2**16
 # Sequential reads fetch ahead by a quarter of what was read so far, which wastes at most a fifth of the

@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from dist_strme.optimize.methods import AUTO_LINEAR
 from dist_strme.record import Record
 from dist_strme.training.events import Started
+from dist_strme.training.methods import AUTO_LINEAR
 
 
 class Observer:

@@ -1,7 +1,8 @@
-"""Launches a job, and takes in the events of its ranks."""
+"""Takes in the events of a job's ranks."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +10,8 @@ import torch
 
 from dist_strme.errors import RunError
 from dist_strme.launch.contract import Resources
-from dist_strme.launch.launcher import is_driver, launch, uses_ray, world_size
+from dist_strme.launch.launcher import is_driver, uses_ray, world_size
 from dist_strme.launch.signals import stop_on_signals
-from dist_strme.optimize.optimizer import Notice
 from dist_strme.record import Record
 from dist_strme.runs.folder import FROZEN
 from dist_strme.runs.spool import Spool, WeightsFile
@@ -33,6 +33,7 @@ from dist_strme.training.events import (
 from dist_strme.training.frozen import FrozenWeights
 from dist_strme.training.job import Job
 from dist_strme.training.rank.program import RankProgram
+from dist_strme.trust_region.optimizer import Notice
 
 
 def resources(settings: Settings) -> Resources:
@@ -73,14 +74,18 @@ class RunDriver:
         self._spools: dict[int, Spool] = defaultdict(lambda: Spool(self._folder))
         self.gathered = WeightsFile(self._folder)
 
-    def run(self) -> tuple[Started, Finished]:
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """For the launch. A signal asks the run to stop, and an error after which it was saved is kept."""
         with stop_on_signals() as self._signals:
             try:
-                launch(self, self._resources)
+                yield
             except Exception as error:
                 if self._finished is None or self._finished.stop.reason != ERROR:
                     raise
                 self.failure = error
+
+    def outcome(self) -> tuple[Started, Finished]:
         if not is_driver(self._resources) and self._program is not None and self._program.outcome is not None:
             return self._program.outcome
         if self._started is None or self._finished is None:

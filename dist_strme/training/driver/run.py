@@ -12,7 +12,7 @@ from dist_strme.data.loaders import Batched
 from dist_strme.data.recognition import RayRows
 from dist_strme.errors import InputError
 from dist_strme.group import Group
-from dist_strme.launch.launcher import is_driver, may_use_gpus, require_ray, uses_ray
+from dist_strme.launch.launcher import is_driver, launch, may_use_gpus, require_ray, uses_ray
 from dist_strme.models.casting import types_kept
 from dist_strme.models.sharding import InFiles
 from dist_strme.record import Record
@@ -107,7 +107,9 @@ def conduct(
             device = next((parameter.device for parameter in module.parameters()), None)
             stack.callback(lambda: sharded_layers(module) or module.to(device))
         stack.enter_context(types_kept(module))
-        started, finished = driver.run()
+        with driver.listening():
+            launch(driver, resources(job.settings))
+        started, finished = driver.outcome()
         for each in () if driver.failure or driver.callbacks.failure else observers:
             each.finished()
 

@@ -2,12 +2,12 @@
 
 import math
 
-from dist_strme.batches.streams import StreamRows
 from dist_strme.errors import InputError
-from dist_strme.optimize.methods import BASELINES
-from dist_strme.optimize.optimizer import Stop
-from dist_strme.optimize.problem import Problem
+from dist_strme.loaders.streams import StreamRows
 from dist_strme.settings import Settings
+from dist_strme.training.methods import BASELINES
+from dist_strme.trust_region.optimizer import Stop
+from dist_strme.trust_region.problem import Problem
 
 LINEAR_PASSES = 1000.0
 # A method with a step size never reports convergence, so it uses all of its budget.

@@ -15,10 +15,10 @@ from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.models import casting
 from dist_strme.models.sharding import InFiles, meta_beyond, shard
-from dist_strme.objectives.network.micro_batches import is_out_of_memory, memory_of
-from dist_strme.objectives.network.parameters import trainable
-from dist_strme.optimize import methods
+from dist_strme.networks.micro_batches import is_out_of_memory, memory_of
+from dist_strme.networks.parameters import trainable
 from dist_strme.sharded import is_sharded, local, reshard, sharded_layers
+from dist_strme.training import methods
 from dist_strme.training.job import Job, build_module
 from dist_strme.training.memory import FEWEST_COPIES, own_memory, require_room
 

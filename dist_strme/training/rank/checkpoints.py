@@ -10,10 +10,10 @@ from dist_strme.runs import checkpoint
 from dist_strme.training.events import Checkpoint, Frozen
 from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job
+from dist_strme.training.network.owners import Owners
+from dist_strme.training.network.sharded import ShardedOwners
 from dist_strme.training.rank.setup import Prepared
-from dist_strme.transport.owners import Owners
-from dist_strme.transport.sharded import ShardedOwners
-from dist_strme.transport.shards import Shards
+from dist_strme.trust_region.shards import Shards
 
 # By default checkpoints are this many seconds apart, or further if they would take more than this share of
 # the time. The share is below the promised 5%, which also has to cover the first and the last checkpoint.

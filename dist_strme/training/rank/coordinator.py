@@ -5,38 +5,31 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dist_strme.errors import InputError, RunError
-from dist_strme.group import CommunicationError
 from dist_strme.launch.contract import Channel
-from dist_strme.objectives.network import NetworkObjective
-from dist_strme.objectives.network.snapshot import Snapshot
-from dist_strme.optimize import methods
-from dist_strme.optimize.kron.loop import SpotChecked
-from dist_strme.optimize.kron.orders import Order
-from dist_strme.optimize.loop import TrustRegion
-from dist_strme.optimize.newton.path import Path
-from dist_strme.optimize.optimizer import Iteration, Notice, Stop
-from dist_strme.optimize.oracle import Oracle, Work
-from dist_strme.optimize.requests import Answer, Request
+from dist_strme.linear.newton.path import Path
+from dist_strme.networks.snapshot import Snapshot
 from dist_strme.record import Record
 from dist_strme.runs import checkpoint
+from dist_strme.training import methods
 from dist_strme.training.events import CALLBACK, ERROR, Finished, Scored, Scores, Weights
 from dist_strme.training.job import Job
+from dist_strme.training.network.loop import NetworkLoop
+from dist_strme.training.network.owners import Owners
+from dist_strme.training.network.sharded import ShardedOwners
 from dist_strme.training.rank.budget import exhausted, planned_rows
 from dist_strme.training.rank.checkpoints import Checkpoints
 from dist_strme.training.rank.monitor import Monitor, estimated_on
 from dist_strme.training.rank.patience import Best, passes_between_scores
 from dist_strme.training.rank.setup import Prepared
-from dist_strme.transport.owners import Owners
-from dist_strme.transport.sharded import ShardedOwners
-from dist_strme.transport.shards import Shards
-
-T = TypeVar("T")
+from dist_strme.trust_region.optimizer import Iteration, Notice, Stop
+from dist_strme.trust_region.oracle import Oracle, Work
+from dist_strme.trust_region.shards import Shards
 
 # Consecutive samples whose loss may be NaN or infinite before a network counts as diverged.
 _SKIPPED_SAMPLES = 12
@@ -67,13 +60,12 @@ class Coordinator:
         self._shards, self._group = shards, shards.group
         self._settings = settings = prepared.settings
         objective, problem, group = prepared.objective, prepared.problem, shards.group
-        self._failed = False
+        self._ask = shards.ask
         self._final: Tensor | None = None
         self._oracle = oracle = Oracle(self._ask, problem.rows, prepared.penalty)
         self._owners = shards if isinstance(shards, Owners) else None
         self._sharded = shards if isinstance(shards, ShardedOwners) else None
-        tell = None if self._owners is None else self._tell
-        self._optimizer = methods.build(settings, problem, oracle, objective.start, tell)
+        self._optimizer = methods.build(settings, problem, oracle, objective.start, self._owners)
         self._sampled = sampled = None if settings.monitor_every else estimated_on(problem)
         rows = sampled + prepared.test_rows if sampled else prepared.evaluated_rows
         # Evaluating a network is expensive, so it is done during the run only if something reads the scores.
@@ -101,27 +93,23 @@ class Coordinator:
     def run(self) -> Finished:
         """If the user's code raises, the driver first gets a checkpoint and the weights so far."""
         try:
-            return self._run()
+            if self._job.durable:
+                with self._off_the_clock("checkpoints"):
+                    self._checkpoints.save_frozen()
+            if self._job.checkpoint is None:
+                self._save()
+            earlier = self.tally.iterations
+            stop, scores = self._settled() or self._out_of_patience() or self._exhausted(), None
+            while stop is None:
+                stop, scores = self._iterate()
+                if stop is None and self._checkpoints.is_due():
+                    self._save()
+            return self._finish(stop, scores, has_trained=self.tally.iterations > earlier)
         except Exception as error:
-            if self._failed and self.tally.iterations:
+            if self._shards.can_be_saved and self.tally.iterations:
                 # The user is to see the first error, whatever else it has broken.
                 with suppress(Exception):
                     self._salvage(error)
-            raise
-
-    def _ask(self, request: Request[Answer], vector: Tensor) -> Answer:
-        return self._noting_failure(self._shards.ask, request, vector)
-
-    def _tell(self, order: Order[T]) -> T:
-        assert self._owners is not None
-        return self._noting_failure(self._owners.tell, order)
-
-    def _noting_failure(self, call: Callable[..., T], *arguments: Any) -> T:
-        try:
-            return call(*arguments)
-        except Exception as error:
-            # Nothing can be saved while the other ranks wait inside a sharded model.
-            self._failed = not (isinstance(error, CommunicationError) or self._sharded)
             raise
 
     def _final_solution(self) -> Tensor:
@@ -143,19 +131,7 @@ class Coordinator:
             self._finished(stop, Scores(math.nan, None, None, None), objective.weights(solution))
         )
 
-    def _run(self) -> Finished:
-        if self._job.durable:
-            with self._off_the_clock("checkpoints"):
-                self._checkpoints.save_frozen()
-        if self._job.checkpoint is None:
-            self._save()
-        earlier = self.tally.iterations
-        stop, scores = self._settled() or self._out_of_patience() or self._exhausted(), None
-        while stop is None:
-            stop, scores = self._iterate()
-            if stop is None and self._checkpoints.is_due():
-                self._save()
-
+    def _finish(self, stop: Stop, scores: Scores | None, has_trained: bool) -> Finished:
         solution = self._final_solution()
         if not (math.isfinite(float(solution.sum())) or bool(solution.isfinite().all())):
             raise RunError(f"Training ended with weights that are not finite: {stop.message}.")
@@ -167,9 +143,8 @@ class Coordinator:
         if not math.isfinite(objective) and stop.reason not in ("diverged", "interrupted"):
             rows = "a sample of the" if self._sampled else "all"
             stop = Stop("diverged", f"the objective on {rows} rows is {objective} when {stop.message}")
-        if self.tally.iterations > earlier and stop.reason != "interrupted":
-            self._warn_if_worse(solution)
-            self._warn_if_wasteful()
+        if has_trained and stop.reason != "interrupted":
+            self._send_doubts(solution)
         if self._sharded and self._job.durable:
             self._send_sharded(Weights, frozen=not self._settings.lora)
         weights = self._prepared.objective.weights(solution)
@@ -193,32 +168,14 @@ class Coordinator:
         """Whether to skip scoring: after a signal a scheduler allows minutes, and a network may need more."""
         return not self._prepared.problem.linear and self._channel.stop_request() not in (None, CALLBACK)
 
-    def _warn_if_worse(self, solution: Tensor) -> None:
-        """A stream has no rows to spare for this check, and a sharded run keeps no copy of the start."""
-        objective = self._prepared.objective
-        if not isinstance(self._optimizer, SpotChecked) or self._prepared.stream is not None or self._sharded:
-            return
-        assert isinstance(objective, NetworkObjective)
-        with self._off_the_clock("monitoring"):
-            rise = self._optimizer.rise(objective.parameters.found, solution)
-        if rise > 0:
-            self._channel.send(
-                Notice(
-                    "The weights are worse than those that the run was given: on a sample of the training "
-                    f"rows, the objective is {rise:.3g} higher. Raise b0, lower mu_max, or train longer."
-                )
-            )
-
-    def _warn_if_wasteful(self) -> None:
-        method = self._optimizer
-        if self._group.size > 1 and isinstance(method, SpotChecked) and (share := method.wasted_share()):
-            self._channel.send(
-                Notice(
-                    f"With samples of {method.size:,} rows, about {share:.0%} of the gradient was signal "
-                    "and not noise. A larger sample would save few steps, so more devices would mostly be "
-                    "wasted."
-                )
-            )
+    def _send_doubts(self, solution: Tensor) -> None:
+        """A stream has no rows to spare for a comparison with the start, and a sharded run no copy of it."""
+        if isinstance(self._optimizer, NetworkLoop):
+            objective: Any = self._prepared.objective
+            start = None if self._prepared.stream is not None or self._sharded else objective.parameters.found
+            with self._off_the_clock("monitoring"):
+                for message in self._optimizer.doubts(start, solution):
+                    self._channel.send(Notice(message))
 
     def _finished(self, stop: Stop, scores: Scores, weights: dict[str, Tensor]) -> Finished:
         tally, weights = self.tally, self._checkpoints.new_to_driver(weights)
@@ -242,7 +199,8 @@ class Coordinator:
                 raise InputError(
                     "The loss is not finite at the starting point. Check the model and the data."
                 )
-            is_empty = outcome.reason == "stalled" and self._is_sampled()
+            is_sampled = isinstance(self._optimizer, NetworkLoop) and self._optimizer.is_sampled
+            is_empty = outcome.reason == "stalled" and is_sampled
             if (outcome.reason == "diverged" or is_empty) and self._skips(outcome):
                 return self._exhausted() or self._requested(), None
             tally.settled = (outcome.reason, outcome.message, self._settings.tol)
@@ -262,7 +220,7 @@ class Coordinator:
             scores = self._scores(None) if due and not self._is_hurried() else None
         except Exception:
             # The step is complete and will be in the checkpoint, so the history needs its record.
-            if self._failed:
+            if self._shards.can_be_saved:
                 self._channel.send(self._record(outcome, None))
             raise
         if scores is not None:
@@ -271,9 +229,6 @@ class Coordinator:
         if self._job.synchronous:
             self._channel.wait()
         return stop or self._out_of_patience() or self._requested(), scores
-
-    def _is_sampled(self) -> bool:
-        return isinstance(self._optimizer, SpotChecked) and not self._optimizer.curvature.aim.full
 
     def _skips(self, stop: Stop) -> bool:
         """Whether to go on after a sample whose gradient is 0 or not finite. No step was made from it."""
@@ -286,8 +241,7 @@ class Coordinator:
             self._channel.send(
                 Notice(f"A sample was skipped: {stop.message}. Later ones are skipped without a warning.")
             )
-        rolls_back = self._skipped == _SKIPPED_BEFORE_ROLLBACK and stop.reason == "diverged"
-        if rolls_back and isinstance(self._optimizer, TrustRegion):
+        if self._skipped == _SKIPPED_BEFORE_ROLLBACK and stop.reason == "diverged":
             self._optimizer.retreat()
         return True
 
@@ -382,7 +336,7 @@ class Coordinator:
         try:
             yield
         except Exception:
-            if self._failed:
+            if self._shards.can_be_saved:
                 self._optimizer.restore(state)
                 self._oracle.work = work
             raise

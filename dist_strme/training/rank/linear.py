@@ -8,22 +8,23 @@ import numpy as np
 import torch
 from torch import nn
 
-from dist_strme.batches.matrices import as_tensor
-from dist_strme.batches.rows import Layout, Rows
-from dist_strme.buffers import empty
 from dist_strme.data import Encoding, Loaded
 from dist_strme.errors import InputError
 from dist_strme.group import Group
-from dist_strme.objectives.linear import LinearObjective, dual, probe
-from dist_strme.objectives.linear.rows import Offsets
-from dist_strme.objectives.linear.terms import feature_terms
-from dist_strme.objectives.linear.views import fastest_form
-from dist_strme.optimize import methods
-from dist_strme.optimize.newton.costs import Costs
-from dist_strme.optimize.problem import LinearShape, Problem
+from dist_strme.linear import dual, probe
+from dist_strme.linear.newton.costs import Costs
+from dist_strme.linear.objective import LinearObjective
+from dist_strme.linear.rows import Offsets
+from dist_strme.linear.terms import feature_terms
+from dist_strme.linear.views import fastest_form
+from dist_strme.loaders.matrices import as_tensor
+from dist_strme.loaders.rows import Layout, Rows
+from dist_strme.native.buffers import empty
 from dist_strme.settings import PER_FEATURE
+from dist_strme.training import methods
 from dist_strme.training.job import Job, train_and_test
 from dist_strme.training.rank.groups import grouped_folds
+from dist_strme.trust_region.problem import LinearShape, Problem
 
 # Nanoseconds of work. Below these torch runs on one thread: waiting for a second can cost more than it saves.
 _SMALL_SWEEP, _SMALL_METRIC = 3e6, 3e7

@@ -8,20 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from dist_strme import frameworks, nested
-from dist_strme.batches.loaders import Dealing, LoaderRows, WholeBatches
-from dist_strme.batches.own_shards import OwnBatches, alone
-from dist_strme.batches.rows import Batch
-from dist_strme.batches.stream_parts import digest, units
-from dist_strme.batches.streams import EvaluationStream, StreamRows
 from dist_strme.data import Encoding, Loaded, Shard
 from dist_strme.data.loaders import LABEL_KEYS, Batched, Loader, Stream
 from dist_strme.data.seeding import generators_restored
 from dist_strme.errors import InputError
 from dist_strme.group import Group
-from dist_strme.objectives.network.forward import modes_kept
-from dist_strme.objectives.network.losses import Loss, make_loss
-from dist_strme.objectives.network.own_loss import OwnLoss
-from dist_strme.objectives.network.precision import Arithmetic
+from dist_strme.loaders.own_shards import OwnBatches, alone
+from dist_strme.loaders.rows import Batch
+from dist_strme.loaders.stream_parts import digest, units
+from dist_strme.loaders.streams import EvaluationStream, StreamRows
+from dist_strme.loaders.whole_batches import Dealing, LoaderRows, WholeBatches
+from dist_strme.networks.forward import modes_kept
+from dist_strme.networks.losses import Loss, make_loss
+from dist_strme.networks.own_loss import OwnLoss
+from dist_strme.networks.precision import Arithmetic
 from dist_strme.permutation import mix
 from dist_strme.training.job import Job
 

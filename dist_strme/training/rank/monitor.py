@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from dist_strme.launch import machine
-from dist_strme.objectives.base import Objective
-from dist_strme.objectives.network.snapshot import Snapshot
-from dist_strme.optimize.oracle import Oracle
-from dist_strme.optimize.problem import Problem
-from dist_strme.optimize.requests import Ask, Evaluate, Sample, ScoreSums
+from dist_strme.networks.snapshot import Snapshot
 from dist_strme.training.events import Scores
+from dist_strme.trust_region.objective import Objective
+from dist_strme.trust_region.oracle import Oracle
+from dist_strme.trust_region.problem import Problem
+from dist_strme.trust_region.requests import Ask, Evaluate, Sample, ScoreSums
 
 # Monitoring's share of the time. It is below the promised 10%, since the next evaluation's cost is estimated.
 _SHARE = 0.08

@@ -10,23 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dist_strme.batches.loaders import WholeBatches
-from dist_strme.batches.rows import Layout, Rows
 from dist_strme.data import Loaded
 from dist_strme.data.shard import Shard
 from dist_strme.errors import InputError
 from dist_strme.frameworks import is_causal
 from dist_strme.group import Group
+from dist_strme.loaders.rows import Layout, Rows
+from dist_strme.loaders.whole_batches import WholeBatches
 from dist_strme.models import casting
-from dist_strme.objectives.network import NetworkObjective
-from dist_strme.objectives.network.losses import CrossEntropy
-from dist_strme.objectives.network.own_loss import OwnLoss, repeats, tokens_of
-from dist_strme.objectives.network.parameters import penalised_ranges
-from dist_strme.objectives.network.precision import bfloat16_tensors
-from dist_strme.objectives.network.sharded import ShardedObjective
-from dist_strme.optimize import methods
+from dist_strme.networks import NetworkObjective
+from dist_strme.networks.losses import CrossEntropy
+from dist_strme.networks.own_loss import OwnLoss, repeats, tokens_of
+from dist_strme.networks.parameters import penalised_ranges
+from dist_strme.networks.precision import bfloat16_tensors
+from dist_strme.networks.sharded import ShardedObjective
 from dist_strme.pretrained.hub import PREFIX
 from dist_strme.sharded import is_sharded, sharded_layers
+from dist_strme.training import methods
 from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job, train_and_test
 

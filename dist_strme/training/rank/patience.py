@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from dist_strme.errors import InputError
-from dist_strme.optimize.optimizer import Stateful, Stop
 from dist_strme.settings import Settings
 from dist_strme.training.events import Scores
+from dist_strme.trust_region.optimizer import Stateful, Stop
 
 
 def check_monitoring(settings: Settings, test_rows: int) -> None:

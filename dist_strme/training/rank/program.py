@@ -2,7 +2,8 @@
 
 import pickle
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,22 +11,22 @@ from torch import nn
 
 from dist_strme.group import Group, noticing_lost_peers
 from dist_strme.launch.contract import Channel
-from dist_strme.objectives.network import NetworkObjective
-from dist_strme.objectives.network.sharded import ShardedObjective
-from dist_strme.optimize import methods
+from dist_strme.networks import NetworkObjective
+from dist_strme.networks.sharded import ShardedObjective
 from dist_strme.runs import checkpoint
 from dist_strme.settings import CODE
+from dist_strme.training import methods
 from dist_strme.training.events import Finished, Started, Weights
 from dist_strme.training.frozen import FrozenWeights
 from dist_strme.training.job import Job
+from dist_strme.training.network.owners import Owners
+from dist_strme.training.network.saving import OwnedState, in_pieces
+from dist_strme.training.network.sharded import ShardedOwners
+from dist_strme.training.network.sole_owner import SoleOwner, is_small
 from dist_strme.training.rank.coordinator import Coordinator
 from dist_strme.training.rank.own_shards import marked
-from dist_strme.training.rank.saving import OwnedState, in_pieces
 from dist_strme.training.rank.setup import Prepared, prepare
-from dist_strme.transport.owners import Owners
-from dist_strme.transport.sharded import ShardedOwners
-from dist_strme.transport.shards import PeerError, Shards
-from dist_strme.transport.sole_owner import SoleOwner, is_small
+from dist_strme.trust_region.shards import PeerError, Shards
 
 _WEIGHTS_BYTES = 4 << 20
 
@@ -44,8 +45,24 @@ class RankProgram:
         self.outcome: tuple[Started, Finished] | None = None
 
     def __call__(self, group: Group, channel: Channel) -> None:
-        with noticing_lost_peers():
-            outcome = self._train(group, channel)
+        outcome = None
+        with noticing_lost_peers(), ExitStack() as stack:
+            began = time.perf_counter()
+            job, prepared, saved = self._prepare(group, stack)
+            shards = self._shards(prepared, group, channel, stack)
+            if group.rank > 0:
+                shards.serve()
+            else:
+                coordinator = Coordinator(job, prepared, shards, channel)
+                if saved is not None:
+                    coordinator.restore(saved)
+                del saved
+                started = _started(prepared, group, coordinator.tally.iterations, time.perf_counter() - began)
+                channel.send(started)
+                with self._dismissing(shards, channel):
+                    outcome = started, coordinator.run()
+            if group.rank > 0 and shards.failure is not None:
+                raise shards.failure
         if self.share:
             self.outcome = outcome = _shared(outcome, group)
         if outcome is None or group.rank > 0:
@@ -59,8 +76,9 @@ class RankProgram:
             finished = replace(finished, weights=last)
         channel.send(finished)
 
-    def _train(self, group: Group, channel: Channel) -> tuple[Started, Finished] | None:
-        job, began = self.job, time.perf_counter()
+    def _prepare(self, group: Group, stack: ExitStack) -> tuple[Job, Prepared, dict[str, Any] | None]:
+        """Returns this rank's part of the job, and on rank 0 also the checkpoint from which it goes on."""
+        job = self.job
         if self.share:
             # Rank 0 alone reads the run folder of a restarted job.
             encoding, fingerprint, outputs = group.gather((job.encoding, job.fingerprint, job.outputs))[0]
@@ -71,52 +89,43 @@ class RankProgram:
         saved = None if job.checkpoint is None else checkpoint.decode(job.checkpoint, group.device)
         job = replace(job, stratified=group.gather(saved is None or saved.get("stratified", False))[0])
         prepared = prepare(job, group, saved)
-        with ExitStack() as stack:
-            stack.callback(prepared.objective.close)
-            shards = self._shards(prepared, group, channel, stack)
-            if prepared.stream is not None:
-                shards.on_stream_state = prepared.stream.state
-            if group.rank > 0:
-                shards.serve()
-                if shards.failure is not None:
-                    raise shards.failure
-                return None
-            coordinator = Coordinator(job, prepared, shards, channel)
-            if saved is not None:
-                coordinator.restore(saved)
-            del saved
-            started = _started(prepared, group, coordinator.tally.iterations, time.perf_counter() - began)
-            channel.send(started)
-            try:
-                finished = coordinator.run()
-            except PeerError:
-                channel.wait()
-                shards.dismiss()
-                # Under Ray the driver hears the error itself from the rank that had it.
-                if self.share:
-                    raise
-                return None
+        stack.callback(prepared.objective.close)
+        return job, prepared, saved
+
+    @contextmanager
+    def _dismissing(self, shards: Shards, channel: Channel) -> Iterator[None]:
+        """Ends the other ranks' ``serve``, also if one of them has an error to raise."""
+        try:
+            yield
+        except PeerError:
+            channel.wait()
             shards.dismiss()
-            return started, finished
+            # Under Ray the driver hears the error itself from the rank that had it.
+            if self.share:
+                raise
+        else:
+            shards.dismiss()
 
     def _shards(self, prepared: Prepared, group: Group, channel: Channel, stack: ExitStack) -> Shards:
-        objective = prepared.objective
-        if not (methods.has_owners(prepared.settings) and isinstance(objective, NetworkObjective)):
-            return Shards(objective, group)
-        owners: Owners
+        objective, shards = prepared.objective, Shards(prepared.objective, group)
+        if methods.has_owners(prepared.settings) and isinstance(objective, NetworkObjective):
+            shards = owners = self._owners(objective, prepared, group)
+            stack.callback(owners.close)
+            state = OwnedState(owners, channel, through_rank_0=self.share)
+            state.restore(self.job.shards)
+            owners.on_save = state.save
+        if prepared.stream is not None:
+            shards.on_stream_state = prepared.stream.state
+        return shards
+
+    def _owners(self, objective: NetworkObjective, prepared: Prepared, group: Group) -> Owners:
         if isinstance(objective, ShardedObjective):
-            self.sharded = prepared.module
-            owners = ShardedOwners(objective, group, prepared.penalty, prepared.settings.patience is not None)
+            self.sharded, owners = prepared.module, ShardedOwners(objective, group, prepared.settings)
             owners.on_checksum = lambda: FrozenWeights(prepared.module, self.job.options.dtype).checksum()
-        else:
-            objective.parameters.put_found_away(private=self.job.remote)
-            kind = SoleOwner if group.size > 1 and is_small(objective.start) else Owners
-            owners = kind(objective, group, prepared.penalty, undoable=self.job.durable)
-        stack.callback(owners.close)
-        state = OwnedState(owners.owner, owners.nbytes, group, channel, through_rank_0=self.share)
-        state.restore(self.job.shards)
-        owners.on_save = state.save
-        return owners
+            return owners
+        objective.parameters.put_found_away(private=self.job.remote)
+        kind = SoleOwner if group.size > 1 and is_small(objective.start) else Owners
+        return kind(objective, group, prepared.settings, undoable=self.job.durable)
 
 
 def _shared(outcome: tuple[Started, Finished] | None, group: Group) -> tuple[Started, Finished]:

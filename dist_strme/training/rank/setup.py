@@ -8,28 +8,28 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from dist_strme.batches.loaders import WholeBatches
-from dist_strme.batches.streams import StreamRows
 from dist_strme.data import Encoding, Loaded, load
 from dist_strme.data.loaders import Batched
 from dist_strme.errors import InputError
 from dist_strme.group import Group
+from dist_strme.loaders.streams import StreamRows
+from dist_strme.loaders.whole_batches import WholeBatches
 from dist_strme.models.blueprint import Blueprint
-from dist_strme.objectives.base import Objective
-from dist_strme.objectives.metrics import Metrics
-from dist_strme.objectives.network import NetworkObjective
-from dist_strme.optimize import methods
-from dist_strme.optimize.kron import method as kron
-from dist_strme.optimize.problem import Penalty, Problem
+from dist_strme.networks import NetworkObjective
 from dist_strme.runs import checkpoint
 from dist_strme.settings import Settings
+from dist_strme.training import methods
 from dist_strme.training.job import Job
+from dist_strme.training.network import defaults as kron
 from dist_strme.training.rank.budget import with_default_budget
 from dist_strme.training.rank.building import rank_module
 from dist_strme.training.rank.linear import linear_objective
 from dist_strme.training.rank.loaders import load_batches, with_classes
 from dist_strme.training.rank.network import agree_on_fixed, check_layers, layers_of, network_objective
 from dist_strme.training.rank.patience import check_monitoring
+from dist_strme.trust_region.metrics import Metrics
+from dist_strme.trust_region.objective import Objective
+from dist_strme.trust_region.problem import Penalty, Problem
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet
 import pytest
 
-from dist_strme import remote
+from dist_strme.data import remote
 from dist_strme.data.readers import files
 from dist_strme.errors import InputError, RunError
 from tests.data.reading import assert_same_rows, contents, read, read_on

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Te
 
 import dist_strme
 from tests.pytorch_problems import blobs, fit, network, weights
-from tests.transport.ranks import on_ranks
+from tests.ranks import on_ranks
 
 X, Y = blobs(120)
 

@@ -1,1 +1,0 @@
-"""What one shard computes: sums over its rows of a sample. Nothing here communicates."""

@@ -1,1 +1,0 @@
-"""Compiled kernels for linear models on the CPU. Without them torch computes the same sums, more slowly."""

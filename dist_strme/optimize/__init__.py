@@ -1,1 +1,0 @@
-"""The methods, as mathematics on flat tensors. Nothing here knows of workers, files or the terminal."""

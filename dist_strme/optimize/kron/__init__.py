@@ -1,1 +1,0 @@
-"""``strme-kron``: STRME with the region measured in a Kronecker-factored metric."""

@@ -1,1 +1,0 @@
-"""Carries the coordinator's requests to the ranks, and their sums back."""

@@ -1,0 +1,1 @@
+from tests.trust_region.conftest import one_thread  # noqa: F401
