@@ -1,6 +1,7 @@
 """Common habits and slips in models, losses and labels: each works, or is pointed out."""
 
 import copy
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -136,6 +137,20 @@ def test_a_micro_batch_with_nothing_but_padding_adds_nothing():
     result = fit(tagger(), (TOKENS, labels), loss=lambda z, y: F.cross_entropy(z.mT, y), micro_batch=4)
     assert result.stop_reason == "pass-budget"
     assert np.mean(result.predict(TOKENS).argmax(2) == TOKENS.numpy() % 3) == 1
+
+
+def test_scores_whose_classes_could_be_either_dimension_are_pointed_out():
+    class Moved(nn.Embedding):
+        def forward(self, tokens):
+            return super().forward(tokens).movedim(-1, 1)
+
+    tokens = torch.randint(5, (200, 5))
+    with pytest.warns(UserWarning, match="second or its last dimension"):
+        fit(nn.Embedding(5, 5), (tokens, tokens), loss="cross-entropy", max_iterations=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = fit(Moved(5, 5), (tokens, (tokens + 1) % 5), loss="cross-entropy", passes=60).model
+    assert model.weight.argmax(1).tolist() == [1, 2, 3, 4, 0]
 
 
 def test_a_loss_that_broadcasts_is_pointed_out():

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.race.networks import Stage, perceptron
-from benchmarks.race.task import Rows, Task, data_file, split, squared
+from benchmarks.race.task import Rows, Task, cross_entropy, data_file, split, squared
 from benchmarks.race.tasks import cifar, mnist
 
 _LANGUAGE_MODEL = "distilbert/distilgpt2"
@@ -32,6 +32,11 @@ class Towers(nn.Module):
         return self.log_scale.exp() * upper @ lower.mT
 
 
+def _matching_loss(scores: Tensor, places: Tensor) -> Tensor:
+    """The scores are square, so by name ``fit`` would take the classes from their second dimension."""
+    return cross_entropy(scores, places)
+
+
 def _contrastive() -> Task:
     """A row is a group of images, so the loss does not depend on the batch."""
 
@@ -39,7 +44,7 @@ def _contrastive() -> Task:
         groups = mnist(part, count)[0].view(-1, _PAIRS, 196)
         return 3 * groups, torch.arange(_PAIRS).repeat(len(groups), 1)
 
-    return Task(Towers, rows("train", 60_000), rows("t10k", 10_000), 8)
+    return Task(Towers, rows("train", 60_000), rows("t10k", 10_000), 8, criterion=_matching_loss)
 
 
 class Detector(nn.Module):
