@@ -22,7 +22,8 @@ class Constants:
         block: The widest diagonal block of a factor. A pretrained matrix's is a quarter of this.
         damping: The share of a block's mean eigenvalue that is added to all of them.
         renewal: The most steps between two renewals of the factors' roots.
-        test_every: The most steps from one test to the next.
+        test_every: The most steps from one test to the next. Long steps swing to and fro across a valley,
+            and the average takes in the tested points, so with an even number it would see only one side.
         clip: The state takes in a gradient at no more than this many times the recent length.
     """
 
@@ -43,7 +44,7 @@ class Constants:
     block: int = 128
     damping: float = 1e-3
     renewal: int = 16
-    test_every: int = 8
+    test_every: int = 7
     clip: float = 4.0
 
 

@@ -20,6 +20,8 @@ from dist_strme.optim.pace import Aim, Move
 STACK_ENTRIES = {"cpu": 1 << 18, "cuda": 1 << 24}
 # Weights may start at zero. A matrix counts as having at least this variance, over its longer side.
 _LEAST_VARIANCE = 0.1
+# That of nn.Linear, over its inputs.
+_STANDARD_VARIANCE = 1 / 3
 # A wider matrix spreads its step over many directions. One row would swing round, and all gradients with it.
 _ONE_ROW_REACH = 0.25
 
@@ -30,8 +32,9 @@ class Matrices:
     L averages G·R⁻¹·Gᵀ over the gradients G, and R averages Gᵀ·L⁻¹·G.
 
     Attributes:
-        first: Each matrix's size at the start.
-        reaches: The length of its step at μ = 1, a share of the geometric mean of its first and present size.
+        first: A pretrained matrix's size at the start. A new one gets a standard size for its shape, since
+            how it was initialised says little about the step that suits it.
+        reaches: The length of its step at μ = 1, a share of the geometric mean of that and its present size.
             Steps in proportion to the present size alone would let the weights grow exponentially.
         lengths: Of the longest whitened estimates on all rows.
     """
@@ -44,8 +47,12 @@ class Matrices:
         )
         self._reach = constants.reach * (constants.trained_reach if role.trained else 1)
         self._reach *= _ONE_ROW_REACH if 1 in role.shape[1:] else 1
-        self.first = _sizes(stack)
-        self.reaches, self.lengths = self._reach * self.first, torch.zeros_like(self.first)
+        sizes, standard = (
+            _sizes(stack),
+            math.sqrt((_STANDARD_VARIANCE + _LEAST_VARIANCE) * min(role.shape[1:])),
+        )
+        self.first = sizes if role.trained else torch.full_like(sizes, standard)
+        self.reaches, self.lengths = self._reach * (self.first * sizes).sqrt_(), torch.zeros_like(sizes)
 
     def state(self) -> list[dict[str, Tensor]]:
         """Views, for each parameter."""
