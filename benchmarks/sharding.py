@@ -23,7 +23,7 @@ from benchmarks.scaling import show
 from benchmarks.scaling_rows import forget_peak, peak, worker_peaks
 from dist_strme.group import Group
 from dist_strme.launch.ray import connection
-from dist_strme.models.sharding import InFiles, shard
+from dist_strme.models.sharding import in_files, shard
 from dist_strme.optim import STRME
 
 RANKS, LARGE_BATCH = 4, 4096
@@ -74,7 +74,7 @@ def in_a_loop(size: Size, group: Group, strme: bool = False, sharded: bool = Fal
     """The peer is sharded by the same units and built in the same way as our own model."""
     inputs, labels = (part.to(group.device) for part in size.rows())
     if sharded:
-        with InFiles():
+        with in_files():
             model = size.network()
         shard(model, group, torch.float32, keep_base=False)
     else:

@@ -207,7 +207,8 @@ def continue_run(
     if not is_driver(resources(settings)):
         return conduct(job, None, observer, _listed(callbacks), [], folder.storage.location)
     # The model gets the run's buffers and frozen weights before the last checks are made.
-    with locked(folder.storage, wait=is_scheduled()), restored_on_error(job.model.module) as commit:
+    users_own = None if job.model.load else job.model.module
+    with locked(folder.storage, wait=is_scheduled()), restored_on_error(users_own) as commit:
         newest, shards = starting_point(folder, manifest, observer.warn)
         if newest is None and "groups" in manifest.asked and settings.groups is None:
             raise InputError("The run's groups were in memory and it has no checkpoint. Pass groups again.")

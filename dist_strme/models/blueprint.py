@@ -5,7 +5,7 @@ import os
 import sys
 import types
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from dist_strme.data import Encoding
 from dist_strme.data.seeding import generators_restored
 from dist_strme.errors import InputError, unknown_name
 from dist_strme.models import builtin
+from dist_strme.models.sharding import outline_of
 from dist_strme.settings import CUSTOM, Settings
 
 _OWN = ("linear", "mlp", "cnn")
@@ -27,11 +28,13 @@ class Blueprint:
     Attributes:
         name: What the run folder records: a built-in name, ``hf:NAME``, ``file.py:factory``, or ``custom``.
         module: The user's own, which is trained in place. A plain ``nn.Linear`` has the name ``linear``.
+        load: Makes ``module`` again, so that a worker need not be sent its weights.
     """
 
     name: str
     module: nn.Module | None = None
     factory: Callable[..., Any] | None = None
+    load: Callable[[], nn.Module] | None = None
 
     @classmethod
     def of(cls, model: Any) -> "Blueprint":
@@ -65,6 +68,15 @@ class Blueprint:
     @property
     def is_torchvision(self) -> bool:
         return not (self.is_users or self.name in _OWN or self.name.startswith("hf:"))
+
+    def for_worker(self, rank: int) -> "Blueprint":
+        """Of a model that can be loaded again, rank 0 is sent only ``load``, and the others only shapes."""
+        if self.load is None or self.module is None:
+            return self
+        return replace(self, module=outline_of(self.module) if rank else None)
+
+    def loaded(self) -> "Blueprint":
+        return self if self.load is None or self.module is not None else replace(self, module=self.load())
 
     def is_linear(self, settings: Settings) -> bool:
         """Whether it is fitted in closed form. Otherwise even a linear layer goes through autograd."""

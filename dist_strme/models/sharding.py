@@ -1,10 +1,11 @@
 """Shards a module with FSDP2, and builds one of which no process can hold a whole copy."""
 
+import copy
 import os
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -25,6 +26,8 @@ from dist_strme.sharded import is_sharded
 LEAST_FILE_BYTES = 1 << 20
 # A layer with less than this share of the parameters is not worth collectives of its own.
 _LEAST_SHARE = 1 / 1000
+# Without this variable transformers converts weights on other threads, where a dispatch mode has no effect.
+_ONE_THREAD = "HF_DEACTIVATE_ASYNC_LOAD"
 
 
 @contextmanager
@@ -48,12 +51,26 @@ def meta_beyond(most_bytes: int) -> Iterator[list[nn.Parameter]]:
         yield moved
 
 
-class InFiles(TorchDispatchMode):
+def outline_of(module: nn.Module) -> nn.Module:
+    """A copy whose parameters have only shapes."""
+    shapes = {id(each): nn.Parameter(each.to("meta"), each.requires_grad) for each in module.parameters()}
+    return copy.deepcopy(module, shapes)
+
+
+@contextmanager
+def in_files() -> Iterator[None]:
     """Large new tensors lie in temporary files, whose pages the system drops when it needs the memory.
 
     So a model's own initialisation runs as it is written, with the random numbers that it would have anyway.
     """
+    with ExitStack() as undo, _InFiles():
+        if _ONE_THREAD not in os.environ:
+            os.environ[_ONE_THREAD] = "1"
+            undo.callback(os.environ.pop, _ONE_THREAD)
+        yield
 
+
+class _InFiles(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         made = func(*args, **(kwargs or {}))
         is_new = type(made) is Tensor and func._schema.returns[0].alias_info is None

@@ -84,8 +84,8 @@ class Base:
             raise InputError(f"max_length is {asked}, but {self.name} takes at most {most} tokens.")
         return asked or min(most or _USUAL_LENGTH, self.tokenizer.model_max_length, _USUAL_LENGTH)
 
-    def model(self, head: str, settings: Settings, classes: list[Any] | None) -> Any:
-        """It is the same on every rank. Only a base under an adapter keeps the type that it is stored in."""
+    def model(self, head: str, settings: Settings, classes: list[Any] | None, as_stored: bool = False) -> Any:
+        """It is the same on every rank. It is in float32, unless it is under an adapter or ``as_stored``."""
         config, (kind, task) = type(self.config).from_dict(self.config.to_dict()), _HEADS[head]
         if classes is not None:
             config.id2label = dict(enumerate(map(str, classes)))
@@ -93,7 +93,7 @@ class Base:
             config.problem_type = "single_label_classification"
         if head == "text classifier":
             config.pad_token_id = self.tokenizer.pad_token_id
-        dtype = "auto" if settings.lora else torch.float32
+        dtype = "auto" if settings.lora or as_stored else torch.float32
         with generators_restored():
             torch.default_generator.manual_seed(settings.seed)
             if settings.pretrained is False:

@@ -14,8 +14,10 @@ from dist_strme.data.records import is_path, location_of, rows_of
 from dist_strme.data.source import Reading
 from dist_strme.errors import InputError
 from dist_strme.frameworks import hugging_face_model, is_causal
+from dist_strme.launch import torchrun
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.models.builtin import PreparedImages
+from dist_strme.models.sharding import in_files
 from dist_strme.pretrained.examples import FIRST_ROWS, Columns, Tokenising
 from dist_strme.pretrained.hub import PREFIX, Base
 from dist_strme.pretrained.tokens import TOKEN_FILES, token_file
@@ -59,9 +61,9 @@ def prepared(model: Blueprint, data: Any, test: Any, settings: Settings, options
         raise InputError("An hf: model of text brings its own loss and batches. Pass a module to use yours.")
     settings = settings.changed(loss="model", max_length=base.max_length(settings.max_length))
     if _is_token_file(data):
-        module = base.model(_language_head(base, "tokens"), settings, None)
-        data, test = (_for_own_model(module, each, settings) for each in (data, test))
-        return Preparation(Blueprint(PREFIX + base.name, module), data, test, settings)
+        model = _text_blueprint(base, _language_head(base, "tokens"), settings, None)
+        data, test = (_for_own_model(model.module, each, settings) for each in (data, test))
+        return Preparation(model, data, test, settings)
     return _with_text(base, data, test, settings, Reading(options))
 
 
@@ -80,7 +82,7 @@ def _with_text(base: Base, data: Any, test: Any, settings: Settings, reading: Re
         encoding = Encoding("classification", classes, (), len(classes))
         settings = settings.changed(text=columns.text, target=columns.label)
         notes[0] = f"The model classifies the text in {columns.text!r} by the labels in {columns.label!r}."
-    model = Blueprint(PREFIX + base.name, base.model(head, settings, classes))
+    model = _text_blueprint(base, head, settings, classes)
     said = [*reading.notes, *notes], [*reading.warnings, *tokenising.warnings]
     return Preparation(model, data, test, settings, encoding, *said)
 
@@ -137,6 +139,20 @@ def _for_own_model(module: nn.Module | None, data: Any, settings: Settings) -> A
         if row is not None and (names := [name for name in ("messages", "prompt") if name in row.values]):
             raise row.error(f"{names[0]!r} needs a tokenizer. Name the model as hf:NAME, which brings one.")
     return data
+
+
+def _text_blueprint(base: Base, head: str, settings: Settings, classes: list[Any] | None) -> Blueprint:
+    if not settings.shard_weights:
+        return Blueprint(PREFIX + base.name, base.model(head, settings, classes))
+    load = partial(_to_be_sharded, base.name, head, settings, classes)
+    return Blueprint(PREFIX + base.name, load(), load=load)
+
+
+def _to_be_sharded(name: str, head: str, settings: Settings, classes: list[Any] | None) -> nn.Module:
+    """The weights stay in files. Only rank 0's values are used, so the other ranks convert none of theirs."""
+    rank, _ = torchrun.place() or (0, 1)
+    with in_files():
+        return Base(name).model(head, settings, classes, as_stored=rank > 0)
 
 
 def _image_blueprint(base: Base, settings: Settings) -> Blueprint:

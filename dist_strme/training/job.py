@@ -92,6 +92,7 @@ class Job:
             return replace(self, shards=shards)
         return replace(
             self,
+            model=self.model.for_worker(rank) if self.remote else self.model,
             source=self.source if self.source.own else self.source.part(rank, size),
             test=self.test if self.test is None or self.test.own else self.test.part(rank, size),
             checkpoint=self.checkpoint if rank == 0 else None,

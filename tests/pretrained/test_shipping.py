@@ -11,6 +11,8 @@ from sklearn.datasets import load_digits
 
 import dist_strme
 from dist_strme.cli.main import run
+from dist_strme.models import sharding
+from dist_strme.training.job import Job
 from tests.pretrained.test_examples import chat, written
 from tests.pytorch_problems import weights
 from tests.ranks import on_ranks
@@ -105,6 +107,38 @@ def test_a_sharded_fine_tune_resumes_and_leaves_the_folder_of_one_process(bases,
         torch.testing.assert_close(weights(loaded), weights(alone), rtol=0, atol=1e-4)
         assert loaded.objective == pytest.approx(alone.objective, rel=1e-4)
     assert all("lora_" in name for name in safetensors.torch.load_file(tmp_path / "2/model.safetensors"))
+
+
+@pytest.fixture(scope="module")
+def narrow_base(bases, tmp_path_factory):
+    """Stored in bfloat16, so that loading converts every weight."""
+    import transformers
+
+    folder = shutil.copytree(bases["llama"][3:], tmp_path_factory.mktemp("narrow") / "llama")
+    transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.bfloat16).save_pretrained(folder)
+    return f"hf:{folder}"
+
+
+def sharded_weights(base, chats):
+    model = dist_strme.fit(base, chats, b0=16, max_iterations=4, shard_weights=True).model
+    return torch.cat([each.full_tensor().detach().flatten() for each in model.parameters()])
+
+
+def test_a_base_that_is_to_be_sharded_stays_in_files_and_is_sent_to_no_worker(
+    local_ray, narrow_base, chats, monkeypatch
+):
+    alone = dist_strme.fit(narrow_base, chats, b0=16, max_iterations=4, threads=1).model
+    expected = torch.cat([each.detach().flatten() for each in alone.parameters()])
+    under_torchrun = on_ranks(functools.partial(sharded_weights, narrow_base, chats), 2)[1]
+    torch.testing.assert_close(under_torchrun, expected, rtol=0, atol=1e-4)
+
+    sent, part = [], Job.part
+    monkeypatch.setattr(Job, "part", lambda *given: sent.append(job := part(*given)) or job)
+    monkeypatch.setattr(sharding, "LEAST_FILE_BYTES", 1)
+    model = dist_strme.fit(narrow_base, chats, b0=16, max_iterations=4, shard_weights=True, workers=2).model
+    torch.testing.assert_close(model.state_dict(), alone.state_dict(), rtol=0, atol=1e-4)
+    assert all(each.untyped_storage().filename for each in model.parameters())
+    assert sent[0].model.module is None and all(each.is_meta for each in sent[1].model.module.parameters())
 
 
 @pytest.mark.parametrize(("base", "lora"), [("bert", None), ("llama", 4)])

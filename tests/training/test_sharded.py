@@ -220,7 +220,7 @@ def test_ray_replaces_a_killed_rank_and_the_driver_gets_the_whole_model(local_ra
 
 def test_a_model_that_is_built_in_files_has_the_same_values_and_ties(monkeypatch):
     monkeypatch.setattr(sharding, "LEAST_FILE_BYTES", 8)
-    with sharding.InFiles():
+    with sharding.in_files():
         model = seeded()
     assert not any(p.untyped_storage().resizable() for p in model.parameters())
     assert model.head.weight is model.table.weight

@@ -14,7 +14,7 @@ from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.launch.launcher import is_driver, launch, may_use_gpus, require_ray, uses_ray
 from dist_strme.models.casting import types_kept
-from dist_strme.models.sharding import InFiles
+from dist_strme.models.sharding import in_files
 from dist_strme.record import Record
 from dist_strme.result import Result
 from dist_strme.runs.folder import REPORT
@@ -115,7 +115,7 @@ def conduct(
 
     asked = job.settings.dtype != "auto" if archive is None else "dtype" in archive.manifest.asked
     if (model := driver.sharded) is None:
-        with InFiles() if started.sharded and module is None else contextlib.nullcontext():
+        with in_files() if started.sharded and module is None else contextlib.nullcontext():
             model = build_module(job.model, started.settings, started.encoding, started.outputs, asked)
         for name, value in driver.gathered.items():
             model.load_state_dict({name: value}, strict=False)

@@ -14,7 +14,7 @@ from dist_strme.data import Encoding
 from dist_strme.errors import InputError
 from dist_strme.group import Group
 from dist_strme.models import casting
-from dist_strme.models.sharding import InFiles, meta_beyond, shard
+from dist_strme.models.sharding import in_files, meta_beyond, shard
 from dist_strme.networks.micro_batches import is_out_of_memory, memory_of
 from dist_strme.networks.parameters import trainable
 from dist_strme.sharded import is_sharded, local, reshard, sharded_layers
@@ -47,9 +47,9 @@ def rank_module(job: Job, group: Group, encoding: Encoding, outputs: int, notes:
         casting.cast(module := build() if is_outline else module, dtype, settings.precision == "bf16")
         return _with_values(module)
     if is_outline and group.rank == 0:
-        with InFiles():
+        with in_files():
             module = build()
-    trainable(module if is_outline and group.rank else _with_values(module))
+    trainable(module if group.rank and (is_outline or job.model.load) else _with_values(module))
     shard(module, group, dtype, settings.precision == "bf16")
     group.outlives_run = True
     return module
@@ -94,7 +94,7 @@ def _outline(build: Callable[[], nn.Module], most_bytes: int) -> tuple[nn.Module
             if not moved:
                 raise
     # It may read its own weights while it is built.
-    with InFiles():
+    with in_files():
         return build(), False
 
 

@@ -78,7 +78,7 @@ class RankProgram:
 
     def _prepare(self, group: Group, stack: ExitStack) -> tuple[Job, Prepared, dict[str, Any] | None]:
         """Returns this rank's part of the job, and on rank 0 also the checkpoint from which it goes on."""
-        job = self.job
+        job = replace(self.job, model=self.job.model.loaded())
         if self.share:
             # Rank 0 alone reads the run folder of a restarted job.
             encoding, fingerprint, outputs = group.gather((job.encoding, job.fingerprint, job.outputs))[0]
