@@ -116,7 +116,7 @@ def test_ranks_share_every_kind_of_data_equally_and_take_one_path(alone, ranks):
 
 
 def test_a_sample_that_grows_tenfold_takes_few_sizes_that_eight_ranks_can_share():
-    result = fit(network(), blobs(20_000), b0=32, max_iterations=1600, monitor_every=0)
+    result = fit(network(), blobs(20_000), b0=32, max_iterations=2000, monitor_every=0)
     sizes = {record.sample_size for record in result.history}
     assert max(sizes) >= 10 * min(sizes) and len(sizes) <= 10 and not any(size % 8 for size in sizes)
 

@@ -54,10 +54,9 @@ def test_each_matrix_is_whitened_by_its_own_blocks_to_its_reach(rows, columns, c
 
     for i, state in enumerate(block.state()):
         left, right = (torch.block_diag(*state[side][0]) for side in ("left_root", "right_root"))
-        whitened, size = (
-            left @ estimates[i] @ right.T,
-            (weights[i].square().sum() + 0.1 * min(rows, columns)).sqrt(),
-        )
+        whitened, side = left @ estimates[i] @ right.T, min(rows, columns)
+        # The geometric mean of its norm and that of a new nn.Linear, each with a floor.
+        size = ((weights[i].square().sum() + 0.1 * side) * (side / 3 + 0.1 * side)) ** 0.25
         torch.testing.assert_close(steps[i], VALUES.reach * size * whitened / whitened.norm())
     assert float(product) == pytest.approx(float((torch.stack(steps) * torch.stack(estimates)).sum()))
 

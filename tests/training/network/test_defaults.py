@@ -158,7 +158,7 @@ def test_a_run_that_ends_above_its_start_says_so():
     model.load_state_dict({"0.weight": exact[None, :64], "0.bias": exact[64:]})
     with pytest.warns(UserWarning, match="worse than those that the run was given"):
         result = dist_strme.fit(
-            model, (DIGITS[0], targets), loss="squared", b0=32, target_ratio=0.2, max_iterations=15
+            model, (DIGITS[0], targets), loss="squared", b0=32, mu0=1, target_ratio=0.2, max_iterations=15
         )
     assert result.objective > 1.02 * float((design @ exact - targets).square().mean() / 2)
 
