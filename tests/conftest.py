@@ -1,6 +1,7 @@
 import gc
 import os
 import random
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import settings
 from dist_strme import native
 
 pytest_plugins = ["tests.ray_fixtures", "tests.stores"]
+CHILDREN = str(Path(__file__).with_name("children"))
 
 # Tests talk only to loopback.
 os.environ.update(
@@ -19,6 +21,10 @@ os.environ.update(
     WANDB_ERROR_REPORTING="false",
     WANDB_MODE="offline",
 )
+
+# For the sitecustomize.py that is there. Ray's workers get the driver's sys.path.
+sys.path.append(CHILDREN)
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), CHILDREN]))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

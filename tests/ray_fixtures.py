@@ -1,7 +1,9 @@
 """Fixtures that start Ray."""
 
+import math
 import shutil
 from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 
@@ -22,10 +24,12 @@ def shared_ray():
 def local_ray(shared_ray):
     """A connection to the shared Ray: ``fit(..., workers=n)`` uses it, for n up to 4.
 
-    It ends with the module, so that other modules can start or join a Ray of their own.
+    It ends with the module, so that other modules can start or join a Ray of their own. Standby workers would
+    only slow a busy machine down further. The soak tests them.
     """
     address, variables = shared_ray
-    with connection.driver_settings(variables), connection.joined_private(address):
+    no_standbys = mock.patch("dist_strme.launch.ray.actors.STANDBY_AFTER_SECONDS", math.inf)
+    with connection.driver_settings(variables), connection.joined_private(address), no_standbys:
         yield
 
 

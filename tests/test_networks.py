@@ -14,6 +14,7 @@ from torch.utils.data import Dataset
 
 import dist_strme
 from dist_strme import InputError
+from dist_strme.launch import machine
 from dist_strme.networks.roles import looks_trained
 
 _DIGITS = load_digits()
@@ -157,8 +158,8 @@ def test_four_passes_reach_what_schedule_free_does_in_twenty(real_data):
     theirs = copy.deepcopy(ours)
     peer = schedulefree.AdamWScheduleFree(theirs.parameters())
     peer.train()
-    for _ in range(20):
-        for rows in torch.randperm(len(labels)).split(128):
+    with machine.threads(1):
+        for rows in (rows for _ in range(20) for rows in torch.randperm(len(labels)).split(128)):
             peer.zero_grad()
             objective(theirs, rows).backward()
             peer.step()

@@ -54,7 +54,8 @@ def torchrun(script, folder, *options):
         folder,
         loopback,
     ]
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    paths = str(Path(__file__).parents[2]), os.environ["PYTHONPATH"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     # torchrun's own store listens on every interface, so it gets a network of its own where that can be had.
     tools = shutil.which("unshare") and shutil.which("ip")
     if tools and not subprocess.run(["unshare", "--net", "true"]).returncode:

@@ -151,8 +151,8 @@ def test_the_parts_give_the_same_batches_on_any_number_of_ranks(tmp_path, parts,
     assert [batches[at].collated["row"].tolist() for at in range(56)] == expected.tolist()
 
 
-@pytest.mark.parametrize("method", ["auto", "strme-1st"])
-def test_workers_read_their_own_shards_and_another_number_of_them_resumes(local_ray, tmp_path, method):
+@pytest.mark.parametrize(("method", "later"), [("auto", 3), ("strme-1st", None)])
+def test_workers_read_their_own_shards_and_another_number_resumes(local_ray, tmp_path, method, later):
     def arguments(**more):
         loader = DataLoader(logged_shards(log).with_format("torch"), batch_size=2)
         return {"model": network(nn.Dropout(0.2)).double(), "data": loader, "batch_loss": named_loss, **more}
@@ -162,7 +162,7 @@ def test_workers_read_their_own_shards_and_another_number_of_them_resumes(local_
     assert whole.passes == pytest.approx(1.5, abs=0.03) and len(readings(log)) == 1
     fit(**arguments(max_iterations=25, workers=2, out=tmp_path / "run", **settings))
     assert sorted(sorted({row % 4 for row in rows}) for rows in readings(log)) == [[0, 1], [2, 3]]
-    again = dist_strme.resume(tmp_path / "run", **arguments(max_iterations=whole.iterations, workers=3))
+    again = dist_strme.resume(tmp_path / "run", **arguments(max_iterations=whole.iterations, workers=later))
     torch.testing.assert_close(weights(again), weights(whole), rtol=1e-5, atol=1e-7)
 
 

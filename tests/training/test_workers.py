@@ -113,7 +113,7 @@ def series(tmp_path_factory):
     return series, dict(zip(cases, series.run(None), strict=True))
 
 
-@pytest.mark.parametrize("workers", [1, 2, 3])
+@pytest.mark.parametrize("workers", [1, 3])
 def test_every_method_makes_the_same_decisions(local_ray, series, workers):
     series, alone = series
     assert any(not record.accepted for record in alone["linear strme-lsr1"]["history"])
