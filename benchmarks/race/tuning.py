@@ -18,7 +18,7 @@ _STOCK_STEPS = {SCHEDULE_FREE: 0.0025, PRODIGY: 1.0}
 # A smaller batch is slower, which would flatter us. So each halving must lower the loss by this factor.
 _HALVING_GAIN = 1.005
 _DIVERGED = 99.0
-_DECAYS = (0.0, 0.03, 0.1, 0.3, 1.0)
+_DECAYS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
 def tried(task: str, name: str) -> dict[Peer, float]:
