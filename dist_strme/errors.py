@@ -44,7 +44,6 @@ _SYNONYMS = {
     "epochs": "passes",
     "max_iter": "max_iterations",
     "random_state": "seed",
-    "weight_decay": "l2",
     "strme-2st": "strme-dogleg",
     "storm-2st": "storm-dogleg",
     "mse": "squared",

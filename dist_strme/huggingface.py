@@ -45,7 +45,7 @@ class STRMETrainer(Trainer):
         if self.is_deepspeed_enabled or (self.is_fsdp_enabled and not self.accelerator.is_fsdp2):
             raise InputError('STRME shards only with FSDP2. Use DDP, or fsdp_config={"version": 2}.')
         if self.args.weight_decay:
-            warnings.warn('weight_decay has no effect on STRME. Pass strme={"l2": ...}.', stacklevel=2)
+            warnings.warn('weight_decay has no effect on STRME. Pass strme={"shrinkage": ...}.', stacklevel=2)
         self._settings = strme or {}
         self._strme: STRME | None = None
         self._batches: list[Any] = []

@@ -303,6 +303,11 @@ class Settings:
                 name, value = "intercept", not _checked(name, SPECS["intercept"][1], value)
             if name in ("lr", "learning_rate"):
                 raise InputError(f"Leave out {key}: the trust region sets each step's length by itself.")
+            if name == "weight_decay":
+                raise InputError(
+                    f"Leave out {key}. A new network has weight decay by default, which shrinkage sets. "
+                    "To add a penalty to the loss instead, give l2. AdamW's value carries over to neither."
+                )
             if name not in SPECS and name not in CODE:
                 raise unknown_name("setting", key, [*SPECS, *CODE])
             known[name] = value

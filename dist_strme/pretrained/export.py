@@ -120,6 +120,9 @@ def _staged(out: Any) -> Iterator[Path]:
         scratch = Path(tempfile.mkdtemp(prefix=f".{final.name}.", dir=final.parent))
         (folder := scratch / "folder").mkdir()
         yield folder
+        # safetensors makes its files private, whatever the umask. A server may run as another user.
+        for file in folder.rglob("*.safetensors"):
+            file.chmod(folder.stat().st_mode & 0o666)
         folder.replace(final)
     except OSError as error:
         raise RunError(f"Cannot write {out}: {error.strerror or error}.") from error

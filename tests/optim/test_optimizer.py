@@ -214,6 +214,7 @@ def test_it_learns_in_bfloat16():
     [
         (lambda model: STRME(model.parameters()), "the model itself"),
         (lambda model: STRME(model, lr=0.1), "Leave out lr"),
+        (lambda model: STRME(model, weight_decay=0.01), "which shrinkage sets"),
         (lambda model: STRME(model, passes=3), "passes is a setting of fit"),
         (lambda model: STRME(model).step(), "needs a closure"),
         (lambda model: STRME(model).step(lambda: model(X).sum()), "backward"),

@@ -51,6 +51,7 @@ def test_a_chat_file_becomes_a_model_that_transformers_generates_from(bases, cha
     command("predict", folder, chats)
     assert capsys.readouterr().out.splitlines() == list(ANSWERS.values()) * 40
     command("export", folder, shipped, *["--merge"] * bool(lora))
+    assert (shipped / "model.safetensors").stat().st_mode == (shipped / "config.json").stat().st_mode
     generate = transformers.pipeline("text-generation", str(shipped), max_new_tokens=4, do_sample=False)
     said = [generate(chat(q)["messages"])[0]["generated_text"][-1]["content"].strip() for q in ANSWERS]
     assert said == list(ANSWERS.values())
