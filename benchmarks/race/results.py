@@ -73,7 +73,13 @@ def draw(races: dict[str, Curves], path: Path) -> None:
             )
             if name != OURS:
                 axes.axhline(curve[-1].loss, linestyle=":", linewidth=1, **style)
-        axes.set(title=task, xlabel="seconds", xlim=0, yscale="log")
+        # Our first scores come far earlier than the peers', and would dwarf the rest.
+        firsts = {name: seeds[min(seeds)] for name, seeds in curves.items()}
+        low = min(point.loss for curve in firsts.values() for point in curve)
+        high = max(curve[0].loss for name, curve in firsts.items() if name != OURS or len(firsts) == 1)
+        axes.set(
+            title=task, xlabel="seconds", xlim=0, ylim=(low - (high - low) / 20, high + (high - low) / 10)
+        )
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("test loss")
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=len(handles))

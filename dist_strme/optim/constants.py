@@ -1,4 +1,4 @@
-"""The constants of ``strme-kron``. docs/benchmarks/race.md says how to measure other values."""
+"""The constants of ``strme-kron``. docs/benchmarks/race.md shows what other values do."""
 
 from dataclasses import dataclass
 
