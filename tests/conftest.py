@@ -22,7 +22,7 @@ os.environ.update(
     WANDB_MODE="offline",
 )
 
-# For the sitecustomize.py that is there. Ray's workers get the driver's sys.path.
+# Child processes find children/sitecustomize.py through PYTHONPATH, and Ray's workers through sys.path.
 sys.path.append(CHILDREN)
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), CHILDREN]))
 

@@ -65,18 +65,17 @@ def draw(races: dict[str, Curves], path: Path) -> None:
     handles = {}
     for place, (task, curves) in enumerate(races.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
-        for name, seeds in curves.items():
-            curve = seeds[min(seeds)]
+        shown = {name: seeds[min(seeds)] for name, seeds in curves.items()}
+        for name, curve in shown.items():
             style = {"color": "black", "linewidth": 2} if name == OURS else {"color": f"C{PEERS.index(name)}"}
             (handles[name],) = axes.plot(
                 [p.seconds for p in curve], [p.loss for p in curve], marker=".", **style
             )
             if name != OURS:
                 axes.axhline(curve[-1].loss, linestyle=":", linewidth=1, **style)
-        # Our first scores come far earlier than the peers', and would dwarf the rest.
-        firsts = {name: seeds[min(seeds)] for name, seeds in curves.items()}
-        low = min(point.loss for curve in firsts.values() for point in curve)
-        high = max(curve[0].loss for name, curve in firsts.items() if name != OURS or len(firsts) == 1)
+        # The axis ends at the peers' first scores. Ours come earlier, and are so high as to hide the rest.
+        low = min(point.loss for curve in shown.values() for point in curve)
+        high = max(curve[0].loss for name, curve in shown.items() if name != OURS or len(shown) == 1)
         axes.set(
             title=task, xlabel="seconds", xlim=0, ylim=(low - (high - low) / 20, high + (high - low) / 10)
         )
