@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from dist_strme import nested
 from dist_strme.data.seeding import generators_restored
 from dist_strme.errors import InputError
+from dist_strme.frameworks import IGNORED
 from dist_strme.loaders.rows import Batch, Rows
 from dist_strme.loaders.whole_batches import WholeBatches
 from dist_strme.networks.batch_norm import at_least_two
@@ -21,7 +22,7 @@ from dist_strme.networks.losses import Loss, LossSpec, make_loss
 from dist_strme.networks.micro_batches import is_out_of_memory
 from dist_strme.networks.own_loss import OwnLoss
 from dist_strme.networks.parameters import trainable
-from dist_strme.networks.precision import Arithmetic, Call
+from dist_strme.networks.precision import Arithmetic, Call, bfloat16_tensors
 
 # Two ways of computing one loss may differ by this share.
 _SAME_LOSS = 1e-5
@@ -31,6 +32,30 @@ def first_rows(rows: Rows) -> Batch | None:
     """Two or three to try the model on, since ``squeeze()`` and BatchNorm fail on one. None if no rows."""
     batch = rows.head() if isinstance(rows, WholeBatches) else next(iter(rows.everything(3)), None)
     return batch if batch is None or batch.collated is not None else at_least_two(batch)
+
+
+def labels_in_a_row(batch: Batch, counted: float | None) -> float:
+    """``counted`` is in class weights, which say nothing of the labels' number where a row has one."""
+    targets = batch.targets
+    if isinstance(targets, Tensor) and targets.numel() == len(batch):
+        return 1.0
+    if counted is None and isinstance(targets, Tensor) and not targets.is_floating_point():
+        counted = float((targets != IGNORED).sum()) / len(batch)
+    return max(counted or 1.0, 1.0)
+
+
+def check(
+    module: nn.Module, loss: LossSpec, batch: Any, classes: int | None, fast: Arithmetic, plain: Arithmetic
+) -> list[str]:
+    """Try the model in the run's arithmetic, and a bfloat16 base in float32 too. Returns warnings."""
+    with fast.products():
+        if isinstance(loss, OwnLoss):
+            warnings = check_own_loss(module, loss, batch, fast.call)
+        else:
+            warnings = check_model(module, loss, batch.inputs, batch.targets, classes, fast.applied(call))
+    if bfloat16_tensors(module):
+        _check_float32(module, make_loss(loss, classes), batch, plain)
+    return warnings
 
 
 def check_model(
@@ -133,7 +158,7 @@ def check_own_loss(module: nn.Module, loss: OwnLoss, batch: Batch, call: Call) -
     return [*loss.doubts(batch), *_doubts(module, loss, None, None, value), *remembers]
 
 
-def check_float32(module: nn.Module, loss: Loss, batch: Any, plain: Arithmetic) -> None:
+def _check_float32(module: nn.Module, loss: Loss, batch: Any, plain: Arithmetic) -> None:
     """Raise ``InputError`` unless a bfloat16 base can compute in float32, as a short step's test needs."""
     with modes_kept(module), generators_restored(), torch.no_grad():
         set_evaluation_mode(module, loss.needs_training_mode)

@@ -1,6 +1,5 @@
 """The tensors that a module came with, which it gets back after a run that did not need them in between."""
 
-import ctypes
 import os
 import tempfile
 import weakref
@@ -10,6 +9,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import IO
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -97,7 +97,8 @@ class _Memory:
 
     def move_to(self, file: IO[bytes]) -> None:
         start = file.seek(0, os.SEEK_END)
-        file.write(_bytes_of(self.storage()))
+        # Of a copy, since a storage that NumPy has seen can never be resized.
+        file.write(torch.empty(0, dtype=torch.uint8).set_(self.storage()).clone().numpy().data)
         file.flush()
         self._held, self._place = None, (file, start)
 
@@ -107,15 +108,10 @@ class _Memory:
         if self._held is not None:
             return self._held.to(device=self.device)
         assert self._place is not None
-        (file, start), storage = self._place, torch.UntypedStorage(self.size)
+        (file, start), values = self._place, np.empty(self.size, np.uint8)
         file.seek(start)
-        file.readinto(_bytes_of(storage))  # type: ignore[attr-defined]
-        return storage
+        file.readinto(values)  # type: ignore[attr-defined]
+        return torch.from_numpy(values).clone().untyped_storage()
 
     def take_back(self) -> None:
         self._held, self._place = self.storage(), None
-
-
-def _bytes_of(storage: torch.UntypedStorage) -> memoryview:
-    """Not by ``Tensor.numpy``, after which a storage can never be resized."""
-    return memoryview((ctypes.c_char * storage.nbytes()).from_address(storage.data_ptr()))

@@ -13,20 +13,19 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from dist_strme.data import Gather
 from dist_strme.errors import InputError
-from dist_strme.frameworks import IGNORED
 from dist_strme.loaders.rows import Batch, Rows
 from dist_strme.loaders.streams import StreamRows
 from dist_strme.loaders.whole_batches import WholeBatches
 from dist_strme.native.buffers import keep_freed_memory
 from dist_strme.networks import batch_norm
-from dist_strme.networks.checks import check_float32, check_model, check_own_loss, first_rows
+from dist_strme.networks.checks import check, first_rows, labels_in_a_row
 from dist_strme.networks.feed import Feed
-from dist_strme.networks.forward import Forward, call
+from dist_strme.networks.forward import Forward
 from dist_strme.networks.losses import LossSpec, make_loss
 from dist_strme.networks.micro_batches import Halving, memory_of, micro_batch_size
 from dist_strme.networks.own_loss import OwnLoss
 from dist_strme.networks.parameters import FlatParameters
-from dist_strme.networks.precision import Arithmetic, Call, bfloat16_tensors
+from dist_strme.networks.precision import Arithmetic, Call
 from dist_strme.networks.roles import find_roles
 from dist_strme.networks.scoring import score
 from dist_strme.sharded import is_sharded
@@ -119,21 +118,11 @@ class NetworkObjective(Objective):
         uncompiled = Arithmetic(module, self._loss.call, train.device, precision)
         self._plain = self._of_trial = Arithmetic(module, self._loss.call, train.device)
         first = self._tried_on(first_rows(train))
+        self.warnings: list[str] = []
 
-        def check(arithmetic: Arithmetic) -> list[str]:
-            if (batch := self._piece_of(first)) is None:
-                return []
-            with arithmetic.products():
-                if isinstance(loss, OwnLoss):
-                    return check_own_loss(module, loss, batch, arithmetic.call)
-                return check_model(
-                    module, loss, batch.inputs, batch.targets, classes, arithmetic.applied(call)
-                )
-
-        self.warnings = self._halving.until_it_fits(lambda: check(uncompiled))
-        if bfloat16_tensors(module) and first is not None:
-            self._halving.until_it_fits(
-                lambda: check_float32(module, self._loss, self._piece_of(first), self._plain)
+        if first is not None:
+            self.warnings = self._halving.until_it_fits(
+                lambda: check(module, loss, self._piece_of(first), classes, uncompiled, self._plain)
             )
         if compile and isinstance(loss, OwnLoss) and loss.differentiates:
             raise InputError("torch.compile cannot train a loss that takes derivatives. Leave out compile.")
@@ -176,7 +165,7 @@ class NetworkObjective(Objective):
                 count for count in self._halving.until_it_fits(partial(counts, head)) if count is not None
             ]
             per_row = float(sum(counted)) / len(head) or 1.0 if counted else None
-            found = per_row, _labels_in_a_row(head, per_row), self.micro_batch
+            found = per_row, labels_in_a_row(head, per_row), self.micro_batch
         answers = gather(found)
         (per_row, *_), (self.labels, *_), sizes = zip(*filter(None, answers), strict=True)
         self._loss.calibrate(per_row)
@@ -431,13 +420,3 @@ class NetworkObjective(Objective):
     def _score(self, rows: Rows, sample: Sample | None) -> ScoreSums:
         metrics = self.metrics if rows is self._test else None
         return score(self._forward, self._loss, self._feed.scoring(rows, sample), rows.device, metrics)
-
-
-def _labels_in_a_row(batch: Batch, counted: float | None) -> float:
-    """``counted`` is in class weights, which say nothing of the labels' number where a row has one."""
-    targets = batch.targets
-    if isinstance(targets, Tensor) and targets.numel() == len(batch):
-        return 1.0
-    if counted is None and isinstance(targets, Tensor) and not targets.is_floating_point():
-        counted = float((targets != IGNORED).sum()) / len(batch)
-    return max(counted or 1.0, 1.0)
