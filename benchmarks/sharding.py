@@ -1,12 +1,13 @@
 """Memory, traffic and time of strme-kron on a large network, beside AdamW with DDP and FSDP2. Needs Linux.
 
-python -m benchmarks.sharding [--quick] [--device D]
+python -m benchmarks.sharding [--tables replicated overhead sharded] [--quick] [--device D]
 
 On GPUs it needs four. It then measures their memory, and leaves out the traffic and the Ray workers' memory.
 """
 
 import argparse
 import os
+import statistics
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,7 +27,7 @@ from dist_strme.launch.ray import connection
 from dist_strme.models.sharding import in_files, shard
 from dist_strme.optim import STRME
 
-RANKS, LARGE_BATCH = 4, 4096
+RANKS, LARGE_BATCH, ROUNDS = 4, 4096, 5
 
 
 @dataclass(frozen=True)
@@ -163,19 +164,27 @@ def beside_fsdp(size: Size, device: str) -> None:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    devices.add_option(parser)
-    arguments = parser.parse_args()
-    size, device = Size(256, 4, 4) if arguments.quick else Size(), arguments.device
-    with connection.private(workers=RANKS):
-        peer, alone, writing = (
-            cost(train, size, 1, device) for train in (in_a_loop, ours, partial(ours, folder=True))
-        )
-        bare = cost(partial(in_a_loop, strme=True), size, 1, device)
-        ddp, sharded = (cost(train, size, RANKS, device) for train in (in_a_loop, ours))
-        on_ray = memory_on_ray(size) if device == "cpu" else None
+def beside_a_bare_loop(size: Size, device: str) -> None:
+    """The two take turns in one process, after a round that loads the code."""
+
+    def work(group: Group) -> list[float]:
+        trains = ours, partial(in_a_loop, strme=True)
+        rounds = [[train(each, group)[0] for train in trains] for each in [Size(200, 2, 2), *[size] * ROUNDS]]
+        return sorted(own / bare for own, bare in rounds[1:])
+
+    ratios = on_workers(1, work, device)
+    print(
+        f"In one process `fit` takes {statistics.median(ratios):.2f} times as long as `optim.STRME` in a "
+        f"bare loop, in the median of {ROUNDS} rounds that range from {ratios[0]:.2f} to {ratios[-1]:.2f}.\n"
+    )
+
+
+def beside_ddp(size: Size, device: str) -> None:
+    peer, alone, writing = (
+        cost(train, size, 1, device) for train in (in_a_loop, ours, partial(ours, folder=True))
+    )
+    ddp, sharded = (cost(train, size, RANKS, device) for train in (in_a_loop, ours))
+    on_ray = memory_on_ray(size) if device == "cpu" else None
     assert writing.summary is not None and sharded.summary is not None
     figures = {
         "Peak memory, one process": (peer.memory, alone.memory),
@@ -192,8 +201,7 @@ def main() -> None:
         "one thread a rank. "
         f"Memory and traffic count in the parameters' size, {size.bytes / 1e6:.0f} MB. "
         f"A checkpoint holds one process up for {writing.summary['blocked']:.2f} s. On {RANKS} ranks, "
-        f"{sharded.summary['coordinator'] / sharded.seconds:.2%} of the time is the coordinator's alone. "
-        f"In one process `fit` takes {alone.seconds / bare.seconds:.2f} times as long as `optim.STRME`.",
+        f"{sharded.summary['coordinator'] / sharded.seconds:.2%} of the time is the coordinator's alone.",
         [["", "AdamW", "`strme-kron`", "Ratio"]]
         + [
             [name, f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}"]
@@ -201,8 +209,19 @@ def main() -> None:
             if b is not None
         ],
     )
-    with connection.private(workers=RANKS):
-        beside_fsdp(size if arguments.quick else replace(size, batch=LARGE_BATCH, steps=24), device)
+
+
+def main() -> None:
+    tables = {"replicated": beside_ddp, "overhead": beside_a_bare_loop, "sharded": beside_fsdp}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    devices.add_option(parser)
+    arguments = parser.parse_args()
+    for name in arguments.tables:
+        size = Size(steps=24, batch=LARGE_BATCH) if name == "sharded" else Size()
+        with connection.private(workers=RANKS):
+            tables[name](Size(256, 4, 4) if arguments.quick else size, arguments.device)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def main() -> None:
     parser.add_argument(
         "--tune", action="store_true", help="First tune the peers until no neighbour is better."
     )
-    parser.add_argument("--bf16", action="store_true", help="No race: one seed of ours in bfloat16.")
+    parser.add_argument("--bf16", action="store_true", help="No race: our loss in float32 and in bfloat16.")
     parser.add_argument(
         "--vary",
         nargs="+",
@@ -65,12 +65,19 @@ def main() -> None:
                 print(row, flush=True)
         return
 
+    if arguments.bf16:
+        print("| Task | float32 | bf16 | Change |\n|---|--:|--:|--:|")
+        for title in arguments.tasks:
+            task = task_named(title, arguments.device)
+            task = _shortened(task) if arguments.quick else task
+            exact, rounded = (
+                run_ours(replace(task, precision=p), 0, 1)[-1].loss for p in ("float32", "bf16")
+            )
+            print(f"| `{title}` | {exact:#.4g} | {rounded:#.4g} | {rounded / exact - 1:+.1%} |", flush=True)
+        return
+
     for title in [] if arguments.show else arguments.tasks:
         task = task_named(title, arguments.device)
-        if arguments.bf16:
-            curve = run_ours(replace(_shortened(task) if arguments.quick else task, precision="bf16"), 0, 1)
-            results.keep(folder / "bf16", title, results.OURS, 0, curve)
-            continue
         for name in tuning.TUNED if arguments.tune else ():
             if name in arguments.peers:
                 tuning.tune(title, name, lambda peer, task=task: run_peer(task, peer, seed=0)[-1].loss)
@@ -82,8 +89,6 @@ def main() -> None:
     kept = {title: results.kept(folder, title) for title in arguments.tasks}
     races = {title: curves for title, curves in kept.items() if results.OURS in curves}
     print(results.table(races, {(t, name): tuning.described(t, name) for t in races for name in PEERS}))
-    if rounded := {title: c for title in arguments.tasks if (c := results.kept(folder / "bf16", title))}:
-        print(f"\n{results.precision_table(races, rounded)}")
     if races:
         results.draw(races, folder / "race.png")
         print(f"\nThe curves are in {folder / 'race.png'}.")

@@ -48,16 +48,6 @@ def table(races: dict[str, Curves], settings: dict[tuple[str, str], str]) -> str
     return "\n".join(lines)
 
 
-def precision_table(races: dict[str, Curves], rounded: dict[str, Curves]) -> str:
-    """Our test loss on the first seed after the peers' passes, with the race's float32 where it is kept."""
-    lines = ["| Task | float32 | bf16 | Change |", "|---|--:|--:|--:|"]
-    for task, curves in rounded.items():
-        end = curves[OURS][0][-1]
-        exact = _at(races[task][OURS][0], end.passes).loss if task in races else math.nan
-        lines.append(f"| `{task}` | {exact:.3f} | {end.loss:.3f} | {end.loss / exact - 1:+.1%} |")
-    return "\n".join(lines)
-
-
 def draw(races: dict[str, Curves], path: Path) -> None:
     """The test loss against seconds on the first seed, a panel for each task."""
     rows, columns = math.ceil(len(races) / _COLUMNS), min(len(races), _COLUMNS)
