@@ -59,7 +59,8 @@ def exhausted(
 ) -> Stop | None:
     """``used`` counts row gradients. The iteration that crosses a budget is completed."""
     if settings.passes is not None and rows is not None and used >= settings.passes * rows:
-        return Stop("pass-budget", f"{used / rows:.4g} passes reached the budget of {settings.passes:g}")
+        made = f"{used / rows:.4g} pass{'' if used == rows else 'es'}"
+        return Stop("pass-budget", f"{made} reached the budget of {settings.passes:g}")
     if settings.max_rows is not None and used >= settings.max_rows:
         return Stop("row-budget", f"{used:,} rows reached the budget of {settings.max_rows:,}")
     if settings.max_iterations is not None and iterations >= settings.max_iterations:
