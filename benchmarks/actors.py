@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dist_strme.group import Group
-from dist_strme.launch.contract import Channel, Program, Resources
+from dist_strme.launch.contract import Channel, Driver, Program, Resources
 from dist_strme.launch.launcher import launch
 
 
@@ -18,7 +18,7 @@ def on_workers(workers: int, work: Callable[[Group], Any], device: str = "cpu") 
         if group.rank == 0:
             channel.send(answer)
 
-    class Collector:
+    class Collector(Driver):
         def program(self, rank: int, size: int) -> Program:
             return program
 

@@ -17,7 +17,7 @@ from dist_strme.api import fit
 from dist_strme.errors import RunError
 from dist_strme.group import Group
 from dist_strme.launch import machine, torchrun
-from dist_strme.launch.contract import Channel, Program, Resources
+from dist_strme.launch.contract import Channel, Driver, Program, Resources
 from dist_strme.launch.launcher import launch, uses_ray, world_size
 from dist_strme.launch.ray import connection
 from dist_strme.launch.signals import stop_on_signals
@@ -88,7 +88,7 @@ def _table(rows: list[list[Any]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-class _Survey:
+class _Survey(Driver):
     """The driver of ``_survey``."""
 
     def of(self, resources: Resources) -> dict[str, Any]:

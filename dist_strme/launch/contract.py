@@ -49,10 +49,17 @@ class Channel(Protocol):
 
 
 Program: TypeAlias = Callable[["Group", Channel], None]
+Shared: TypeAlias = Callable[[str | None], str | None]
+"""Returns the path that it is given, if every rank can read and write that file. Under torchrun all ranks
+call it together, and rank 0's path counts."""
 
 
 class Driver(Protocol):
     """The side of a run that outlives its workers. Its methods are called in the launching thread."""
+
+    def meet(self, shared: Shared) -> None:
+        """Ranks that may be on other machines have joined, and are about to be given their programs."""
+        return
 
     def program(self, rank: int, size: int) -> Program:
         """The work of one rank, with only that rank's data. Asked for anew after every restart."""

@@ -38,6 +38,10 @@ def cores() -> int:
     return min(limits)
 
 
+def can_open(path: str | None) -> bool:
+    return path is not None and os.access(path, os.R_OK | os.W_OK)
+
+
 def is_loopback(address: str) -> bool:
     try:
         return ipaddress.ip_address(address).is_loopback

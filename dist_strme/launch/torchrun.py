@@ -66,6 +66,7 @@ def run(driver: Driver, resources: Resources, rank: int, size: int) -> None:
                 driver.warn(machine.cpu_warning(problem))
             threads = resources.threads or max(1, machine.cores() // neighbours)
             stack.enter_context(machine.threads(threads))
+            driver.meet(functools.partial(_shared, store, rank, size))
             driver.program(rank, size)(group, channel)
     except CommunicationError as error:
         raise RunError(f"Rank {rank} lost contact with another rank: {error}") from error
@@ -105,6 +106,11 @@ def _exchange(store: dist.Store, name: str, value: Any, rank: int, size: int) ->
     with communicating():
         store.set(f"{name}/{rank}", json.dumps(value))
         return [json.loads(store.get(f"{name}/{each}")) for each in range(size)]
+
+
+def _shared(store: dist.Store, rank: int, size: int, own: str | None) -> str | None:
+    path = _exchange(store, "marker", own, rank, size)[0]
+    return path if path and all(_exchange(store, "shares", machine.can_open(path), rank, size)) else None
 
 
 def _on_this_node(store: dist.Store, rank: int, size: int) -> tuple[int, int]:

@@ -6,6 +6,7 @@
 import hashlib
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -77,6 +78,12 @@ def decode(content: bytes, device: torch.device) -> dict[Any, Any]:
     return _rebuild(json.loads(tensors["state"].numpy().tobytes()), tensors, device)
 
 
+def mapped(path: Path) -> dict[Any, Any]:
+    """``decode`` for a file, on the host. Of its tensors only the parts that are used are read."""
+    tensors = safetensors.torch.load_file(path)
+    return _rebuild(json.loads(tensors["state"].numpy().tobytes()), tensors, None)
+
+
 def verify(content: bytes) -> dict[str, str]:
     """The shards that a checkpoint lists. Raises ``DamagedCheckpoint`` unless it is as it was written."""
     try:
@@ -116,7 +123,8 @@ def _flatten(value: Any, tensors: dict[str, Tensor], device: torch.device) -> An
     raise InputError(f"A checkpoint cannot hold a {type(value).__name__}. Check the names in `saved`.")
 
 
-def _rebuild(value: Any, tensors: dict[str, Tensor], device: torch.device) -> Any:
+def _rebuild(value: Any, tensors: dict[str, Tensor], device: torch.device | None) -> Any:
+    """Without a ``device`` the tensors are not copied."""
     if not isinstance(value, dict):
         return value
     ((kind, body),) = value.items()
@@ -124,7 +132,7 @@ def _rebuild(value: Any, tensors: dict[str, Tensor], device: torch.device) -> An
         return {_rebuild(key, tensors, device): _rebuild(item, tensors, device) for key, item in body}
     if kind in ("list", "tuple"):
         return (list if kind == "list" else tuple)(_rebuild(item, tensors, device) for item in body)
-    tensor = tensors[body["name"]].to(device if kind == "tensor" else "cpu", copy=True)
+    tensor = tensors[body["name"]].to(device if kind == "tensor" else "cpu", copy=device is not None)
     tensor = tensor.permute(np.argsort(body["axes"]).tolist())
     return tensor.numpy() if kind == "array" else tensor
 

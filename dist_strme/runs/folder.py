@@ -5,7 +5,6 @@ import hashlib
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import safetensors
 import safetensors.torch
@@ -16,6 +15,7 @@ from dist_strme.runs import checkpoint
 from dist_strme.runs.checkpoint import DamagedCheckpoint, StoredShard
 from dist_strme.runs.lock import LOCK, locked
 from dist_strme.runs.metadata import HISTORY, MANIFEST, WEIGHTS
+from dist_strme.runs.shard_files import ShardFile, StagedShard
 from dist_strme.runs.spool import WeightsFile
 from dist_strme.runs.storage import Storage
 
@@ -61,13 +61,16 @@ class RunFolder:
             if refused and not existed:
                 self.storage.remove_if_empty()
 
-    def write_checkpoint(self, content: bytes, staged: Sequence[Path] = ()) -> None:
-        """Add the newest, and only then drop the oldest. It counts once its own file, the last, is there."""
+    def write_checkpoint(self, content: bytes, staged: Sequence[StagedShard] = ()) -> dict[str, str]:
+        """Add the newest, and only then drop the oldest. It counts once its own file, the last, is there.
+
+        Returns the names of its shards, with their SHA-256 sums.
+        """
         old = self._checkpoints()
         number, shards = max(old, default=-1) + 1, {}
-        for index, path in enumerate(staged):
+        for index, shard in enumerate(staged):
             name = f"shard-{number:06d}-{index:04d}.safetensors"
-            shards[name] = self._publish(name, path)
+            shards[name] = self._publish(name, shard)
         content = checkpoint.listing(content, shards) if shards else content
         content = content if self.run_id is None else checkpoint.stamped(content, self.run_id)
         self.storage.write(f"checkpoint-{number:06d}.safetensors", content)
@@ -76,6 +79,7 @@ class RunFolder:
         for name, of in self._shards().items() if shards else ():
             if of not in old and name not in shards:
                 self.storage.remove(name)
+        return shards
 
     def read_checkpoint(
         self, run_id: str | None, warn: Callable[[str], None]
@@ -109,6 +113,11 @@ class RunFolder:
         """Remove the damaged and half-written files that ``read_checkpoint`` found."""
         while self._useless:
             self.storage.remove(self._useless.pop())
+
+    def sweep(self) -> None:
+        """Remove what was staged for checkpoints that will never be whole. No rank may be writing."""
+        for name in self.storage.leftovers():
+            self.storage.remove(name)
 
     def read_frozen(self) -> bytes | None:
         """A safetensors file with the frozen parameters, if the run has stored any."""
@@ -154,8 +163,11 @@ class RunFolder:
                 f"{self.storage.path(WEIGHTS)} is damaged ({error}). Resume the run to write it again."
             ) from error
 
-    def _publish(self, name: str, staged: Path) -> str:
+    def _publish(self, name: str, staged: StagedShard) -> str:
         """Returns the file's SHA-256 sum."""
+        if isinstance(staged, ShardFile):
+            self.storage.publish(name, staged.path)
+            return staged.sha256
         with self.storage.writing(name), open(staged, "rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         self.storage.publish(name, staged)
@@ -170,15 +182,12 @@ class RunFolder:
         return {match[0]: int(match[1]) for match in map(_SHARD.fullmatch, self.storage.names()) if match}
 
     def _verified(self, name: str, digest: str) -> StoredShard:
-        def read() -> bytes:
-            content = self.storage.read(name) if _SHARD.fullmatch(name) else None
-            if content is None:
-                raise DamagedCheckpoint(f"its shard {name} is missing")
-            return content
-
-        if hashlib.sha256(content := read()).hexdigest() != digest:
+        content = self.storage.read(name) if _SHARD.fullmatch(name) else None
+        if content is None:
+            raise DamagedCheckpoint(f"its shard {name} is missing")
+        if hashlib.sha256(content).hexdigest() != digest:
             raise DamagedCheckpoint(f"the checksum of its shard {name} does not match")
-        return content if self.storage.local is None else read
+        return content if self.storage.local is None else ShardFile(self.storage.local / name, digest)
 
     def _is_before_first_step(self) -> bool:
         return max(self._checkpoints(), default=0) == 0 and not self.storage.read(HISTORY)

@@ -10,7 +10,7 @@ from pathlib import Path
 from dist_strme.data.remote import Download, Store, unless_forbidden
 from dist_strme.errors import InputError, RunError, without_secrets
 
-_PARTIAL = ".partial"
+PARTIAL = ".partial"
 
 
 class Storage:
@@ -57,7 +57,7 @@ class Storage:
         except OSError as error:
             raise InputError(f"Cannot read {self.location}: {_cause(error)}.") from error
         names = (path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
-        return sorted(name for name in names if not name.endswith(_PARTIAL))
+        return sorted(name for name in names if not name.endswith(PARTIAL))
 
     def make(self) -> None:
         """Never a bucket, which fsspec would create for a mistyped name."""
@@ -91,19 +91,22 @@ class Storage:
                 self._upload(name, lambda target: self._store.system.pipe_file(target, content))
                 return
             try:
-                _replace(f"{self.local / name}{_PARTIAL}", self.local / name, content)
+                _replace(f"{self.local / name}{PARTIAL}", self.local / name, content)
             except OSError:
-                self.remove(name + _PARTIAL)
+                self.remove(name + PARTIAL)
                 raise
 
-    def stage(self, content: bytes | Iterable[bytes]) -> Path:
-        """Put content into a local file for ``publish``. That is quick, as nothing waits for the disk."""
-        name = f"shard-{uuid.uuid4().hex}{_PARTIAL}"
+    def stage(self, content: bytes | Iterable[bytes], durable: bool = False) -> Path:
+        """Put content into a local file for ``publish``. Only if it is ``durable`` is the disk waited for."""
+        name = f"shard-{uuid.uuid4().hex}{PARTIAL}"
         path = (self.local or Path(tempfile.gettempdir())) / name
         with self.writing(name, path):
             try:
                 with open(path, "xb") as file:
                     file.writelines([content] if isinstance(content, bytes) else content)
+                    if durable:
+                        file.flush()
+                        os.fsync(file.fileno())
             except OSError:
                 path.unlink(missing_ok=True)
                 raise
@@ -120,7 +123,7 @@ class Storage:
 
     def leftovers(self) -> list[str]:
         """The files of writes during which a run was killed. Only for the holder of the lock."""
-        paths = () if self.local is None else self.local.glob(f"*{_PARTIAL}")
+        paths = () if self.local is None else self.local.glob(f"*{PARTIAL}")
         return [path.name for path in paths if path.name.startswith(("shard-", "checkpoint-"))]
 
     def create(self, name: str, content: bytes) -> bool:
@@ -162,9 +165,9 @@ class Storage:
         store, path = self._store, f"{self._root}/{name}"
 
         def upload() -> None:
-            put(path if store.has_buckets else path + _PARTIAL)
+            put(path if store.has_buckets else path + PARTIAL)
             if not store.has_buckets:
-                store.system.mv(path + _PARTIAL, path)
+                store.system.mv(path + PARTIAL, path)
 
         self._change(upload, name)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dist_strme.data import Encoding
 from dist_strme.linear.newton.path import CrossValidation
+from dist_strme.runs.shard_files import ShardFile
 from dist_strme.settings import Settings
 from dist_strme.trust_region.optimizer import Stop
 from dist_strme.trust_region.oracle import Work
@@ -51,11 +52,15 @@ class Started:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The coordinator's state. It is complete once ``shards`` shards with its ``serial`` have arrived."""
+    """The coordinator's state.
+
+    Attributes:
+        shards: The files that the ranks have written, or else how many shards they send with this ``serial``.
+    """
 
     content: bytes
     serial: int
-    shards: int
+    shards: list[ShardFile] | int
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeGuard
 
 import torch
 from torch import nn
@@ -18,6 +19,7 @@ from dist_strme.models import casting
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.models.builtin import Linear
 from dist_strme.runs.checkpoint import StoredShard, content_of
+from dist_strme.runs.shard_files import ShardFile
 from dist_strme.settings import READING, Settings
 from dist_strme.training import methods
 
@@ -46,6 +48,7 @@ class Job:
         watched: Whether anything reads the scores during the run, such as a callback or the display.
         encoding, fingerprint, outputs: Those of the run that is being resumed, if any.
         shards: The checkpoint's shards. The rank that is given them empties the list as it restores them.
+        shared_folder: The run folder, if every rank can read and write it.
         stratified: Whether ``strme-kron`` gives every shard an equal part of each sample. A run whose
             checkpoint lacks this flag keeps the uniformly random order that it began with.
         driver_has_weights: Whether the driver has the module, so frozen weights need not be sent to it.
@@ -67,6 +70,7 @@ class Job:
     outputs: int | None = None
     checkpoint: bytes | None = None
     shards: list[StoredShard] = field(default_factory=list)
+    shared_folder: Path | None = None
     stratified: bool = True
     driver_has_weights: bool = False
     frozen: bytes | None = None
@@ -83,11 +87,15 @@ class Job:
         """Whether the run trains a copy of the weights, rather than the user's module in place."""
         return self.remote or self.model.is_linear(self.settings)
 
+    def is_shared(self, shard: StoredShard) -> TypeGuard[ShardFile]:
+        """Whether every rank can read it from the run folder."""
+        return self.shared_folder is not None and isinstance(shard, ShardFile)
+
     def part(self, rank: int, size: int) -> "Job":
         """What one rank is sent."""
         shards = self.shards
         if self.remote:
-            shards = [content_of(shard) for shard in shards[rank::size]]
+            shards = [shard if self.is_shared(shard) else content_of(shard) for shard in shards[rank::size]]
         if size == 1:
             return replace(self, shards=shards)
         return replace(

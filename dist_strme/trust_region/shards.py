@@ -16,6 +16,7 @@ from dist_strme.trust_region.requests import Answer, GradientSums, Request, Sums
 from dist_strme.trust_region.sums import all_gather, all_reduce
 
 S = TypeVar("S", bound=Sums)
+T = TypeVar("T")
 
 
 class PeerError(RunError):
@@ -91,10 +92,7 @@ class Shards:
 
     def _answer(self, request: Request[Answer], vector: Tensor) -> Answer:
         with self.noting_failure():
-            while True:
-                with self._attempt():
-                    sums = request.put_to(self.objective, vector)
-                    break
+            sums = self._evaluated(request.put_to, self.objective, vector)
             self.objective.reduced(self._added_up(sums))
             if sums.failures is not None and self.group.rank == 0:
                 self._raise_if(float(sums.failures))
@@ -108,9 +106,14 @@ class Shards:
                 all_gather(sums.sketch, self.group)
         return sums
 
+    def _evaluated(self, evaluate: Callable[..., T], *arguments: Any) -> T:
+        while True:
+            with self._attempt():
+                return evaluate(*arguments)
+
     @contextmanager
     def _attempt(self) -> Iterator[None]:
-        """For an evaluation in a loop. It swallows an error after which the next attempt can succeed.
+        """Swallows an error after which the next attempt can succeed.
 
         A rank whose rows raise takes part without them, so that rank 0 learns of it and saves the run.
         """

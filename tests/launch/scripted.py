@@ -7,11 +7,13 @@ from contextlib import suppress
 
 import psutil
 
+from dist_strme.launch.contract import Driver
+
 # Only ever reached by a failing test, so it is sized for a loaded machine.
 PATIENCE = 180
 
 
-class ScriptedDriver:
+class ScriptedDriver(Driver):
     """Runs ``work(group, channel, attempt)`` on every rank, and keeps what it is told."""
 
     def __init__(self, work, on_event=None):

@@ -13,6 +13,8 @@ from torch.utils.checkpoint import checkpoint
 import dist_strme
 from dist_strme import InputError
 from dist_strme.models import sharding
+from dist_strme.runs.shard_files import ShardFile
+from dist_strme.runs.writer import CheckpointWriter
 from dist_strme.sharded import is_sharded, local, whole
 from dist_strme.training.rank import building
 from tests.launch import problem
@@ -203,7 +205,10 @@ def test_a_model_that_would_not_fit_is_sharded_unasked_and_survives_a_kill(tmp_p
     assert_same(found, train(Awkward, max_iterations=8))
 
 
-def test_ray_replaces_a_killed_rank_and_the_driver_gets_the_whole_model(local_ray, tmp_path, monkeypatch):
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_ray_replaces_a_killed_rank_and_the_driver_gets_the_whole_model(
+    local_ray, tmp_path, monkeypatch, has_folder
+):
     def kill(record):
         if record.iteration == 7 and not killed:
             os.kill(int((tmp_path / "1").read_text()), signal.SIGKILL)
@@ -212,7 +217,12 @@ def test_ray_replaces_a_killed_rank_and_the_driver_gets_the_whole_model(local_ra
     killed, settings = [], {"method": "auto", "checkpoint_every": 0}
     monkeypatch.setattr(sharding, "LEAST_FILE_BYTES", 8)
     factory = functools.partial(problem.Network, tmp_path)
-    result = problem.fit(factory, workers=2, shard_weights=True, callbacks=kill, **settings)
+    if out := tmp_path / "run" if has_folder else None:
+        # The driver neither writes nor reads a shard.
+        monkeypatch.setattr(CheckpointWriter, "stage", None)
+        monkeypatch.setattr(ShardFile, "__call__", None)
+    result = problem.fit(factory, workers=2, shard_weights=True, callbacks=kill, out=out, **settings)
+    assert not list(tmp_path.glob("run/*.partial"))
     assert (result.sharded, result.restarts) == (True, 1)
     assert not result.model.first.untyped_storage().resizable()
     problem.assert_same_run(result, problem.fit(**settings), tolerance=1e-9)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 from dist_strme import Record, api
-from dist_strme.launch.contract import Resources
+from dist_strme.launch.contract import Driver, Resources
 from dist_strme.launch.launcher import launch
 from dist_strme.models.blueprint import Blueprint
 from dist_strme.settings import PathPlan, Settings
@@ -26,7 +26,7 @@ OPTIMA = {
 }
 
 
-class Series:
+class Series(Driver):
     """Runs many fits on one group, since starting actors takes far longer than these fits do."""
 
     def __init__(self, cases):

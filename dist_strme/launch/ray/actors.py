@@ -5,6 +5,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +96,7 @@ class _Supervisor:
         try:
             members = self._assign_ranks(actors)
             self._join(members)
+            self._driver.meet(partial(self._shared, actors))
             _send_programs(members, self._driver, self._results)
             self._check_stop()
             for member in members:
@@ -110,6 +112,9 @@ class _Supervisor:
             HealthMonitor(members, self._driver, *watching).until_done(meanwhile)
         finally:
             _kill(actors)
+
+    def _shared(self, actors: list[Any], path: str | None) -> str | None:
+        return path if path and all(self._results([each.can_open.remote(path) for each in actors])) else None
 
     def _count_restart(self, lost: GroupLost) -> None:
         self._check_stop()

@@ -115,6 +115,9 @@ class Worker:
         self._outbox.eager = self._assignment.rank > 0
         self._group = Group(self._assignment.rank, size, device, joined=True)
 
+    def can_open(self, path: str | None) -> bool:
+        return machine.can_open(path)
+
     def take_piece(self, part: int, part_bytes: int, offset: int, piece: serialization.Part) -> None:
         """Copy a piece of the packed program out of Ray's read-only object store."""
         if part not in self._parts:

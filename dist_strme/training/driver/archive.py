@@ -15,6 +15,7 @@ from dist_strme.runs import checkpoint
 from dist_strme.runs.checkpoint import StoredShard
 from dist_strme.runs.folder import RunFolder
 from dist_strme.runs.metadata import HISTORY, MANIFEST, WEIGHTS, HistoryWriter, Manifest
+from dist_strme.runs.shard_files import ShardFile
 from dist_strme.runs.spool import WeightsFile
 from dist_strme.runs.writer import CheckpointWriter
 from dist_strme.settings import CHANGEABLE, CODE, CUSTOM, Settings
@@ -58,6 +59,14 @@ class Archive:
         assert self._history is not None
         self.checkpoints.write(serial, content, first=self._history.sync)
 
+    def adopt(self, content: bytes, staged: list[ShardFile]) -> list[StoredShard]:
+        """Write a checkpoint whose shards the ranks have put on the disk. Returns them by their new names."""
+        assert self._history is not None
+        self.checkpoints.wait()
+        self._history.sync()
+        listed = self.folder.write_checkpoint(content, staged)
+        return [ShardFile(staged[0].path.with_name(name), digest) for name, digest in listed.items()]
+
     def finished(
         self, weights: dict[str, Tensor] | WeightsFile, ties: dict[str, str], summary: dict[str, Any]
     ) -> None:
@@ -72,6 +81,8 @@ class Archive:
         try:
             self.checkpoints.close()
         finally:
+            if self._history is not None:
+                self.folder.sweep()
             self._close_history()
 
     def _close_history(self) -> None:

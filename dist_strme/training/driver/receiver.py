@@ -4,16 +4,18 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from dist_strme.errors import RunError
-from dist_strme.launch.contract import Resources
+from dist_strme.launch.contract import Resources, Shared
 from dist_strme.launch.launcher import is_driver, uses_ray, world_size
 from dist_strme.launch.signals import stop_on_signals
 from dist_strme.record import Record
 from dist_strme.runs.folder import FROZEN
+from dist_strme.runs.shard_files import marker
 from dist_strme.runs.spool import Spool, WeightsFile
 from dist_strme.settings import Settings
 from dist_strme.training.driver.archive import Archive
@@ -92,6 +94,11 @@ class RunDriver:
             raise RunError("The workers ended without a result.")
         return self._started, self._finished
 
+    def meet(self, shared: Shared) -> None:
+        with marker(self._folder) as own:
+            found = shared(own)
+        self._job = replace(self._job, shared_folder=None if found is None else Path(found).parent)
+
     def program(self, rank: int, size: int) -> RankProgram:
         if rank == 0:
             self._heads.clear()
@@ -140,6 +147,9 @@ class RunDriver:
 
     def restarting(self, cause: str) -> None:
         self.restarts += 1
+        if self._archive is not None:
+            self._archive.checkpoints.wait()
+            self._archive.folder.sweep()
         self._observers[0].warn(f"{cause.rstrip('.')}. Restart {self.restarts}, from the last checkpoint.")
 
     def warn(self, message: str) -> None:
@@ -157,6 +167,12 @@ class RunDriver:
 
     def _completes_checkpoint(self, event: Checkpoint | StateShard) -> bool:
         serial, archive, kept = event.serial, self._archive, uses_ray(self._resources)
+        if isinstance(event, Checkpoint) and isinstance(event.shards, list):
+            assert archive is not None
+            self._job = replace(
+                self._job, checkpoint=event.content, shards=archive.adopt(event.content, event.shards)
+            )
+            return True
         if isinstance(event, Checkpoint):
             self._heads[serial] = event
         else:
@@ -164,7 +180,7 @@ class RunDriver:
             self._shards[serial].append(self._spools[serial].add(held) if kept and self._is_sharded else held)
             if archive is not None:
                 archive.checkpoints.stage(serial, event.content)
-        if serial not in self._heads or len(self._shards[serial]) < self._heads[serial].shards:
+        if serial not in self._heads or len(self._shards[serial]) != self._heads[serial].shards:
             return False
         content, shards = self._heads.pop(serial).content, self._shards.pop(serial)
         self._spools.pop(serial, None)

@@ -21,7 +21,7 @@ from dist_strme.trust_region import messages
 from dist_strme.trust_region.optimizer import Iteration
 from dist_strme.trust_region.oracle import Stopwatch
 from dist_strme.trust_region.radius import PowerRadius, checked_radius
-from dist_strme.trust_region.requests import Answer, Gradient, Request, Sample, Trial, TrialSums
+from dist_strme.trust_region.requests import Answer, Gradient, GradientSums, Request, Sample, Trial, TrialSums
 from dist_strme.trust_region.shards import Call, PeerError, Shards
 
 # Room for a step's plan and the method's numbers in one broadcast.
@@ -112,7 +112,8 @@ class Owners(Shards):
             self._replace_point(vector)
         return self._answer(request, self.point)
 
-    def save(self, serial: int, last: bool) -> int:
+    def save(self, serial: int, last: bool) -> Any:
+        """Returns the ``shards`` of a ``Checkpoint``."""
         self._announce(Call("save", (serial, last)))
         return self.on_save(serial, last)
 
@@ -138,14 +139,14 @@ class Owners(Shards):
 
     def differentiate(self) -> list[Tensor]:
         assert self._buckets is not None
-        with self._buckets.filling():
-            while True:
-                with self._attempt():
-                    self._buckets.start_over()
-                    sums = self.objective.gradient(
-                        self.point, Gradient(self._plan.sample), self._buckets.backward
-                    )
-                    break
+        buckets = self._buckets
+
+        def gradient() -> GradientSums:
+            buckets.start_over()
+            return self.objective.gradient(self.point, Gradient(self._plan.sample), buckets.backward)
+
+        with buckets.filling():
+            sums = self._evaluated(gradient)
         self._weights.gradient.div_(self._take_loss(self._added_up(sums)))
         return self._weights.spare()
 
@@ -206,16 +207,10 @@ class Owners(Shards):
 
     def _begin_trial(self, request: Trial) -> None:
         self._trial = request
-        while True:
-            with self._attempt():
-                return self.objective.before_step(request)
+        self._evaluated(self.objective.before_step, request)
 
     def _end_trial(self) -> TrialSums:
-        while True:
-            with self._attempt():
-                sums = self.objective.after_step(self.point, self._trial)
-                break
-        return self._added_up(sums)
+        return self._added_up(self._evaluated(self.objective.after_step, self.point, self._trial))
 
     def _advance(self) -> None:
         self.objective.advance()

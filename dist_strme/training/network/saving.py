@@ -1,16 +1,20 @@
-"""Sends each rank's optimizer state to the driver as checkpoint shards, for any number of ranks to load."""
+"""Saves each rank's optimizer state as checkpoint shards, which any number of ranks can load."""
 
 from collections.abc import Iterator, Mapping
+from itertools import chain, filterfalse
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from dist_strme import nested
+from dist_strme.errors import RunError
 from dist_strme.launch.contract import Channel
 from dist_strme.runs import checkpoint
-from dist_strme.runs.checkpoint import StoredShard
+from dist_strme.runs.shard_files import ShardFile
 from dist_strme.training.events import StateShard
+from dist_strme.training.job import Job
 from dist_strme.training.network.owners import Owners
 
 # A shard is copied a few times on its way, so it is limited to this fraction of the weights' size. The lower
@@ -36,7 +40,21 @@ class OwnedState:
         self._relayed, self._has_average = through_rank_0, False
         self._shard_bytes = max(owners.nbytes // _SHARDS_OF_X, LEAST_SHARD_BYTES)
 
-    def save(self, serial: int, last: bool) -> int:
+    def write(self, folder: Path) -> list[ShardFile]:
+        """Into a run folder that all ranks share. Returns the files of all ranks, or raises on all."""
+        own: list[ShardFile] | RunError
+        try:
+            own = [ShardFile.staged(folder, content) for content in self._own_contents()]
+        except RunError as error:
+            own = error
+        files = []
+        for written in self._group.gather(own):
+            if isinstance(written, RunError):
+                raise written
+            files += written
+        return files
+
+    def send(self, serial: int, last: bool) -> int:
         """Returns the number of shards over all ranks. With ``last``, waits until the driver has them."""
         group, channel, count = self._group, self._channel, 0
         channel.make_room()
@@ -48,9 +66,12 @@ class OwnedState:
         group.all_reduce(total := torch.tensor(count, device=group.device))
         return int(total)
 
-    def restore(self, shards: list[StoredShard]) -> None:
-        """Every rank sees every shard, one at a time, and keeps what it owns. Empties ``shards``."""
-        group = self._group
+    def restore(self, job: Job) -> None:
+        """Every rank sees every shard, one at a time, and keeps what it owns. Empties ``job.shards``."""
+        group, shards = self._group, job.shards
+        for file in chain(*group.gather(list(filter(job.is_shared, shards)))):
+            self.take(checkpoint.mapped(file.path))
+        shards[:] = filterfalse(job.is_shared, shards)
         for holder, count in enumerate(group.gather(len(shards))):
             for _ in range(count):
                 content = checkpoint.content_of(shards.pop()) if holder == group.rank else b""
@@ -95,10 +116,13 @@ class OwnedState:
         )
         return {("block", starts[i]): views for i, views in pairs}
 
+    def _own_contents(self) -> Iterator[bytes]:
+        pieces = in_pieces(self.by_places(), self._shard_bytes)
+        return (checkpoint.encode(piece, self._group.device, summed=False) for piece in pieces)
+
     def _contents(self) -> Iterator[bytes]:
         """The contents of the shards that this rank sends."""
-        group, state = self._group, self.by_places()
-        own = (checkpoint.encode(part, group.device, False) for part in in_pieces(state, self._shard_bytes))
+        group, own = self._group, self._own_contents()
         if group.rank == 0 or not self._relayed:
             yield from own
         else:

@@ -1,6 +1,6 @@
 """The ranks of ``strme-kron`` for a network that FSDP2 has sharded. Each owns its rows of every parameter."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import compress
 from typing import Any
@@ -20,14 +20,9 @@ from dist_strme.trust_region.shards import Call
 
 
 class ShardedOwners(Owners):
-    """The point is empty. It stands for whatever weights the model shows.
-
-    Attributes:
-        on_checksum: Is called on every rank for ``frozen_checksum``, and gives its result.
-    """
+    """The point is empty. It stands for whatever weights the model shows."""
 
     objective: ShardedObjective
-    on_checksum: Callable[[], str]
 
     def __init__(self, objective: ShardedObjective, group: Group, settings: Settings) -> None:
         self._shards, self._l2 = DividedWeights(objective.module, group), settings.l2
@@ -62,12 +57,6 @@ class ShardedOwners(Owners):
         """On rank 0: the sharded parameters, whole and on the host, one at a time. Go through all of them."""
         self._announce(Call("_help_gather", (frozen,)))
         return ((name, value.cpu()) for name, value in self._entries(frozen))
-
-    def frozen_checksum(self) -> str:
-        """On rank 0."""
-        self._announce(Call("frozen_checksum"))
-        self._shards.publish()
-        return self.on_checksum()
 
     @contextmanager
     def noting_failure(self) -> Iterator[None]:

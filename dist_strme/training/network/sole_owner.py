@@ -35,11 +35,7 @@ class SoleOwner(Owners):
 
     def _gradient(self, request: Gradient) -> GradientSums:
         self._announce(Call("_gradient", (request,)))
-        while True:
-            with self._attempt():
-                sums = self.objective.gradient(self.point, request)
-                break
-        return self._added_up(sums, only_rank_0=True)
+        return self._added_up(self._evaluated(self.objective.gradient, self.point, request), only_rank_0=True)
 
     def _begin_trial(self, request: Trial) -> None:
         self._announce(Call("_help_test", (request,)))

@@ -11,7 +11,6 @@ from dist_strme.training.events import Checkpoint, Frozen
 from dist_strme.training.frozen import FrozenWeights, frozen_names
 from dist_strme.training.job import Job
 from dist_strme.training.network.owners import Owners
-from dist_strme.training.network.sharded import ShardedOwners
 from dist_strme.training.rank.setup import Prepared
 from dist_strme.trust_region.shards import Shards
 
@@ -24,7 +23,7 @@ class Checkpoints:
     def __init__(self, job: Job, prepared: Prepared, shards: Shards, channel: Channel) -> None:
         self._job, self._prepared, self._shards, self._channel = job, prepared, shards, channel
         self._saved_at, self._saves, self._saving_seconds = time.monotonic(), 0, 0.0
-        self._driver_has_frozen = False
+        self._driver_has_frozen, self._frozen_checksum = False, prepared.frozen
 
     def is_due(self) -> bool:
         interval = self._prepared.settings.checkpoint_every
@@ -33,8 +32,7 @@ class Checkpoints:
 
     def save_frozen(self) -> None:
         """Before the first ``save``. Of sharded frozen weights, only the checksum is kept."""
-        if isinstance(self._shards, ShardedOwners):
-            self._frozen_checksum = self._shards.frozen_checksum()
+        if self._prepared.frozen is not None:
             return
         frozen, job = self._frozen(), self._job
         self._frozen_checksum = frozen.checksum()
@@ -47,7 +45,7 @@ class Checkpoints:
         prepared, shards, began = self._prepared, self._shards, time.monotonic()
         self._saves += 1
         self._channel.make_room()
-        count = shards.save(self._saves, last) if isinstance(shards, Owners) else 0
+        parts = shards.save(self._saves, last) if isinstance(shards, Owners) else 0
         state = progress | {
             "objective": prepared.objective.state(),
             "stream": None if prepared.stream is None else shards.stream_state(),
@@ -57,7 +55,7 @@ class Checkpoints:
             "layout": [prepared.objective.size, str(prepared.objective.start.dtype)],
             "stratified": self._job.stratified,
         }
-        self._channel.send(Checkpoint(checkpoint.encode(state, shards.group.device), self._saves, count))
+        self._channel.send(Checkpoint(checkpoint.encode(state, shards.group.device), self._saves, parts))
         self._saved_at = time.monotonic()
         self._saving_seconds = self._saved_at - began
 

@@ -164,7 +164,6 @@ def agree_on_fixed(
     frozen = frozen_names(module)
     buffers = {name: value for name, value in fixed.items() if name not in frozen}
     if sharded_layers(module):
-        _check_for_sharding(job, module, group, saved)
         fixed = {name: value for name, value in fixed.items() if not is_sharded(value)}
     if saved is not None:
         # A checkpoint holds either the frozen parameters' checksum or the parameters themselves.
@@ -181,17 +180,21 @@ def agree_on_fixed(
     return {name: value.to("cpu", copy=True) for name, value in buffers.items()} if job.durable else {}
 
 
-def _check_for_sharding(job: Job, module: nn.Module, group: Group, saved: dict[str, Any] | None) -> None:
-    """On all ranks. The frozen weights of a sharded run are not in its checkpoints, and must be the same."""
+def sharded_checksum(job: Job, module: nn.Module, group: Group, saved: dict[str, Any] | None) -> str | None:
+    """On all ranks: the checksum of a sharded model's frozen weights, which its checkpoints do not hold."""
+    if not (job.durable and sharded_layers(module)):
+        return None
     own = (False, None) if saved is None else ("x" in saved["optimizer"], saved.get("frozen"))
-    is_format_1, checksum = group.gather(own)[0]
+    is_format_1, stored = group.gather(own)[0]
     if is_format_1:
         raise InputError("A run of format 1 cannot go on with sharded weights. Resume it once without.")
-    if checksum is not None and FrozenWeights(module, job.options.dtype).checksum() != checksum:
+    checksum = FrozenWeights(module, job.options.dtype).checksum()
+    if stored not in (None, checksum):
         raise InputError(
             "The model's frozen parameters are not those of the run's model, and a sharded run cannot load "
             "them. Pass the model with the frozen layers and weights that it had when the run began."
         )
+    return checksum
 
 
 def layers_of(module: nn.Module) -> list[str]:

@@ -17,7 +17,6 @@ from dist_strme.runs import checkpoint
 from dist_strme.settings import CODE
 from dist_strme.training import methods
 from dist_strme.training.events import Finished, Started, Weights
-from dist_strme.training.frozen import FrozenWeights
 from dist_strme.training.job import Job
 from dist_strme.training.network.owners import Owners
 from dist_strme.training.network.saving import OwnedState, in_pieces
@@ -112,17 +111,19 @@ class RankProgram:
             shards = owners = self._owners(objective, prepared, group)
             stack.callback(owners.close)
             state = OwnedState(owners, channel, through_rank_0=self.share)
-            state.restore(self.job.shards)
-            owners.on_save = state.save
+            state.restore(self.job)
+            owners.on_save = state.send
+            # A smaller state is better sent, since the driver waits for the disk while training goes on.
+            if isinstance(owners, ShardedOwners) and (folder := self.job.shared_folder) is not None:
+                owners.on_save = lambda serial, last: state.write(folder)
         if prepared.stream is not None:
             shards.on_stream_state = prepared.stream.state
         return shards
 
     def _owners(self, objective: NetworkObjective, prepared: Prepared, group: Group) -> Owners:
         if isinstance(objective, ShardedObjective):
-            self.sharded, owners = prepared.module, ShardedOwners(objective, group, prepared.settings)
-            owners.on_checksum = lambda: FrozenWeights(prepared.module, self.job.options.dtype).checksum()
-            return owners
+            self.sharded = prepared.module
+            return ShardedOwners(objective, group, prepared.settings)
         objective.parameters.put_found_away(private=self.job.remote)
         kind = SoleOwner if group.size > 1 and is_small(objective.start) else Owners
         return kind(objective, group, prepared.settings, undoable=self.job.durable)

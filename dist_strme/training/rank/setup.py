@@ -25,7 +25,13 @@ from dist_strme.training.rank.budget import with_default_budget
 from dist_strme.training.rank.building import rank_module
 from dist_strme.training.rank.linear import linear_objective
 from dist_strme.training.rank.loaders import load_batches, with_classes
-from dist_strme.training.rank.network import agree_on_fixed, check_layers, layers_of, network_objective
+from dist_strme.training.rank.network import (
+    agree_on_fixed,
+    check_layers,
+    layers_of,
+    network_objective,
+    sharded_checksum,
+)
 from dist_strme.training.rank.patience import check_monitoring
 from dist_strme.trust_region.metrics import Metrics
 from dist_strme.trust_region.objective import Objective
@@ -41,6 +47,7 @@ class Prepared:
         layers: Describes a network of the user's own; see ``network.layers_of``.
         evaluated_rows: The training and test rows of all ranks.
         stream: The training rows, if they are a stream, whose length is known only once it has been read.
+        frozen: The checksum of the frozen weights, if the model is sharded.
     """
 
     settings: Settings
@@ -57,6 +64,7 @@ class Prepared:
     notes: list[str]
     warnings: list[str]
     stream: StreamRows | None
+    frozen: str | None
 
     @property
     def penalty(self) -> Penalty:
@@ -79,6 +87,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     check_class_weights(loaded, group)
     fixed: dict[str, Tensor] = {}
     objective: Objective
+    frozen = sharded_checksum(job, module, group, saved)
     with explained_labels(job, encoding):
         if job.model.is_linear(settings):
             assert isinstance(module, nn.Linear)
@@ -119,7 +128,7 @@ def prepare(job: Job, group: Group, saved: dict[str, Any] | None = None) -> Prep
     test_rows = 0 if loaded.test is None else loaded.test.total
     facts = encoding, outputs, loaded.fingerprint, fixed, layers, loaded.train.total + test_rows, test_rows
     warnings = [*job.warnings, *loaded.warnings, *methods.cautions(settings, problem)]
-    return Prepared(settings, module, objective, problem, *facts, notes, warnings, stream)
+    return Prepared(settings, module, objective, problem, *facts, notes, warnings, stream, frozen)
 
 
 def _load(job: Job, group: Group) -> tuple[Loaded, Any]:
