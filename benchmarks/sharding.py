@@ -1,6 +1,6 @@
 """Memory, traffic and time of strme-kron on a large network, beside AdamW with DDP and FSDP2. Needs Linux.
 
-python -m benchmarks.sharding [--tables replicated overhead sharded] [--quick] [--device D]
+python -m benchmarks.sharding [--tables replicated overhead sharded sharded-steps] [--quick] [--device D]
 
 On GPUs it needs four. It then measures their memory, and leaves out the traffic and the Ray workers' memory.
 """
@@ -12,6 +12,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from unittest import mock
 
 import psutil
 import torch
@@ -26,6 +27,8 @@ from dist_strme.group import Group
 from dist_strme.launch.ray import connection
 from dist_strme.models.sharding import in_files, shard
 from dist_strme.optim import STRME
+from dist_strme.training.network.owners import Owners, Plan
+from dist_strme.trust_region.optimizer import Iteration
 
 RANKS, LARGE_BATCH, ROUNDS = 4, 4096, 5
 
@@ -71,8 +74,8 @@ class Cost:
 Train = Callable[[Size, Group], tuple[float, dict | None]]
 
 
-def in_a_loop(size: Size, group: Group, strme: bool = False, sharded: bool = False) -> tuple[float, None]:
-    """The peer is sharded by the same units and built in the same way as our own model."""
+def plain_step(size: Size, group: Group, strme: bool = False, sharded: bool = False) -> Callable[[int], None]:
+    """Step k of a bare loop. Its model is built and sharded in the same way as our own."""
     inputs, labels = (part.to(group.device) for part in size.rows())
     if sharded:
         with in_files():
@@ -82,16 +85,24 @@ def in_a_loop(size: Size, group: Group, strme: bool = False, sharded: bool = Fal
         model = size.network().to(group.device)
         model = nn.parallel.DistributedDataParallel(model) if group.size > 1 else model
     optimizer = STRME(model) if strme else torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
-    started = devices.now()
-    for k in range(size.steps):
+
+    def step(k: int) -> None:
         rows = torch.arange(k * size.batch, (k + 1) * size.batch)[group.rank :: group.size] % len(labels)
 
-        def closure(rows: Tensor = rows) -> Tensor:
+        def closure() -> Tensor:
             optimizer.zero_grad()
             (loss := nn.functional.cross_entropy(model(inputs[rows]), labels[rows])).backward()
             return loss
 
         optimizer.step(closure)
+
+    return step
+
+
+def in_a_loop(size: Size, group: Group, **options: bool) -> tuple[float, None]:
+    step, started = plain_step(size, group, **options), devices.now()
+    for k in range(size.steps):
+        step(k)
     return devices.now() - started, None
 
 
@@ -150,10 +161,7 @@ def memory_on_ray(size: Size) -> float:
 def beside_fsdp(size: Size, device: str) -> None:
     trains = partial(in_a_loop, sharded=True), partial(ours, shard_weights=True)
     peer, own = (cost(train, size, RANKS, device) for train in trains)
-    figures = {
-        "The worst rank's peak memory": (peer.memory, own.memory),
-        "Seconds a step": (peer.seconds / size.steps, own.seconds / size.steps),
-    }
+    figures = {"The worst rank's peak memory": (peer.memory, own.memory)}
     if device == "cpu":
         figures[f"Sent in a step by all {RANKS} ranks"] = peer.traffic, own.traffic
     show(
@@ -161,6 +169,37 @@ def beside_fsdp(size: Size, device: str) -> None:
         f"The same network on {RANKS} ranks, for {size.steps} steps of {size.batch} rows.",
         [["", "FSDP2 with AdamW", "`strme-kron`", "Ratio"]]
         + [[name, f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}"] for name, (a, b) in figures.items()],
+    )
+
+
+def steps_beside_fsdp(size: Size, device: str) -> None:
+    """The machine's speed drifts over a whole run, so one step of the peer follows each of ours."""
+
+    def seconds(size: Size, group: Group) -> list[tuple[float, float]]:
+        peer_step, own_step, found = plain_step(size, group, sharded=True), Owners.step, []
+
+        def ended() -> float:
+            group.gather(devices.now())
+            return devices.now()
+
+        def both(owners: Owners, plan: Plan) -> Iteration:
+            started = devices.now()
+            iteration, between = own_step(owners, plan), ended()
+            peer_step(len(found))
+            found.append((ended() - between, between - started))
+            return iteration
+
+        with mock.patch.object(Owners, "step", both):
+            ours(size, group, shard_weights=True)
+        return found
+
+    steps = on_workers(RANKS, lambda group: [seconds(s, group) for s in (Size(200, 2, 2), size)][1], device)
+    peer, own = map(statistics.mean, zip(*steps, strict=True))
+    ratios = [own / peer for peer, own in steps]
+    print(
+        f"A sharded step of {size.batch} rows takes {own:.1f} s, and {peer:.1f} s with AdamW: "
+        f"{own / peer:.2f} times as long over {size.steps} steps. "
+        f"Single steps range from {min(ratios):.2f} to {max(ratios):.2f}.\n"
     )
 
 
@@ -213,13 +252,14 @@ def beside_ddp(size: Size, device: str) -> None:
 
 def main() -> None:
     tables = {"replicated": beside_ddp, "overhead": beside_a_bare_loop, "sharded": beside_fsdp}
+    tables["sharded-steps"] = steps_beside_fsdp
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     devices.add_option(parser)
     arguments = parser.parse_args()
     for name in arguments.tables:
-        size = Size(steps=24, batch=LARGE_BATCH) if name == "sharded" else Size()
+        size = Size(steps=24, batch=LARGE_BATCH) if name.startswith("sharded") else Size()
         with connection.private(workers=RANKS):
             tables[name](Size(256, 4, 4) if arguments.quick else size, arguments.device)
 
