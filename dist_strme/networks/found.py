@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import IO
 
-import numpy as np
 import torch
 from torch import Tensor
 
 # Less than this is not worth a file.
 LEAST_BYTES = 32 << 20
+# Larger copies would leave holes in the heap, which raise the peak memory.
+_PIECE_BYTES = 64 << 10
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,9 @@ class _Memory:
 
     def move_to(self, file: IO[bytes]) -> None:
         start = file.seek(0, os.SEEK_END)
-        # Of a copy, since a storage that NumPy has seen can never be resized.
-        file.write(torch.empty(0, dtype=torch.uint8).set_(self.storage()).clone().numpy().data)
+        for piece in _pieces(self.storage()):
+            # A copy, since a storage that NumPy has seen can never be resized.
+            file.write(piece.clone().numpy().data)
         file.flush()
         self._held, self._place = None, (file, start)
 
@@ -108,10 +110,15 @@ class _Memory:
         if self._held is not None:
             return self._held.to(device=self.device)
         assert self._place is not None
-        (file, start), values = self._place, np.empty(self.size, np.uint8)
+        (file, start), storage = self._place, torch.UntypedStorage(self.size)
         file.seek(start)
-        file.readinto(values)  # type: ignore[attr-defined]
-        return torch.from_numpy(values).clone().untyped_storage()
+        for piece in _pieces(storage):
+            piece.copy_(torch.frombuffer(bytearray(file.read(len(piece))), dtype=torch.uint8))
+        return storage
 
     def take_back(self) -> None:
         self._held, self._place = self.storage(), None
+
+
+def _pieces(storage: torch.UntypedStorage) -> Sequence[Tensor]:
+    return torch.empty(0, dtype=torch.uint8).set_(storage).split(_PIECE_BYTES)

@@ -17,6 +17,7 @@ from dist_strme.networks.parameters import FlatParameters
 @pytest.fixture(autouse=True)
 def every_model_is_large(monkeypatch):
     monkeypatch.setattr(found, "LEAST_BYTES", 0)
+    monkeypatch.setattr(found, "_PIECE_BYTES", 10)
 
 
 def network():
