@@ -189,9 +189,7 @@ class Run:
             self.pipe.send(None)
         assert self.driver.exitcode == (-signal.SIGXFSZ if kind == "write" else DISK_FULL)
         if kind == "write":
-            # The driver of a sharded run also writes its own copy of the shards, to a file with no name.
-            sizes = [path.stat().st_size for path in Path(self.out).glob("*.partial")]
-            assert limit in sizes or self.soak.part == "sharded"
+            assert limit in [path.stat().st_size for path in Path(self.out).glob("*.partial")]
         else:
             assert not os.path.lexists(unfinished)
 
