@@ -69,8 +69,8 @@ def main() -> None:
         parser.error(f"unknown data set {min(unknown)}")
     if names - set(_GENERATED) and "DIST_STRME_DATA" not in os.environ:
         parser.error(f"set DIST_STRME_DATA to the folder of the real data sets, or name only {_GENERATED}")
-    # These pin OpenBLAS to an old kernel, which would slow the peers.
-    for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+    # These pin OpenBLAS to an old kernel or put OpenMP's threads to sleep, which would slow the peers.
+    for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "OMP_WAIT_POLICY"):
         os.environ.pop(variable, None)
 
     results: dict[Key, Standings] = {}
