@@ -67,11 +67,11 @@ def test_checkpoints_are_spaced_by_their_cost(tmp_path, monkeypatch, cost, gap):
         perf_counter = staticmethod(time.perf_counter)
         monotonic = staticmethod(lambda: now[0])
 
-    def slowly(state, *arguments):
+    def slowly(state, *arguments, **options):
         if "tally" in state:
             saved.append(now[0])
             now[0] += cost
-        return encode(state, *arguments)
+        return encode(state, *arguments, **options)
 
     def tick(record):
         now[0] += 5

@@ -21,7 +21,7 @@ from dist_strme.trust_region import messages
 from dist_strme.trust_region.optimizer import Iteration
 from dist_strme.trust_region.oracle import Stopwatch
 from dist_strme.trust_region.radius import PowerRadius, checked_radius
-from dist_strme.trust_region.requests import Answer, Gradient, GradientSums, Request, Sample, Trial, TrialSums
+from dist_strme.trust_region.requests import Answer, Gradient, Request, Sample, Trial, TrialSums
 from dist_strme.trust_region.shards import Call, PeerError, Shards
 
 # Room for a step's plan and the method's numbers in one broadcast.
@@ -139,14 +139,14 @@ class Owners(Shards):
 
     def differentiate(self) -> list[Tensor]:
         assert self._buckets is not None
-        buckets = self._buckets
-
-        def gradient() -> GradientSums:
-            buckets.start_over()
-            return self.objective.gradient(self.point, Gradient(self._plan.sample), buckets.backward)
-
-        with buckets.filling():
-            sums = self._evaluated(gradient)
+        with self._buckets.filling():
+            while True:
+                with self._attempt():
+                    self._buckets.start_over()
+                    sums = self.objective.gradient(
+                        self.point, Gradient(self._plan.sample), self._buckets.backward
+                    )
+                    break
         self._weights.gradient.div_(self._take_loss(self._added_up(sums)))
         return self._weights.spare()
 
